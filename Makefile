@@ -1,0 +1,46 @@
+PYTHON ?= python3
+PYTHON_3_11 ?= python3.11
+PYTHON_3_13 ?= python3.13
+OLDEST_CVXPY = 1.7.1
+BIN = .venv/bin
+
+.PHONY: demo test fuzz versions bench study
+
+demo: .venv/.base
+	$(BIN)/python examples/portfolio.py
+
+test: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+# The long versions of the generated tests.
+fuzz: .venv/.dev
+	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/test_convergence.py
+
+# The tests on the oldest and the newest CVXPY, under both Pythons.
+versions:
+	set -e; for python in $(PYTHON_3_11) $(PYTHON_3_13); do \
+	  for cvxpy in cvxpy==$(OLDEST_CVXPY) cvxpy; do \
+	    $$python -m venv --clear .venv-versions; \
+	    .venv-versions/bin/pip install -q "$$cvxpy" -e ".[test]"; \
+	    .venv-versions/bin/python -c "import cvxpy, sys; print(sys.version, 'CVXPY', cvxpy.__version__)"; \
+	    .venv-versions/bin/pytest -q -n 2; \
+	  done; \
+	done
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks
+
+study: .venv/.dev
+	$(BIN)/python examples/paper_study.py
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: .venv/.base
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

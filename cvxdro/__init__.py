@@ -1,0 +1,31 @@
+"""Distributionally robust optimization in CVXPY.
+
+Importing the package teaches ``cp.Problem.solve`` the worst-case atoms, and adds the methods ``"spdhg"``,
+``"cutting_plane"`` and ``"dro"``.
+"""
+
+import cvxpy as _cp
+
+from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._ambiguity.moments import MomentSet
+from cvxdro._ambiguity.wasserstein import WassersteinSet
+from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._limits import limits
+from cvxdro._modeling.random_variable import E, RandomVariable
+from cvxdro._reductions.dual import register as _register_atoms
+from cvxdro._reductions.dual import reformulate
+from cvxdro._routes.automatic import solve_automatic as _solve_automatic
+from cvxdro._routes.cutting_plane import solve_cutting_plane as _solve_cutting_plane
+from cvxdro._routes.spdhg import solve_spdhg as _solve_spdhg
+from cvxdro._support.box import Box, Support
+from cvxdro._worst_case.atom import WorstCaseExpectation
+from cvxdro._worst_case.discretization import DiscretizationError
+from cvxdro._worst_case.distribution import Distribution
+from cvxdro._worst_case.functions import cvar_term, max_cvar, max_expectation, min_expectation
+
+__version__ = "0.1.0"
+
+_register_atoms()
+_cp.Problem.register_solve("spdhg", _solve_spdhg)
+_cp.Problem.register_solve("cutting_plane", _solve_cutting_plane)
+_cp.Problem.register_solve("dro", _solve_automatic)

@@ -1,0 +1,158 @@
+"""Sets defined by bounds on expectations."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._ambiguity.parts import MomentBounds
+from cvxdro._cvxpy import AffAtom, Equality, Inequality, atom_name, subexpressions
+from cvxdro._inputs import Array, as_floats, as_points, column_order, is_pandas, names_of, require_finite
+from cvxdro._modeling.graph import Affine, Node, Point, Product, combine, constant, scale, selector, take
+from cvxdro._modeling.random_variable import Expectation, RandomVariable, random_variables
+from cvxdro._modeling.translate import Translator, require_finite_constants
+
+
+class MomentSet(AmbiguitySet):
+    """The distributions on xi's support that meet linear constraints on expectations, (3.1).
+
+    Parameters
+    ----------
+    xi
+        The random variable.
+    constraints
+        ``==``, ``<=`` or ``>=`` on ``E(expression)``, entry by entry. They may contain ``cp.Parameter``.
+        An empty list gives every distribution on the support.
+
+    Examples
+    --------
+    >>> from cvxdro import E
+    >>> xi = RandomVariable(range(201))
+    >>> MomentSet(xi, [E(xi) == 100, E(cp.abs(xi - 100)) <= 20])
+    MomentSet(xi, [E(xi) == 100.0, E(abs(xi + -100.0)) <= 20.0])
+    """
+
+    def __init__(self, xi: RandomVariable, constraints: Iterable[cp.Constraint]) -> None:
+        super().__init__(xi)
+        translate = Translator()
+        listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+        self._blocks = [_bounds(constraint, xi, translate) for constraint in listed]
+        self._summary = f"MomentSet({xi}, [{', '.join(block.label for block in self._blocks)}])"
+
+    @classmethod
+    def from_samples(
+        cls, xi: RandomVariable, samples: ArrayLike, mean_tol: ArrayLike | None = None, cov_tol: ArrayLike | None = None
+    ) -> "MomentSet":
+        """The distributions whose first two moments are near the samples': P_M of section 5.2.
+
+        Parameters
+        ----------
+        samples
+            Shape (N, d), or (N,) for a scalar xi.
+        mean_tol
+            How far each entry of the mean may be from the samples'. A scalar, or one for each entry.
+        cov_tol
+            The same for the second moment about the samples' mean. The samples' is divided by N, so their
+            empirical distribution is a member. ``None`` leaves a moment free.
+        """
+        result = cls(xi, [])
+        result._adopt_columns(samples)
+        points, d = as_points(samples, xi.shape, xi.columns, "samples"), xi.size
+        mean = points[0] + (points - points[0]).mean(0)  # exact for a constant column
+        centred = combine([(selector(np.arange(d), d), Point(d))], -mean)
+        blocks = []
+        if mean_tol is not None:
+            blocks += _band(centred, np.zeros(d), mean_tol, xi, xi.shape, "mean_tol", points)
+        if cov_tol is not None:
+            i, j = np.indices((d, d))
+            covariance = (points - mean).T @ (points - mean) / len(points)
+            products = Product(take(centred, i), take(centred, j))
+            blocks += _band(products, (covariance + covariance.T).ravel() / 2, cov_tol, xi, xi.shape * 2, "cov_tol", points)
+        result._blocks = blocks
+        result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
+        return result
+
+    def __repr__(self) -> str:
+        return self._summary
+
+
+def _band(
+    feature: Node, middle: Array, tolerance: Any, xi: RandomVariable, shape: tuple[int, ...], name: str, samples: Array
+) -> list[MomentBounds]:
+    """``|E[feature] - middle| <= tolerance``."""
+    source = tolerance if isinstance(tolerance, cp.Expression) else None
+    if source is None:
+        values = as_floats(tolerance, name)
+        require_finite(np.where(values == np.inf, 0, values), name)
+        if values.min() < 0:
+            raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
+        if is_pandas(tolerance) and values.shape == shape:
+            order = column_order(names_of(tolerance), xi.columns, name)
+            values = values[order] if values.ndim == 1 else values[order][:, order]
+        tolerance = cp.Constant(values)
+    if tolerance.variables() or random_variables(tolerance):
+        raise ValueError(f"{name} must be a number or a cp.Parameter, but is {tolerance}.")
+    if tolerance.size != 1 and tolerance.shape != shape:
+        raise ValueError(f"{name} has shape {tolerance.shape}. It must be a scalar, or have shape {shape}.")
+    spread = selector(np.arange(feature.size) % tolerance.size, tolerance.size)
+    width = Translator()(tolerance) if source is not None else constant(tolerance.value)
+    label = f"the {'mean' if name == 'mean_tol' else 'second moment'} within {name} of the samples'"
+    return [
+        MomentBounds(scale(feature, sign), combine([(spread, width)], sign * middle), False, label, shape, source, samples)
+        for sign in (1, -1)
+    ]
+
+
+def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> MomentBounds:
+    if not isinstance(constraint, Equality | Inequality):
+        raise TypeError(
+            f"A moment constraint must be ==, <= or >= on E(...), but got a {type(constraint).__name__}. "
+            "If one side is a pandas object, put it on the right, or call its to_numpy()."
+        )
+    label, expression = " ".join(str(constraint).split()), constraint.expr
+    if constraint.variables():
+        raise ValueError(
+            f"The moment constraint `{label}` contains the decision variable {constraint.variables()[0]}. An "
+            "ambiguity set cannot depend on a decision: use a cp.Parameter, or constrain a max_expectation."
+        )
+    if not _is_linear_in_expectations(expression, label):
+        raise ValueError(f"The moment constraint `{label}` has no E(...) in it.")
+    if any(other is not xi for other in random_variables(expression)):
+        raise ValueError(f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}.")
+    shapes = [side.shape for side in constraint.args]
+    if any(np.prod(shape) != expression.size for side, shape in zip(constraint.args, shapes, strict=True) if random_variables(side) and side.size > 1):
+        raise ValueError(
+            f"The moment constraint `{label}` compares shapes {shapes[0]} and {shapes[1]}, which would "
+            f"broadcast to {expression.shape}. Reshape the bound to match, for example with ravel()."
+        )
+    for node in subexpressions(expression):
+        if isinstance(node, Expectation):
+            require_finite_constants(node, f"`{label}`")
+    with np.errstate(invalid="ignore"):
+        root = scale(translate(expression), 1)
+    require_finite(np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(expression.shape), f"the bound of `{label}`")
+    terms = dict(zip(root.children, root.matrices, strict=True))
+    feature = Affine({child: matrix for child, matrix in terms.items() if child.degree}, np.zeros(root.size))
+    bound = Affine({child: -matrix for child, matrix in terms.items() if not child.degree}, -root.offset)
+    source = expression if expression.parameters() else None
+    return MomentBounds(feature, bound, isinstance(constraint, Equality), label, expression.shape, source)
+
+
+def _is_linear_in_expectations(expression: Any, label: str) -> bool:
+    """Whether there is an E in the expression. Raises unless it is linear in them, with xi nowhere else."""
+    if isinstance(expression, Expectation):
+        return True
+    if not expression.args and random_variables(expression):
+        raise ValueError(f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E.")
+    inside = [_is_linear_in_expectations(arg, label) for arg in expression.args]
+    kind = atom_name(expression)
+    product = kind in ("MulExpression", "multiply", "kron", "conv", "convolve") and all(inside)
+    if any(inside) and (not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])):
+        raise ValueError(
+            f"The moment constraint `{label}` is not linear in its expectations: see {expression}. "
+            "Move the function inside E(...), or write an absolute value as two inequalities."
+        )
+    return any(inside)

@@ -1,0 +1,207 @@
+"""Every use of CVXPY's internals. When an upgrade of CVXPY breaks cvxdro, look here first."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import atoms as atom_tables
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
+
+from cvxdro._inputs import Array, Indices
+
+__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
+
+_OLD_NAMES = {"power": "Power", "PowerApprox": "Power", "PnormApprox": "Pnorm", "trace": "Trace"}
+
+
+def atom_name(atom: Any) -> str:
+    """The name of one of CVXPY's own atom classes, the same in every release; "" for anything else."""
+    kind = type(atom)
+    return _OLD_NAMES.get(kind.__name__, kind.__name__) if kind.__module__.startswith("cvxpy.") else ""
+
+
+def exponent(power: Any) -> float | None:
+    """The p of ``cp.power(x, p)``, or None if it is a parameter."""
+    return None if power.p.parameters() else float(power.p.value)
+
+
+def jacobians(atom: Any, values: list[Any]) -> list[Any]:
+    """For each argument, the derivative as an (argument size, atom size) matrix in Fortran order, or None."""
+    return list(atom._grad(values))
+
+
+def own_domain(atom: Any) -> list[cp.Constraint]:
+    """The constraints that an atom puts on its direct arguments."""
+    return list(atom._domain())
+
+
+def subexpressions(root: Any) -> Iterator[Any]:
+    """Each distinct node of a tree, once."""
+    seen, stack = set(), [root]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            for arg in reversed(node.args):
+                stack.extend(reversed(arg) if isinstance(arg, list) else [arg])
+
+
+def substitute(problem: cp.Problem, replacements: dict[int, Any]) -> tuple[Any, list[cp.Constraint]]:
+    """The objective and constraints with the nodes of the given ``id()`` replaced. Constraints keep their ids."""
+    done = dict(replacements)
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            args = [arg if isinstance(arg, list) else visit(arg) for arg in node.args]
+            changed = any(new is not old for new, old in zip(args, node.args, strict=True))
+            done[id(node)] = node.copy(args) if changed else node
+        return done[id(node)]
+
+    return visit(problem.objective), [visit(constraint) for constraint in problem.constraints]
+
+
+def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list[Any]]], conic: bool) -> None:
+    """Teach a plain ``solve()`` an atom. `expand` returns a DCP expression and constraints to stand for it."""
+
+    def canonicalize(atom: Any, args: list[Any], **context: Any) -> tuple[Any, list[Any]]:
+        accepted = inspect.signature(Dcp2Cone).parameters
+        reduction = Dcp2Cone(**{name: value for name, value in context.items() if name in accepted})
+        expression, constraints = expand(atom, args)
+        expression, canonical = reduction.canonicalize_tree(expression, False)
+        for constraint in constraints:
+            main, auxiliary = reduction.canonicalize_tree(constraint, False)
+            canonical += [*auxiliary, main]
+        return expression, canonical
+
+    CANON_METHODS[kind] = canonicalize
+    # Beside a quadratic objective, CVXPY picks a solver from the types in the tree, not from atoms().
+    (atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS).append(kind)
+    try:
+        from cvxpy.reductions.qp2quad_form.canonicalizers import CANON_METHODS as QP_METHODS
+    except ImportError:  # only CVXPY 1.7 has a second table
+        return
+    QP_METHODS[kind] = canonicalize
+
+
+class _Arrays(CLARABEL):
+    """A target for CVXPY's reductions that takes every cone and integers, and never solves."""
+
+    MIP_CAPABLE = True
+    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
+    invert = ConicSolver.invert
+
+    def name(self) -> str:
+        return "CVXDRO"
+
+
+@dataclass
+class ConeForm:
+    """A problem as ``minimise c.x + x'Px / 2 + offset`` subject to ``b - Ax`` in a product of cones."""
+
+    c: Array
+    P: Any
+    offset: float
+    A: Any
+    b: Array
+    zero: int
+    nonneg: int
+    second_order: list[int]
+    other_cones: list[str]
+    boolean: Indices
+    integer: Indices
+    selection: Any  # maps x to the watched variables, each flattened in C order
+    _chain: Any
+    _inverse: Any
+
+    def solution(self, status: str, x: Array | None, y: Array | None) -> Solution:
+        """Map a point, and multipliers for the rows of A, back to the variables and constraints."""
+        x = np.zeros(len(self.c)) if x is None else x
+        known = np.zeros(len(self.b)) if y is None else y
+        raw = {
+            "status": status,
+            "value": 0.0,
+            "primal": x,
+            "eq_dual": np.r_[known[: self.zero], np.zeros(self.selection.shape[0])],
+            "ineq_dual": known[self.zero :],
+        }
+        solution = self._chain.invert(raw, self._inverse)
+        if y is None:
+            solution.dual_vars = {}
+        return solution
+
+
+def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp.Variable]) -> ConeForm:
+    """Run CVXPY's reductions at the parameters' current values."""
+    # The reductions rename and repack variables. The rows of one last equality show where ours went.
+    marker = cp.hstack([cp.vec(variable, order="C") for variable in watched]) == 0
+    data, chain, inverse = cp.Problem(objective, [*constraints, marker]).get_problem_data(_Arrays(), ignore_dpp=True)
+    dims, matrix, unknowns = data["dims"], sp.csr_array(data["A"]), data["param_prob"].x
+    zero = dims.zero - marker.size
+    kept = np.r_[0:zero, dims.zero : matrix.shape[0]]
+    absent = (data["b"][kept] == np.inf) & (kept >= dims.zero) & (kept < dims.zero + dims.nonneg)
+    A, b = sp.diags_array(1.0 * ~absent) @ matrix[kept], np.where(absent, 1.0, data["b"][kept])  # 0 <= 1
+    if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)):
+        raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")
+    others = {"exponential": dims.exp, "semidefinite": dims.psd, "power": dims.p3d or getattr(dims, "pnd", [])}
+    return ConeForm(
+        c=data["c"],
+        P=data.get("P"),
+        offset=float(inverse[-1]["offset"]),
+        A=A,
+        b=b,
+        zero=zero,
+        nonneg=dims.nonneg,
+        second_order=list(dims.soc),
+        other_cones=[name for name, present in others.items() if present],
+        boolean=np.array([index[0] for index in unknowns.boolean_idx], dtype=np.intp),
+        integer=np.array([index[0] for index in unknowns.integer_idx], dtype=np.intp),
+        selection=abs(matrix[zero : dims.zero]),
+        _chain=chain,
+        _inverse=inverse,
+    )
+
+
+def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any]) -> Solution:
+    """Solve without writing to any variable or constraint."""
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts=options)
+    solution = chain.invert(chain.solve_via_data(problem, data, False, False, dict(options)), inverse)
+    solution.attr["solver_name"] = chain.solver.name()
+    return solution
+
+
+def store(problem: cp.Problem, solution: Solution, stats: SolverStats | dict[str, Any], objective: Any = None) -> None:
+    """Fill in a problem's status, values, dual values and statistics. `objective` stands in to give the value."""
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    solution.dual_vars = solution.dual_vars or {}
+    if objective is None:
+        problem.unpack(solution)
+    else:
+        cp.Problem(cp.Minimize(0), problem.constraints).unpack(solution)
+        for variable in problem.variables():
+            variable.save_value(solution.primal_vars.get(variable.id))
+        problem._value, problem._status, problem._solution = objective.value, solution.status, solution
+    solution.opt_val = problem.value
+    problem._solver_stats = SolverStats(**stats) if isinstance(stats, dict) else stats
+
+
+def solver_memory(problem: cp.Problem) -> dict[str, Any]:
+    """Where solvers keep what they need for a warm start."""
+    return problem._solver_cache

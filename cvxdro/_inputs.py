@@ -1,0 +1,192 @@
+"""The one place where users' data becomes float64 arrays, or an error that says why it cannot."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Names: TypeAlias = tuple[Hashable, ...] | None
+
+DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
+
+
+def is_pandas(data: Any) -> bool:
+    return hasattr(data, "iloc") and hasattr(data, "to_numpy")
+
+
+def names_of(data: Any) -> Names:
+    """The labels along the last axis of a pandas object. pandas' default numbering counts as none."""
+    if not is_pandas(data):
+        return getattr(data, "columns", None) if hasattr(data, "box") else None
+    labels = tuple(data.axes[-1])
+    return None if labels == tuple(range(len(labels))) else labels
+
+
+def as_floats(data: Any, what: str) -> Array:
+    """A new C-ordered float64 array. Missing values become NaN."""
+    if is_pandas(data):
+        return _pandas_floats(data, what)
+    if hasattr(data, "is_dcp"):
+        raise TypeError(f"{what} must be numbers, but got the CVXPY expression {data}. Pass its value.")
+    if sp.issparse(data):
+        data = data.toarray()
+    try:
+        raw = np.asarray(data)
+    except ValueError:
+        raise ValueError(f"The rows of {what} differ in length. Pass a rectangular array.") from None
+    if raw.dtype.kind not in "biuf" and not _all_numbers(raw):
+        kind = {"U": "text", "S": "text", "M": "dates", "c": "complex numbers"}.get(raw.dtype.kind, "objects")
+        raise TypeError(f"{what} must be real numbers, but got {kind}. Pass the numeric columns only.")
+    array = np.array(raw, dtype=np.float64, order="C")
+    if np.ma.isMaskedArray(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    return array
+
+
+def _all_numbers(raw: NDArray[Any]) -> bool:
+    return raw.dtype.kind == "O" and all(
+        entry is None or (isinstance(entry, numbers.Number) and not isinstance(entry, complex))
+        for entry in raw.flat
+    )
+
+
+def _pandas_floats(data: Any, what: str) -> Array:
+    for name, column in data.items() if data.ndim == 2 else [(data.name, data)]:
+        if column.dtype.kind not in "biuf" and not _all_numbers(column.dropna().to_numpy(dtype=object)):
+            raise TypeError(
+                f"Column {name!r} of {what} is not numeric: its dtype is {column.dtype}. "
+                "Drop text and date columns, or move them to the index."
+            )
+    return np.array(data.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
+
+
+def require_finite(array: Array, what: str, source: Any = None, first_row: int = 0) -> None:
+    """Refuse NaN and infinity, and say where the first one is. `source` supplies pandas labels."""
+    if np.isfinite(array).all():
+        return
+    position = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+    is_nan = np.isnan(np.atleast_1d(array)[tuple(position)])
+    position[0] += first_row
+    labels = source.axes if is_pandas(source) else []
+    places = [
+        f"{axis} {index}" + (f" ({labels[k][index]})" if k < len(labels) else "")
+        for k, (axis, index) in enumerate(zip(("row", "column")[: array.ndim], position, strict=False))
+    ]
+    where = f" at {', '.join(places)}" if places else ""
+    remedy = "Every entry must be finite: drop or replace it."
+    if is_nan and array.ndim and position[0] == 0:
+        remedy += " If the data came from pct_change(), its first row is NaN: call dropna()."
+    raise ValueError(f"Found {'NaN' if is_nan else 'infinity'} in {what}{where}. {remedy}")
+
+
+def require_defined(values: Array, points: Array, what: str) -> None:
+    """Refuse values, one row for each point, that are NaN or infinite."""
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values.reshape(len(values), -1)).all(1)))
+        raise ValueError(
+            f"{what} is {'NaN' if np.isnan(values[row]).any() else 'infinite'} at the support point "
+            f"{points[row].tolist()}. It must be finite on the whole support: change it, or drop such points."
+        )
+
+
+def column_order(given: Names, wanted: Names, what: str) -> list[int] | slice:
+    """The index that puts columns named `given` in the order `wanted`."""
+    if given is None or wanted is None or given == wanted:
+        return slice(None)
+    if len(given) != len(wanted) or set(given) != set(wanted) or len(set(given)) < len(given):
+        raise ValueError(
+            f"The column names of {what}, {list(given)}, differ from the support's, {list(wanted)}. "
+            "Give both the same distinct names, or pass a plain array to match by position."
+        )
+    return [given.index(name) for name in wanted]
+
+
+def as_points(data: Any, shape: tuple[int, ...], columns: Names, what: str) -> Array:
+    """Realisations of a random variable of the given shape, as an (N, d) array in the support's order."""
+    array = as_floats(data, what)
+    require_finite(array, what, data)
+    dimension = shape[0] if shape else 1
+    if array.size == 0:
+        raise ValueError(f"{what} is empty. Pass at least one row.")
+    if dimension == 1 and array.ndim <= 1:
+        return array.reshape(-1, 1)
+    if array.ndim not in (1, 2) or array.shape[-1] != dimension:
+        expected = f"(N, {dimension})" if shape else "(N,) or (N, 1)"
+        transposed = array.ndim == 2 and array.shape[0] == dimension
+        raise ValueError(
+            f"{what} has shape {array.shape}, but a point of the support has shape {shape}, so the shape "
+            f"must be {expected}. " + ("Transpose it." if transposed else "Put one point in each row.")
+        )
+    return np.ascontiguousarray(np.atleast_2d(array)[:, column_order(names_of(data), columns, what)])
+
+
+def as_weights(weights: Any, count: int, what: str = "weights") -> Array:
+    """Nonnegative weights or counts, scaled to sum to one. None gives equal weights."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    array = np.atleast_1d(as_floats(weights, what))
+    if array.shape != (count,):
+        raise ValueError(f"{what} has shape {array.shape}, but must have shape {(count,)}: one per row.")
+    require_finite(array, what, weights)
+    if array.min() < 0:
+        raise ValueError(f"{what} must be nonnegative, but entry {array.argmin()} is {array.min()}.")
+    if array.sum() == 0:
+        raise ValueError(f"{what} are all zero. Give at least one row a positive weight.")
+    return array / array.sum()
+
+
+def as_number(value: Any, what: str, least: float = 0.0) -> float:
+    """A finite scalar that is at least `least`."""
+    array = as_floats(value, what)
+    if array.size != 1:
+        raise ValueError(f"{what} must be a single number, but has shape {array.shape}.")
+    number = array.item()
+    if not least <= number < np.inf:
+        rule = "nonnegative" if least == 0 else f"at least {least:g}"
+        raise ValueError(f"{what} must be finite and {rule}, but is {'NaN' if np.isnan(number) else number}.")
+    return number
+
+
+def as_count(value: Any, what: str, least: int = 1) -> int:
+    """A whole number that is at least `least`. Floats such as 1e6 are accepted."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+        raise TypeError(f"{what} must be a whole number, but is {value!r}.")
+    count = int(value)  # type: ignore[call-overload]
+    if count < least:
+        raise ValueError(f"{what} must be at least {least}, but is {value}.")
+    return count
+
+
+def as_norm(norm: Any) -> float:
+    """1, 2 or infinity."""
+    if isinstance(norm, str | numbers.Real) and norm in (1, 2, np.inf, "inf"):
+        return float(norm)
+    raise ValueError(f"norm must be 1, 2 or numpy.inf, but is {norm!r}.")
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """A read-only view."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def make_frame(data: Any, **options: Any) -> Any:
+    """A pandas DataFrame. pandas is imported here and nowhere else."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame() needs pandas. Install it with `pip install pandas`.") from error
+    return pandas.DataFrame(data, **options)
+
+
+def column_labels(columns: Names, dimension: int) -> list[Hashable]:
+    """The user's column names, or names made up for a plain array."""
+    if columns is not None:
+        return list(columns)
+    return ["xi"] if dimension == 1 else [f"xi[{k}]" for k in range(dimension)]

@@ -1,0 +1,165 @@
+"""Values and gradients of a graph at many points at once.
+
+A node's value is an array of shape (size, points), or (size, 1) if it is the same at every point.
+"""
+
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import Elementwise, jacobians
+from cvxdro._inputs import Array, as_floats, require_finite
+from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, Product
+
+Values: TypeAlias = dict[Node, Array]
+
+
+def parameter_value(parameter: Any) -> Array:
+    """A parameter's current value, flat and checked."""
+    if parameter.value is None:
+        raise cp.error.ParameterError(
+            f"The parameter {parameter.name()} has no value. Set its .value before you solve."
+        )
+    value = as_floats(parameter.value, f"The parameter {parameter.name()}")
+    require_finite(value, f"the parameter {parameter.name()}")
+    return value.reshape(-1)
+
+
+def evaluate(node: Node, points: Array, values: Values) -> Array:
+    """The node at each row of `points`. `values` starts with the variables' values, and collects the rest."""
+    if node not in values:
+        children = [evaluate(child, points, values) for child in node.children]
+        values[node] = _value(node, children, points)
+    return values[node]
+
+
+def _value(node: Node, children: list[Array], points: Array) -> Array:
+    match node:
+        case Affine():
+            total = node.offset[:, None]
+            for matrix, child in zip(node.operators, children, strict=True):
+                total = total + matrix @ child
+            return total
+        case Product():
+            return children[0] * children[1]
+        case Nonlinear():
+            argument = children[0].reshape(node.width, node.size, -1)
+            inside = _inside(node, argument)
+            if inside is argument:
+                return node.rule.value(argument)
+            return node.rule.value(inside) + (node.rule.slope(inside) * (argument - inside))[0]
+        case Point():
+            return points.T
+        case Input():
+            return parameter_value(node.leaf)[:, None]
+        case Applied():
+            return node.function(points).reshape(len(points), -1).T
+    assert isinstance(node, Opaque)
+    if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
+        return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
+    results = [as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)]
+    return np.reshape(results, (len(results), -1)).T
+
+
+def _inside(node: Nonlinear, argument: Array) -> Array:
+    """The argument, moved into the rule's domain.
+
+    A solver's iterates may leave the domain. There a rule is continued along its last tangent, which keeps
+    every cut valid; `leaves_domain` tells whether that happened.
+    """
+    return argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
+
+
+def leaves_domain(node: Nonlinear, argument: Array) -> bool:
+    assert node.rule.edge is not None
+    slack = 1e-6 * np.abs(argument).max() if node.rule.edge == 0 else 0.0
+    return bool(argument.min() < node.rule.edge - slack)
+
+
+def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
+    count = max(child.shape[1] for child in children)
+    shapes = [arg.shape for arg in node.atom.args]
+    return [
+        [child[:, min(j, child.shape[1] - 1)].reshape(shape) for child, shape in zip(children, shapes, strict=True)]
+        for j in range(count)
+    ]
+
+
+def gradients(order: list[Node], values: Values, count: int) -> Values:
+    """A subgradient of the last node, a scalar, with respect to each variable at each of `count` points."""
+    adjoints = {order[-1]: np.ones((1, count))}
+    for node in reversed(order):
+        for k, child in enumerate(node.children):
+            if child.has_variables:
+                part = _pull_back(node, k, adjoints[node], values)
+                adjoints[child] = adjoints[child] + part if child in adjoints else part
+    return adjoints
+
+
+def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
+    match node:
+        case Affine():
+            return node.operators[k].T @ adjoint
+        case Product():
+            return adjoint * values[node.children[1 - k]]
+        case Nonlinear():
+            argument = values[node.children[0]].reshape(node.width, node.size, -1)
+            return (node.rule.slope(_inside(node, argument)) * adjoint).reshape(node.children[0].size, -1)
+    assert isinstance(node, Opaque)
+    matrices = [jacobians(node.atom, args) for args in _point_by_point(node, [values[c] for c in node.children])]
+    result = np.full((node.children[k].size, adjoint.shape[1]), np.nan)
+    for j, column in enumerate(adjoint.T):
+        found = matrices[min(j, len(matrices) - 1)]
+        if k < len(found) and found[k] is not None:
+            matrix = as_floats(found[k], "A gradient").reshape(len(result), node.size)
+            pulled = matrix @ column.reshape(node.atom.shape).ravel("F")
+            result[:, j] = pulled.reshape(node.atom.args[k].shape, order="F").ravel()
+    return result
+
+
+class Folded:
+    """A graph at fixed variables, with each part that is affine in xi reduced to one matrix product."""
+
+    def __init__(self, root: Node, variables: Values, dimension: int) -> None:
+        self.root, self._dimension = root, dimension
+        self._fixed, self._slopes = dict(variables), dict[Node, Array]()
+        self._origin = np.zeros((1, dimension))
+        self.frontier: dict[Node, tuple[Array, Array]] = {}
+        self._fold(root)
+
+    def __call__(self, points: Array) -> Array:
+        return self.values(points)[self.root]
+
+    def values(self, points: Array) -> Values:
+        """The values of the frontier and of every node above it."""
+        values = {}
+        for node, (slope, intercept) in self.frontier.items():
+            if node.degree:
+                values[node] = slope @ points.T
+                values[node] += intercept
+            else:
+                values[node] = intercept
+        with np.errstate(all="ignore"):
+            evaluate(self.root, points, values)
+        return values
+
+    def _fold(self, node: Node) -> None:
+        if node.degree > 1:
+            for child in node.children:
+                self._fold(child)
+        elif node not in self.frontier:
+            with np.errstate(all="ignore"):
+                intercept = evaluate(node, self._origin, self._fixed)
+                self.frontier[node] = self._slope(node), intercept
+
+    def _slope(self, node: Node) -> Array:
+        if node not in self._slopes:
+            slope = np.eye(node.size) if isinstance(node, Point) else np.zeros((node.size, self._dimension))
+            for k, child in enumerate(node.children):
+                if child.degree and isinstance(node, Affine):
+                    slope += node.operators[k] @ self._slope(child)
+                elif child.degree:
+                    slope += self._fixed[node.children[1 - k]] * self._slope(child)
+            self._slopes[node] = slope
+        return self._slopes[node]

@@ -1,0 +1,79 @@
+"""A scalar loss as the solvers see it: a function of a flat decision vector and of points."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxdro._inputs import Array, require_defined
+from cvxdro._modeling.evaluate import Folded, Values, evaluate, gradients, leaves_domain
+from cvxdro._modeling.graph import Input, Node, Nonlinear, Opaque, in_order
+from cvxdro._modeling.lipschitz import lipschitz_constants
+from cvxdro._modeling.pieces import list_pieces
+
+
+class GraphLoss:
+    """f(x, xi), where x holds the given variables one after the other, each in C order."""
+
+    def __init__(self, root: Node, variables: list[Any], dimension: int) -> None:
+        self.root, self._order, self._dimension = root, in_order(root), dimension
+        ends = np.cumsum([0] + [variable.size for variable in variables])
+        spans = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
+        self._spans = {n: spans[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
+        curved = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
+        self._limited = [n for n in curved if isinstance(n, Nonlinear) and n.rule.edge is not None]
+        self.size = int(ends[-1])
+        self.piecewise_linear = all(isinstance(n, Nonlinear) and n.rule.piecewise_linear for n in curved)
+        self.has_domain = bool(self._limited)
+        above = [node for node in self._order if node.degree > 1]
+        self.width = max([1] + [n.size for node in above for n in (node, *node.children)])
+        self.point_by_point = any(isinstance(node, Opaque) for node in above)
+
+    @cached_property
+    def piece_vector(self) -> Node | None:
+        return list_pieces(self.root)
+
+    def at(self, x: Array) -> Callable[[Array], Array]:
+        graph = self._folded(self.root, x)
+        if self.root.degree:
+            return lambda points: graph(points)[0]
+        return lambda points: np.repeat(graph(points)[0], len(points))
+
+    def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
+        values = self._variables(x)
+        slopes = np.zeros((len(points), self.size))
+        with np.errstate(all="ignore"):
+            losses = np.broadcast_to(evaluate(self.root, points, values)[0], len(points))
+            adjoints = gradients(self._order, values, len(points))
+        for node, span in self._spans.items():
+            slopes[:, span] = adjoints[node].T
+        return losses, slopes
+
+    def pieces(self, x: Array) -> tuple[Array, Array] | None:
+        if self.piece_vector is None:
+            return None
+        slopes, intercepts = self._folded(self.piece_vector, x).frontier[self.piece_vector]
+        return slopes, intercepts[:, 0]
+
+    def in_domain(self, x: Array, points: Array) -> bool:
+        values = self._variables(x)
+        with np.errstate(all="ignore"):
+            return not any(leaves_domain(n, evaluate(n.children[0], points, values)) for n in self._limited)
+
+    def require_defined(self, points: Array) -> None:
+        values: Values = {}
+        for node in self._order:
+            if not node.has_variables and node.degree:
+                with np.errstate(all="ignore"):
+                    require_defined(evaluate(node, points, values).T, points, "The loss")
+
+    def lipschitz(self, x: Array, lower: Array, upper: Array, norm: float) -> float:
+        return float(lipschitz_constants(self._folded(self.root, x), lower, upper, norm)[0])
+
+    def _variables(self, x: Array) -> Values:
+        columns = np.atleast_2d(x).T
+        return {node: columns[span] for node, span in self._spans.items()}
+
+    def _folded(self, node: Node, x: Array) -> Folded:
+        return Folded(node, self._variables(x), self._dimension)

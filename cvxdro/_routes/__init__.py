@@ -1,0 +1,1 @@
+"""The methods that ``prob.solve(method=...)`` gains."""

@@ -1,0 +1,86 @@
+"""A master problem that any CVXPY solver can take: the user's own problem, plus the rows so far."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import solve_aside
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array, as_floats
+from cvxdro._reductions.saddle import Reduction
+from cvxdro._routes.options import time_limit_option
+from cvxdro._solvers.cutting_plane.master import Step
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.units import Units
+
+# The master must be solved more accurately than the answer is wanted. If it cannot be, the defaults are tried.
+_ACCURATE: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-9, "tol_feas": 1e-10},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
+    "HIGHS": {"mip_rel_gap": 1e-7},
+    "SCIPY": {"scipy_options": {"mip_rel_gap": 1e-7}},
+}
+
+
+class CvxpyMaster:
+    relaxed = False
+
+    def __init__(self, reduction: Reduction, layout: Layout, solver: str | None, options: dict[str, Any]) -> None:
+        self._reduction, self._layout, self._options = reduction, layout, options
+        self._solver = solver or (None if reduction.is_mixed_integer else cp.CLARABEL)
+        self.name = str(self._solver)
+        self._extra = cp.Variable(layout.size - len(layout.problem.c) + 1)  # one spare, as it may not be empty
+        self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
+
+    def start(self, units: Units) -> None:
+        layout = self._layout
+        self._scale = units.objective / units.flow[len(layout.problem.c) :]
+        for slot in layout.slots:
+            span = slice(slot.levels.start - len(layout.problem.c), slot.levels.stop - len(layout.problem.c))
+            self._scale[span] = units.objective / units.multiplier[slot.rows.start]
+        self.add(layout.matrix, layout.rhs, units.objective / units.multiplier)
+
+    def add(self, matrix: Any, rhs: Array, size: Array) -> None:
+        self._matrix = sp.vstack([self._matrix, sp.diags_array(1 / size) @ matrix], format="csr")
+        self._rhs, self._size = np.r_[self._rhs, rhs / size], np.r_[self._size, size]
+
+    def enforce_integers(self) -> None:
+        raise AssertionError("This master never relaxes them.")
+
+    def solve(self, clock: Clock, reach: Array | None) -> Step:
+        reduction = self._reduction
+        watched = cp.hstack([cp.vec(variable, order="C") for variable in reduction.watched])
+        u = cp.hstack([watched, sp.diags_array(self._scale, shape=(len(self._scale), self._extra.size)) @ self._extra]) if len(self._scale) else watched
+        constraints = [*reduction.constraints, self._extra[-1] == 0]
+        if len(self._rhs):
+            constraints.append(rows := self._matrix @ u <= self._rhs)
+        if reach is not None:
+            limited = np.flatnonzero(np.isfinite(reach))
+            constraints.append(cp.abs(cp.multiply(1 / reach[limited], u[limited])) <= 1)
+        solution = self._solve(cp.Problem(reduction.objective, constraints), clock)
+        if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return Step("unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate"))
+        values = [as_floats(solution.primal_vars[variable.id], "A solution").ravel() for variable in reduction.watched]
+        point = np.concatenate([*values, self._scale * np.ravel(solution.primal_vars[self._extra.id])[:-1]])
+        y = None
+        if not reduction.is_mixed_integer:
+            y = np.ravel(solution.dual_vars[rows.id]) / self._size if len(self._rhs) else np.zeros(0)
+        sign = -1 if isinstance(reduction.objective, cp.Maximize) else 1
+        return Step(solution.status, point, y, sign * float(solution.opt_val), solution)
+
+    def _solve(self, problem: cp.Problem, clock: Clock) -> Any:
+        limit = time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
+        for defaults in (_ACCURATE.get(self.name, {}), {}):
+            solution = solve_aside(problem, self._solver, defaults | (limit or {}) | self._options)
+            self.name = solution.attr["solver_name"]
+            if solution.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or clock.remaining <= 0:
+                break
+        if solution.status == cp.SOLVER_ERROR and clock.remaining > 0:
+            raise SolverError(f"The solver {self.name} failed on a master problem. Try another solver.")
+        if solution.status == cp.SOLVER_ERROR:
+            solution.status = cp.USER_LIMIT
+        return solution

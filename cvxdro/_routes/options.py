@@ -1,0 +1,74 @@
+"""The options of a solve, and their checks."""
+
+import difflib
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from cvxdro._inputs import as_count, as_number
+from cvxdro._solvers.runtime import default_threads
+
+# What CVXPY's solvers call their limit on time.
+_TIME_LIMITS = {
+    "CLARABEL": "time_limit",
+    "COPT": "TimeLimit",
+    "GUROBI": "TimeLimit",
+    "HIGHS": "time_limit",
+    "OSQP": "time_limit",
+    "PDLP": "time_limit_sec",
+    "SCS": "time_limit_secs",
+    "XPRESS": "maxtime",
+}
+_NESTED_TIME_LIMITS = {
+    "CPLEX": ("cplex_params", "timelimit"),
+    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+    "SCIP": ("scip_params", "limits/time"),
+    "SCIPY": ("scipy_options", "time_limit"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float = 1e-6
+    max_iters: int | None = None
+    time_limit: float | None = None
+    seed: int | None = 0
+    warm_start: bool = False
+    verbose: bool = False
+    threads: int = field(default_factory=default_threads)
+    solver: str | None = None
+    solver_options: dict[str, Any] = field(default_factory=dict)
+
+
+def parse(method: str, args: tuple[Any, ...], given: dict[str, Any], without: Collection[str] = ()) -> Options:
+    if args:
+        raise TypeError(f'method="{method}" takes options by name only, but got {args[0]!r}.')
+    known = [option.name for option in fields(Options) if option.name not in without]
+    given = {name: value for name, value in given.items() if name in known or (name, value) != ("solver", None)}
+    for name in given.keys() - known:
+        if name == "solver":
+            hint = 'For another solver, leave out method=, or use method="cutting_plane".'
+        else:
+            nearest = difflib.get_close_matches(name, known, 1, 0.45) or ["tol"] * name.startswith(("eps", "tol"))
+            hint = f"Did you mean {nearest[0]!r}?" if nearest else ""
+        raise TypeError(f'Unknown option {name!r} for method="{method}". {hint} Its options are {", ".join(known)}.')
+    checked = {name: value for name, value in given.items() if value is not None or name == "seed"}
+    for name, least in (("max_iters", 1), ("threads", 1), ("seed", 0)):
+        if checked.get(name) is not None:
+            checked[name] = as_count(checked[name], name, least)
+    if "tol" in checked:
+        checked["tol"] = as_number(checked["tol"], "tol", 1e-14)
+    if checked.get("time_limit", float("inf")) != float("inf"):
+        checked["time_limit"] = as_number(checked["time_limit"], "time_limit")
+    if isinstance(checked.get("solver"), str):
+        checked["solver"] = checked["solver"].upper()
+    return Options(**checked)
+
+
+def time_limit_option(solver: str, seconds: float) -> dict[str, Any] | None:
+    """The arguments of ``solve()`` that limit a solver's time, or None if we know of none."""
+    seconds = max(float(seconds), 1e-3)  # zero means no limit to some
+    if solver in _NESTED_TIME_LIMITS:
+        group, name = _NESTED_TIME_LIMITS[solver]
+        return {group: {name: seconds}}
+    return {_TIME_LIMITS[solver]: seconds} if solver in _TIME_LIMITS else None

@@ -1,0 +1,1 @@
+"""The solvers. They see arrays, and know nothing of CVXPY."""

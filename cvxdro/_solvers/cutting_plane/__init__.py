@@ -1,0 +1,1 @@
+"""Row generation around an ordinary solver."""

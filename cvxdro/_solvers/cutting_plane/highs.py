@@ -1,0 +1,134 @@
+"""A linear master problem, kept in one HiGHS model so that each solve starts from the last basis."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.cutting_plane.master import Step
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.units import Units
+
+_STATUS = highspy.HighsModelStatus
+_SLICE = 0.5  # seconds of simplex between chances for Python to see Ctrl-C
+_NONE = np.zeros(0, np.intp)
+
+
+class HighsMaster:
+    """Rows and columns are scaled to the problem's units, because HiGHS's tolerances are absolute."""
+
+    name = "HIGHS"
+
+    def __init__(
+        self,
+        layout: Layout,
+        tol: float,
+        *,
+        boolean: Indices = _NONE,
+        integer: Indices = _NONE,
+        limits: Array | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        """`limits` bounds the magnitude of each unknown. `options` go to HiGHS."""
+        self._layout, self._whole = layout, np.r_[boolean, integer].astype(np.int32)
+        self._upper = np.full(layout.size, np.inf) if limits is None else limits.copy()
+        self._lower = -self._upper
+        self._lower[boolean], self._upper[boolean] = 0, 1
+        self._row_scale, self._scale, self._objective = np.zeros(0), np.ones(layout.size), 1.0
+        self.relaxed = bool(len(self._whole))
+        self._highs = highspy.Highs()
+        defaults = {
+            "output_flag": False,
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-9,
+            "mip_feasibility_tolerance": 1e-9,
+            "small_matrix_value": 1e-12,
+            "mip_rel_gap": tol / 4,
+            "mip_abs_gap": 0.0,
+            "presolve": "off",
+        }
+        for name, value in (defaults | (options or {})).items():
+            if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise ValueError(f"HiGHS does not accept {name}={value!r}. See its list of options.")
+        self._highs.cbMipInterrupt.subscribe(lambda event: None)  # lets Python see Ctrl-C
+
+    def start(self, units: Units) -> None:
+        layout = self._layout
+        self._objective, self._scale = units.objective, units.objective / units.flow
+        for slot in layout.slots:
+            self._scale[slot.levels] = units.objective / units.multiplier[slot.rows.start]
+        self._scale[self._whole] = 1.0
+        self._highs.addVars(layout.size, self._lower / self._scale, self._upper / self._scale)
+        self._set_cost(layout.cost)
+        self._highs.changeObjectiveOffset(layout.problem.offset / units.objective)
+        size = abs(layout.matrix @ sp.diags_array(self._scale)).max(axis=1).toarray().ravel()
+        # An inequality has no natural size but its largest term's; a distant bound must not set it.
+        self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.problem.zero)
+
+    def add(self, matrix: Any, rhs: Array, size: Array) -> None:
+        self._add(matrix, rhs, 1 / size, 0)
+
+    def enforce_integers(self) -> None:
+        self._highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
+        self._highs.setOptionValue("presolve", "on")
+        self.relaxed = False
+
+    def solve(self, clock: Clock, reach: Array | None) -> Step:
+        lower, upper = self._lower, self._upper
+        if reach is not None:
+            lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
+        everything = np.arange(len(lower), dtype=np.int32)
+        self._highs.changeColsBounds(len(lower), everything, lower / self._scale, upper / self._scale)
+        status = self._run(clock)
+        if status == _STATUS.kUnboundedOrInfeasible:
+            self._set_cost(0 * self._layout.cost)
+            status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
+            self._set_cost(self._layout.cost)
+        ends = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded", _STATUS.kTimeLimit: "user_limit"}
+        if status != _STATUS.kOptimal and status not in ends:
+            raise SolverError(
+                f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. "
+                'Try solver="CLARABEL", or method="spdhg".'
+            )
+        solution, info = self._highs.getSolution(), self._highs.getInfo()
+        mixed = len(self._whole) > 0 and not self.relaxed
+        if status != _STATUS.kOptimal and not (mixed and status == _STATUS.kTimeLimit and solution.value_valid):
+            return Step(ends[status])
+        u = np.array(solution.col_value) * self._scale
+        if mixed:
+            u[self._whole] = u[self._whole].round()
+            return Step(ends.get(status, "optimal"), u, None, info.objective_function_value * self._objective)
+        y = -np.array(solution.row_dual) * self._row_scale * self._objective
+        return Step("optimal", u, y, info.objective_function_value * self._objective)
+
+    def _run(self, clock: Clock) -> Any:
+        highs, mixed, fresh = self._highs, len(self._whole) > 0 and not self.relaxed, False
+        while True:
+            allowed = max(clock.remaining, 0.1)
+            # The simplex method's limit counts all runs so far, and it resumes where it stopped.
+            highs.setOptionValue("time_limit", allowed if mixed else highs.getRunTime() + min(allowed, _SLICE))
+            highs.run()
+            status = highs.getModelStatus()
+            if status == _STATUS.kTimeLimit and clock.remaining > 0 and not mixed:
+                continue
+            if status in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset) and not fresh:
+                highs.clearSolver()  # the old basis may have become singular
+                fresh = True
+                continue
+            return status
+
+    def _set_cost(self, cost: Array) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost * self._scale / self._objective)
+
+    def _add(self, matrix: Any, rhs: Array, factor: Array, equalities: int) -> None:
+        data = matrix.data * self._scale[matrix.indices] * np.repeat(factor, np.diff(matrix.indptr))
+        upper = rhs * factor
+        lower = np.where(np.arange(len(rhs)) < equalities, upper, -np.inf)
+        pointers, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        if self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data) == highspy.HighsStatus.kError:
+            raise SolverError('HiGHS rejected a row of the master problem as too large. Try method="spdhg".')
+        self._row_scale = np.r_[self._row_scale, factor]

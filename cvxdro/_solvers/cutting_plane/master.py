@@ -1,0 +1,36 @@
+"""What row generation needs from the solver it wraps."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.units import Units
+
+
+@dataclass(frozen=True)
+class Step:
+    """One solve of the master. `y` covers the layout's fixed rows, then the added ones; integers leave it None."""
+
+    status: str
+    u: Array | None = None
+    y: Array | None = None
+    objective: float = np.nan
+    payload: Any = None  # anything the master wants back with the final answer
+
+
+class Master(Protocol):
+    name: str
+    relaxed: bool  # whether integer constraints are being left out for now
+
+    def start(self, units: Units) -> None: ...
+
+    def add(self, matrix: Any, rhs: Array, size: Array) -> None:
+        """Add ``matrix @ u <= rhs``. `size` is the scale of each row's terms."""
+
+    def enforce_integers(self) -> None: ...
+
+    def solve(self, clock: Clock, reach: Array | None) -> Step:
+        """Solve, with ``|u| <= reach`` if that is given."""

@@ -1,0 +1,100 @@
+"""The inner problem alone: the worst case at a fixed decision, and whether a set has a member at all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.cutting_plane import driver
+from cvxdro._solvers.cutting_plane.highs import HighsMaster
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.pricing.sweep import PLAIN_PAIRS
+from cvxdro._solvers.problem import Ambiguity, Loss, Outcome, Region, SaddleProblem, Term, TermState
+from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads, serial_blas
+
+_EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
+_HEURISTIC = 1e-6  # and where local ascent makes more accuracy pointless
+
+
+@dataclass
+class FixedLoss:
+    """A loss at one decision. Without a loss it is zero."""
+
+    loss: Loss | None
+    x: Array
+    dimension: int
+
+    def __post_init__(self) -> None:
+        self.size, self.piecewise_linear, self.has_domain = 0, True, False
+        self.width = self.loss.width if self.loss else 1
+        self.point_by_point = self.loss.point_by_point if self.loss else False
+
+    def at(self, x: Array) -> Callable[[Array], Array]:
+        return self.loss.at(self.x) if self.loss else lambda points: np.zeros(len(points))
+
+    def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
+        return self.at(x)(points) if len(points) else np.zeros(0), np.zeros((len(points), 0))
+
+    def pieces(self, x: Array) -> tuple[Array, Array] | None:
+        return self.loss.pieces(self.x) if self.loss else (np.zeros((1, self.dimension)), np.zeros(1))
+
+    def in_domain(self, x: Array, points: Array) -> bool:
+        return True
+
+    def require_defined(self, points: Array) -> None:
+        if self.loss:
+            self.loss.require_defined(points)
+
+
+def fixed_term(loss: Loss | None, x: Array, ambiguity: Ambiguity) -> Term:
+    return Term(FixedLoss(loss, x, len(ambiguity.features.centre)), ambiguity, sp.csr_array((0, 1)), 0)
+
+
+def effort_for(ambiguity: Ambiguity, clock: Clock) -> Effort:
+    points = 1 if isinstance(ambiguity.support, Region) else len(ambiguity.support)
+    return Effort(clock, default_threads(), compiled=points * len(ambiguity.weights) > PLAIN_PAIRS)
+
+
+def worst_case(
+    loss: Loss, x: Array, ambiguity: Ambiguity, exact: bool, hint: tuple[Indices, Array] | None, clock: Clock
+) -> TermState:
+    """The largest expected loss at x, and a plan that attains it. `hint` holds moves to start from."""
+    term = fixed_term(loss, x, ambiguity)
+    known = None if hint is None else [term.rows(*hint, np.zeros(0))]
+    layout = _layout(term)
+    tol = _EXACT if exact else _HEURISTIC
+    with serial_blas():
+        outcome = driver.solve(layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known)
+    return _only_term(outcome)
+
+
+def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermState:
+    """The plan that violates the `soft` bounds least, in total, and meets the rest. `bound` is minus the violation.
+
+    It is the worst case of a zero loss, with the soft bounds' multipliers held within [-1, 1].
+    """
+    layout = _layout(fixed_term(None, np.zeros(0), ambiguity))
+    limits = np.full(layout.size, np.inf)
+    limits[layout.slots[0].multipliers][soft] = 1.0
+    with serial_blas():
+        outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7)
+    return _only_term(outcome)
+
+
+def _layout(term: Term) -> Layout:
+    return Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]))
+
+
+def _only_term(outcome: Outcome) -> TermState:
+    if outcome.status == "user_limit":
+        raise OutOfTime
+    if not outcome.terms:
+        raise SolverError(
+            f"The program for the worst-case distribution came out {outcome.status}. The set is probably on the "
+            "edge of being empty: loosen its bounds a little."
+        )
+    return outcome.terms[0]

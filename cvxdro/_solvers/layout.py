@@ -1,0 +1,109 @@
+"""The unknowns and the fixed rows of the finite program that a set of rows defines."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.problem import Rows, SaddleProblem, Term
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one term's unknowns and fixed rows are."""
+
+    term: Term
+    multipliers: slice
+    levels: slice
+    magnitudes: slice  # one for each two-sided bound, above its half-width times |multiplier|
+    rows: slice  # the budget row comes first
+    columns: Indices  # the shared unknowns that the loss's x and the multipliers are
+    present: Indices  # which entries of (x, multipliers) those are; the others are fixed at zero
+
+    def decision(self, u: Array) -> Array:
+        entries = np.zeros(self.term.loss.size + self.term.ambiguity.size)
+        entries[self.present] = u[self.columns]
+        return entries[: self.term.loss.size]
+
+
+class Layout:
+    """Unknowns u = (x, multipliers, levels and magnitudes), and fixed rows ``matrix @ u <= rhs``.
+
+    The first `shared` unknowns may appear in any row. A level or a magnitude appears only in its own few
+    rows and its term's budget row. The problem's own rows come first, with their cones.
+    """
+
+    def __init__(self, problem: SaddleProblem) -> None:
+        self.problem = problem
+        self.shared = len(problem.c) + sum(term.ambiguity.size for term in problem.terms)
+        self.slots: list[Slot] = []
+        host = sp.coo_array(problem.A)
+        entries = [(host.row, host.col, host.data)]
+        column, self.size, height = len(problem.c), self.shared, len(problem.b)
+        for term in problem.terms:
+            slot, more = _place(term, column, self.size, height)
+            self.slots.append(slot)
+            entries += more
+            column, self.size, height = slot.multipliers.stop, slot.magnitudes.stop, slot.rows.stop
+        rows, columns, data = (np.concatenate(part) for part in zip(*entries, strict=True))
+        self.matrix = sp.csr_array((data, (rows, columns)), shape=(height, self.size))
+        self.matrix.eliminate_zeros()
+        self.rhs = np.r_[problem.b, np.zeros(height - len(problem.b))]
+        self.cost = np.r_[problem.c, np.zeros(self.size - len(problem.c))]
+        used = np.bincount(host.col, minlength=len(problem.c)) > 0
+        if problem.P is not None:
+            used |= problem.P.diagonal() != 0
+        # The weight of each term that enters the objective linearly and appears nowhere else.
+        self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
+
+    def sparse_rows(self, slot: Slot, rows: Rows) -> Any:
+        """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""
+        count, width = len(rows), len(slot.columns) + 1
+        data = np.c_[rows.coefficients[:, slot.present], np.full(count, -1.0)]
+        columns = np.c_[np.broadcast_to(slot.columns, (count, width - 1)), slot.levels.start + rows.sample]
+        matrix = sp.csr_array((data.ravel(), columns.ravel(), np.arange(count + 1) * width), (count, self.size))
+        matrix.sum_duplicates()  # a symmetric matrix variable has two entries in one column
+        matrix.eliminate_zeros()
+        return matrix
+
+    def settle(self, u: Array, slot: Slot, multipliers: Array, levels: Array) -> None:
+        """Write a term's multipliers and levels into u, with the least magnitudes that fit."""
+        width = slot.term.ambiguity.upper - slot.term.ambiguity.lower
+        banded = np.isfinite(width) & (width > 0)
+        u[slot.multipliers], u[slot.levels] = multipliers, levels
+        u[slot.magnitudes] = width[banded] / 2 * np.abs(multipliers[banded])
+
+
+def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
+    lower, upper, weights = term.ambiguity.lower, term.ambiguity.upper, term.ambiguity.weights
+    multipliers, levels = column + np.arange(len(lower)), local + np.arange(len(weights))
+    one_sided = np.isinf(lower) | np.isinf(upper)
+    banded = ~one_sided & (lower < upper)
+    magnitudes = local + len(weights) + np.arange(banded.sum())
+    middle = (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
+    half, ones = (upper - lower)[banded] / 2, np.ones(len(magnitudes))
+    signs = row + 1 + np.arange(one_sided.sum())
+    above = row + 1 + len(signs) + np.arange(len(magnitudes))
+    below = above + len(magnitudes)
+    budget = np.r_[term.epigraph, multipliers, levels, magnitudes]
+    entries = [
+        (np.full(len(budget), row), budget, np.r_[-1.0, middle, weights, ones]),
+        (signs, multipliers[one_sided], np.where(np.isinf(lower[one_sided]), -1.0, 1.0)),
+        (above, multipliers[banded], half),
+        (above, magnitudes, -ones),
+        (below, multipliers[banded], -half),
+        (below, magnitudes, -ones),
+    ]
+    selected = sp.coo_array(term.selection)
+    slot = Slot(
+        term,
+        multipliers=slice(column, column + len(lower)),
+        levels=slice(local, local + len(weights)),
+        magnitudes=slice(local + len(weights), local + len(weights) + len(magnitudes)),
+        rows=slice(row, row + 1 + len(signs) + 2 * len(magnitudes)),
+        columns=np.r_[selected.col, multipliers].astype(np.intp),
+        present=np.r_[selected.row, term.loss.size + np.arange(len(lower))].astype(np.intp),
+    )
+    return slot, entries

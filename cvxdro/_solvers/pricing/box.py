@@ -1,0 +1,136 @@
+"""Searching a box exactly, for a loss that is a maximum of functions affine in xi."""
+
+import numpy as np
+
+from cvxdro._inputs import DUAL_NORM, Array
+from cvxdro._solvers.pricing.finite import Effort, Found
+from cvxdro._solvers.problem import Ambiguity, Loss, Region, Term, Transport
+
+
+# An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
+# missed by about the inverse of this, and rounding errors grow in proportion to it.
+_FAR = 1e7
+_BATCH_ENTRIES = 2**18
+
+
+def why_inexact(loss: Loss, ambiguity: Ambiguity, region: Region) -> str | None:
+    """What keeps a box from being searched exactly, or None if nothing does."""
+    transport, degree, scalar = ambiguity.transport, ambiguity.features.degree, len(region.lower) == 1
+    if loss.pieces(np.ones(loss.size)) is None:
+        return "the loss is not a maximum of few pieces that are affine in xi"
+    if degree > (2 if scalar else 1):
+        return "the set bounds moments beyond the " + ("second" if scalar else "mean of a vector")
+    if transport is not None and transport.order != 1:
+        if degree == 2 and transport.order != 2:
+            return f"a ball of order {transport.order:g} is combined with second moments"
+        if transport.norm == 1 and not scalar:
+            return "the ball combines the 1-norm with an order above 1"
+    return None
+
+
+def takes_unbounded(loss: Loss, ambiguity: Ambiguity, region: Region) -> bool:
+    """Whether a large enough transport price keeps every sample at a finite distance."""
+    first_order = ambiguity.transport is not None and ambiguity.transport.order == 1
+    return first_order and ambiguity.features.degree <= 1 and why_inexact(loss, ambiguity, region) is None
+
+
+class BoxSearch:
+    """For each piece and sample, the point of the box with the largest ``piece - gamma . psi - charge``."""
+
+    pool = None
+
+    def __init__(self, term: Term, region: Region, effort: Effort) -> None:
+        self._term, self._region, self._effort = term, region, effort
+        centre = term.ambiguity.features.centre
+        self._transport = term.ambiguity.transport or Transport(centre[None], 1.0, 1.0)
+        self._lower = np.where(np.isinf(region.lower), centre - _FAR * region.reach, region.lower)
+        self._upper = np.where(np.isinf(region.upper), centre + _FAR * region.reach, region.upper)
+
+    def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
+        slopes, heights, curvature = self._pieces(x, multipliers)
+        samples, price = self._transport.samples, self._term.ambiguity.transport_price(multipliers)
+        kept = min(len(slopes), max(2, wanted // len(samples)))
+        step, parts = max(1, _BATCH_ENTRIES // slopes.size), []
+        for start in range(0, len(samples), step):
+            self._effort.clock.check()
+            sample = np.arange(start, min(start + step, len(samples)))
+            points = self._maximisers(slopes, curvature, samples[sample], price)
+            z = points - self._term.ambiguity.features.centre
+            values = (z * slopes).sum(-1) + heights - curvature * z[..., 0] ** 2
+            values -= price * self._transport.unit * self._transport.cost(sample[:, None], points)
+            top = np.argsort(-values, axis=1)[:, :kept]
+            i, k = np.nonzero(np.take_along_axis(values, top, 1) > level[sample, None])
+            parts.append((values.max(1), sample[i], points[i, top[i, k]]))
+        return Found(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+
+    def repair(self, x: Array, multipliers: Array) -> Array:
+        """The multipliers, with the transport price raised until no piece outgrows it on an unbounded side."""
+        if self._region.bounded:
+            return multipliers
+        slopes = self._pieces(x, multipliers)[0]
+        outward = np.where(np.isinf(np.where(slopes > 0, self._region.upper, self._region.lower)), slopes, 0)
+        least = np.linalg.norm(outward, DUAL_NORM[self._transport.norm], axis=1).max() * (1 + 1e-12)
+        return np.r_[multipliers[:-1], max(multipliers[-1], least * self._transport.unit)]
+
+    def _pieces(self, x: Array, multipliers: Array) -> tuple[Array, Array, float]:
+        """``slopes @ z + heights - curvature * z ** 2``, where z is xi less the features' centre."""
+        features, pieces = self._term.ambiguity.features, self._term.loss.pieces(x)
+        assert pieces is not None
+        constant, linear, quadratic = features.polynomial(multipliers[: features.size])
+        return pieces[0] - linear, pieces[1] + pieces[0] @ features.centre - constant, quadratic[0, 0]
+
+    def _maximisers(self, slopes: Array, curvature: float, samples: Array, price: float) -> Array:
+        """Shape (samples, pieces, d)."""
+        samples, transport = samples[:, None], self._transport
+        if slopes.shape[1] == 1 and transport.order in (1, 2):
+            return self._on_interval(slopes, curvature, samples, price)
+        down, up = self._lower - samples, self._upper - samples
+        if transport.norm == 1 and transport.order == 1:  # the axes separate
+            move = np.where(np.abs(slopes) > price, np.where(slopes > 0, up, down), np.clip(0, down, up))
+        else:
+            move = _along_path(slopes, down, up, price, transport.norm, transport.order)
+        return np.clip(samples + move, self._lower, self._upper)
+
+    def _on_interval(self, slopes: Array, curvature: float, samples: Array, price: float) -> Array:
+        """The objective is quadratic on each side of the sample, so five candidates suffice."""
+        centre, order = self._term.ambiguity.features.centre, self._transport.order
+        with np.errstate(all="ignore"):
+            if order == 1:
+                turns = [(slopes + side * price) / (2 * curvature) + centre for side in (-1, 1)]
+            else:
+                turns = [(slopes / 2 + price * (samples - centre)) / (curvature + price) + centre]
+        candidates = np.concatenate(np.broadcast_arrays(samples, self._lower, self._upper, *turns), axis=-1)
+        candidates = np.clip(np.nan_to_num(candidates), self._lower, self._upper)
+        z = candidates - centre
+        values = (slopes - curvature * z) * z - price * np.abs(candidates - samples) ** order
+        return np.take_along_axis(candidates, values.argmax(-1)[..., None], -1)
+
+
+def _along_path(slopes: Array, down: Array, up: Array, price: float, norm: float, order: float) -> Array:
+    """The move within [down, up] that maximises ``slopes . move - price * |move| ** order``.
+
+    For each length the best move is ``clip(t * direction)``, and the objective is concave in the length.
+    So bisect on log t, for the place where the gain per unit of length falls to the charge.
+    """
+    size = np.abs(slopes).max(-1, keepdims=True).clip(np.finfo(float).tiny)
+    direction = slopes / size if norm == 2 else np.sign(slopes)
+    stay = np.clip(0, down, up)
+    free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
+    t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
+    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
+        wish = t * direction
+        move = np.minimum(np.maximum(wish, down), up)
+        if norm == 2:
+            length = np.sqrt(np.einsum("ijk,ijk->ij", move, move))[..., None]
+            rising = length * size > price * order * length ** (order - 1) * t
+        else:
+            gain = ((move == wish) * np.abs(slopes)).sum(-1, keepdims=True)
+            rising = (t < free) | (gain > price * order * t ** (order - 1))
+        factor = 1e18 ** (0.5**halvings)
+        t *= np.where(rising, factor, 1 / factor)
+    move = np.clip(t * direction, down, up)
+
+    def worth(step: Array) -> Array:
+        return (slopes * step).sum(-1) - price * np.linalg.norm(step, norm, axis=-1) ** order
+
+    return np.where((worth(move) > worth(stay))[..., None], move, stay)

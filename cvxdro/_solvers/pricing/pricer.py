@@ -1,0 +1,137 @@
+"""Turning a search of the support into a bound and new rows, the same way for every solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.pricing.ascent import AscentSearch
+from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
+from cvxdro._solvers.pricing.finite import Effort, FiniteSearch
+from cvxdro._solvers.problem import Region, Rows, Term
+
+_ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
+_STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
+_LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best
+
+
+@dataclass(frozen=True)
+class Quote:
+    bound: float  # on the worst case, if `complete` and `exact`
+    multipliers: Array  # the feasible multipliers that give it
+    levels: Array
+    fresh: Rows  # violated rows that are not held yet
+    complete: bool  # False if only the candidate pool was priced
+    exact: bool
+
+
+class Pricer:
+    """Prices one term, round after round."""
+
+    def __init__(self, term: Term, effort: Effort) -> None:
+        self.term = term
+        self._search = _search(term, effort)
+        self._wanted = max(_LEAST_WANTED, term.ambiguity.size + term.loss.size // 2)
+        self._calm = self._first_decision()
+
+    def first_rows(self) -> Rows:
+        """The rows of one member of the set, with tangents on both sides, so that the program is bounded."""
+        term, (sample, points) = self.term, self.term.ambiguity.anchors
+        rows = term.rows(sample, points, self._calm)
+        if term.loss.size == 0:
+            return rows
+        slopes, size = np.abs(rows.coefficients[:, : term.loss.size]).mean(0), np.abs(rows.constant).mean()
+        reach = np.divide(size, slopes, out=np.ones(len(slopes)), where=(slopes > 0) & (size > 0))
+        # Far enough, a tangent of a piecewise-linear loss is one of its outermost pieces.
+        reach *= 16 if term.loss.piecewise_linear else 1 / term.loss.size
+        step = reach * np.random.default_rng(0).uniform(0.5, 1, len(reach))
+        for side in (1, -1):
+            rows += self._tamed(term.rows(sample, points, self._calm + side * step), rows)
+        return rows.distinct()
+
+    def quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool = True) -> Quote:
+        """Price at a decision and multipliers. `active` marks the held rows that have mass."""
+        raw = self.term.ambiguity.project(multipliers)
+        multipliers = self._search.repair(x, raw) if isinstance(self._search, BoxSearch) else raw
+        quote = self._quote(x, multipliers, held, active, complete)
+        if np.array_equal(multipliers, raw):
+            return quote
+        # At the price as given, some mass escapes to infinity. A few such rows say so for all samples.
+        escapes = self._quote(x, raw, held, active, complete).fresh
+        escapes = escapes[escapes.sample == escapes.sample.min(initial=len(quote.levels))]
+        return Quote(quote.bound, multipliers, quote.levels, (quote.fresh + escapes).distinct(), True, True)
+
+    def _quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool) -> Quote:
+        ambiguity = self.term.ambiguity
+        modelled = _group_maxima(held.sample, held.values(x, multipliers), np.full(len(ambiguity.weights), -np.inf))
+        # The points in use come first: at a new x they may want another tangent, and they raise the levels.
+        revisited = self._rows(held.sample[active], held.points[active], x, held)
+        level = _group_maxima(revisited.sample, revisited.values(x, multipliers), modelled.copy())
+        search = self._search if complete or self._search.pool is None else self._search.pool
+        if isinstance(search, AscentSearch):
+            search.starts = revisited.sample, revisited.points
+        found = search(x, multipliers, level, self._wanted)
+        rows = revisited + self._rows(found.sample, found.points, x, held)
+        noise = _ROUNDING * (np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant))
+        fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
+        bound = ambiguity.bound(multipliers, found.best)
+        return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)
+
+    def _rows(self, sample: Indices, points: Array, x: Array, held: Rows) -> Rows:
+        rows = self.term.rows(sample, points, x)
+        tamed = self._tamed(rows, held)
+        if tamed is rows and len(rows):
+            self._calm = x
+        return tamed
+
+    def _tamed(self, rows: Rows, held: Rows) -> Rows:
+        """The rows, with each tangent that is too steep taken again, nearer to a decision where none was.
+
+        Far from the optimum, an exponential overflows and a logarithm leaves its domain. A tangent taken
+        part of the way there still cuts the place off, and keeps the program well scaled.
+        """
+        size = self.term.loss.size
+        if self.term.loss.piecewise_linear or not len(rows):
+            return rows
+        limit = _STEEPEST * np.abs(held.coefficients[:, :size]).max(initial=0) or np.finfo(float).max
+        for _ in range(60):
+            wild = ~(np.abs(rows.coefficients[:, :size]).max(1) <= limit) | ~np.isfinite(rows.constant)
+            if not wild.any():
+                return rows
+            rows = rows[~wild] + self.term.rows(rows.sample[wild], rows.points[wild], (rows.origin[wild] + self._calm) / 2)
+        return rows[np.isfinite(rows.constant)]
+
+    def _first_decision(self) -> Array:
+        loss, points = self.term.loss, self.term.ambiguity.anchors[1]
+        loss.require_defined(points)
+        guesses = [np.full(loss.size, value) for value in (0.0, 1.0, 1e-3, -1.0)]
+        finite = (x for x in guesses if all(np.isfinite(part).all() for part in loss.tangents(x, points)))
+        fallback = None
+        for x in finite:
+            if loss.in_domain(x, points):
+                return x
+            fallback = x if fallback is None else fallback
+        if fallback is None:
+            raise SolverError(
+                "No point was found at which the loss and its gradient are finite. "
+                "A plain prob.solve() needs no such point, and takes this loss."
+            )
+        return fallback
+
+
+def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSearch:
+    support = term.ambiguity.support
+    if not isinstance(support, Region):
+        return FiniteSearch(term, support, effort)
+    if not support.bounded and not takes_unbounded(term.loss, term.ambiguity, support):
+        raise SolverError(
+            "An unbounded box needs a Wasserstein ball of order 1, no moments beyond the mean, and a loss that "
+            'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
+        )
+    return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
+
+
+def _group_maxima(group: Indices, values: Array, start: Array) -> Array:
+    np.maximum.at(start, group, values)
+    return start

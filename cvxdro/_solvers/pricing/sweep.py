@@ -1,0 +1,85 @@
+"""Comparing a chunk of points with every sample."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.problem import Region, Transport
+from cvxdro._solvers.runtime import Clock
+from cvxdro._support.table import PointTable
+
+METRICS = {1.0: "cityblock", 2.0: "euclidean", np.inf: "chebyshev"}
+
+# Up to this many pairs, work outside a solver of ours uses NumPy, so that a plain solve needs no Numba.
+PLAIN_PAIRS = 500_000
+
+_CHUNK_WORK = 2e8  # pairs times dimension in one call: about 50 ms, between checks for Ctrl-C and the clock
+
+
+def plain_sweep(
+    points: Array,
+    score: Array,
+    toll: Array,
+    samples: Array,
+    level: Array,
+    price: float,
+    norm: float,
+    order: float,
+    owner: Indices,
+    best: Array,
+    winner: Indices,
+) -> None:
+    """Price the points whose score exceeds their toll, with ``charge[i, j] = price * distance[i, j] ** order``.
+
+    For each such point, `toll` becomes the least ``charge + level`` over the samples, and `owner` that sample.
+    For each sample, `best` rises to the largest ``score - charge``, and if it does, `winner` becomes that point.
+    """
+    alive = np.flatnonzero(score > toll)
+    if len(alive):
+        charge = price * cdist(samples, points[alive], METRICS[norm]) ** order
+        toll[alive], owner[alive] = (charge + level[:, None]).min(0), (charge + level[:, None]).argmin(0)
+        net = score[alive] - charge
+        beaten = net.max(1) > best
+        best[beaten], winner[beaten] = net.max(1)[beaten], alive[net.argmax(1)[beaten]]
+
+
+def sweep(
+    points: Array, score: Array, toll: Array, transport: Transport, level: Array, price: float, compiled: bool
+) -> tuple[Indices, Array, Indices]:
+    """Run either sweep, and return `owner`, `best` and `winner`. An index of -1 means none."""
+    function = plain_sweep
+    if compiled:
+        from cvxdro._solvers.pricing.kernel import compiled_sweep as function  # type: ignore[assignment]
+    owner, best, winner = np.full(len(points), -1), level.copy(), np.full(len(level), -1)
+    samples = np.require(transport.samples, requirements="CW")  # one signature to compile
+    function(points, score, toll, samples, level, price, transport.norm, transport.order, owner, best, winner)
+    return owner, best, winner
+
+
+def points_per_call(transport: Transport) -> int:
+    slowness = 0 if transport.order in (1, 2) else 60  # a general power costs as much as this many axes
+    return max(64, int(_CHUNK_WORK / len(transport.samples) / (transport.samples.shape[1] + 8 + slowness)))
+
+
+def nearest_points(support: PointTable | Region, transport: Transport, clock: Clock) -> Array:
+    """For each sample, the closest point of the support."""
+    samples = transport.samples
+    if isinstance(support, Region):
+        return np.clip(samples, support.lower, support.upper)
+    nearest, distance = np.zeros(len(samples), np.intp), np.full(len(samples), np.inf)
+    # `include=` puts the samples first and stacking by hand often puts them last; then no search is needed.
+    ends = np.r_[0 : min(len(samples), len(support)), max(len(support) - len(samples), 0) : len(support)]
+    seen = {point.tobytes(): j for point, j in zip(support.read(ends), ends, strict=True)}
+    for i, sample in enumerate(samples):
+        if sample.tobytes() in seen:
+            nearest[i], distance[i] = seen[sample.tobytes()], 0.0
+    compiled, step = len(support) * len(samples) > PLAIN_PAIRS, min(points_per_call(transport), 2**14)
+    for start in range(0, len(support), step):
+        if not len(missing := np.flatnonzero(distance)):
+            break
+        clock.check()
+        points, rest = support.read(slice(start, start + step)), Transport(samples[missing], transport.norm, 1.0)
+        zeros = np.zeros(len(points))
+        _, best, winner = sweep(points, zeros, zeros - 1, rest, -distance[missing], 1.0, compiled)
+        nearest[missing], distance[missing] = np.where(winner < 0, nearest[missing], start + winner), -best
+    return support.read(nearest)

@@ -1,0 +1,246 @@
+"""The problem that both solvers take.
+
+    minimise    c.x + x'Px / 2
+    subject to  b - Ax in a product of cones
+                max over P in the set of E_P[f(x, xi)] <= x[epigraph]      for each term
+
+With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a term's constraint is
+
+    support(m) + sum_i w_i lambda_i <= x[epigraph]
+    f(x, xi) - m . (psi(xi), d(xi, sample_i)) <= lambda_i                  for every i and xi
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Protocol
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._support.table import PointTable
+
+
+class Loss(Protocol):
+    """f(x, xi), convex in x."""
+
+    size: int  # of x
+    width: int  # the most numbers held for each point while evaluating
+    piecewise_linear: bool
+    point_by_point: bool
+    has_domain: bool
+
+    def at(self, x: Array) -> Callable[[Array], Array]:
+        """The loss at one decision, as a function of a (n, d) array of points."""
+
+    def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
+        """Values and subgradients in x at each point. `x` is one decision, or one for each point."""
+
+    def pieces(self, x: Array) -> tuple[Array, Array] | None:
+        """Slopes and intercepts, if the loss is a maximum of few functions that are affine in xi."""
+
+    def in_domain(self, x: Array, points: Array) -> bool: ...
+
+    def require_defined(self, points: Array) -> None:
+        """Raise if one of these points makes the loss NaN or infinite whatever the decision."""
+
+
+class Features(Protocol):
+    """The moment functions psi."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def degree(self) -> float: ...
+
+    @property
+    def centre(self) -> Array: ...
+
+    def __call__(self, points: Array) -> Array: ...
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]: ...
+
+    def polynomial(self, weights: Array) -> tuple[float, Array, Array]: ...
+
+    def lipschitz(self, weights: Array, lower: Array, upper: Array, norm: float) -> float: ...
+
+
+@dataclass(frozen=True)
+class Region:
+    """A continuous support. `reach` is a length typical of the data, for when the box is unbounded."""
+
+    lower: Array
+    upper: Array
+    reach: float = 1.0
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The cost of moving a sample to a point: ``distance ** order / unit``."""
+
+    samples: Array
+    norm: float
+    order: float
+    unit: float = 1.0
+
+    def cost(self, sample: Indices, points: Array) -> Array:
+        return np.linalg.norm(points - self.samples[sample], self.norm, axis=-1) ** self.order / self.unit
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """The plans that move each sample's weight onto the support and keep ``lower <= E[usage] <= upper``.
+
+    The usage of a move is psi at its destination and then, for a ball, its cost. A moment set has one
+    sample and no transport. `anchors` are the moves of one member: samples and points.
+    """
+
+    support: PointTable | Region
+    features: Features
+    transport: Transport | None
+    weights: Array
+    lower: Array
+    upper: Array
+    anchors: tuple[Indices, Array]
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    def chunks(self) -> Iterator[Array]:
+        """Every point of a finite support; for a box, the anchors."""
+        if isinstance(self.support, Region):
+            return iter([self.anchors[1]])
+        return (points for _, points in self.support.chunks())
+
+    def usage(self, sample: Indices, points: Array) -> Array:
+        moments = self.features(points)
+        return moments if self.transport is None else np.c_[moments, self.transport.cost(sample, points)]
+
+    def project(self, multipliers: Array) -> Array:
+        """The nearest multipliers whose signs suit the one-sided bounds."""
+        least, most = np.where(np.isinf(self.lower), 0, -np.inf), np.where(np.isinf(self.upper), 0, np.inf)
+        return np.clip(multipliers, least, most)
+
+    def bound(self, multipliers: Array, levels: Array) -> float:
+        """The dual objective, which bounds the worst case if no point exceeds the levels."""
+        binding = np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, 0))
+        return float(binding @ multipliers + self.weights @ levels)
+
+    def transport_price(self, multipliers: Array) -> float:
+        """lambda_0, per unit of ``distance ** order``."""
+        return 0.0 if self.transport is None else float(multipliers[-1]) / self.transport.unit
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Constraints ``coefficients @ (x, multipliers) + constant <= level[sample]``.
+
+    Each is the tangent to the loss at the decision `origin`, for one move of a sample to a point.
+    """
+
+    sample: Indices
+    points: Array
+    origin: Array
+    coefficients: Array
+    constant: Array
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def __getitem__(self, index: Any) -> "Rows":
+        return Rows(*(getattr(self, part.name)[index] for part in fields(self)))
+
+    def __add__(self, other: "Rows") -> "Rows":
+        return Rows(*(np.concatenate([getattr(self, p.name), getattr(other, p.name)]) for p in fields(self)))
+
+    def values(self, x: Array, multipliers: Array) -> Array:
+        return self.coefficients @ np.concatenate([x, multipliers]) + self.constant
+
+    @property
+    def stretch(self) -> Array:
+        """How many times larger than a typical row each one is, because its point is far away."""
+        return np.abs(self.coefficients[:, self.origin.shape[1] :]).max(1, initial=4.0) / 4
+
+    def distinct(self) -> "Rows":
+        # Equal rows have equal projections, and two different rows practically never do.
+        key = np.einsum("ij,j->i", self.coefficients, np.sqrt(np.arange(2.0, self.coefficients.shape[1] + 2)))
+        order = np.lexsort((self.constant, key, self.sample))
+        first = np.ones(len(order), dtype=bool)
+        first[1:] = (np.diff(self.sample[order]) != 0) | (np.diff(key[order]) != 0)
+        first[1:] |= np.diff(self.constant[order]) != 0
+        return self[order[first]]
+
+
+@dataclass(frozen=True)
+class Term:
+    """One scalar worst case. `selection` is the matrix that takes the problem's x to the loss's."""
+
+    loss: Loss
+    ambiguity: Ambiguity
+    selection: Any
+    epigraph: int
+
+    def rows(self, sample: Indices, points: Array, origin: Array) -> Rows:
+        values, slopes = self.loss.tangents(origin, points)
+        with np.errstate(all="ignore"):
+            constant = values - (slopes * origin).sum(1)
+        coefficients = np.hstack([slopes, -self.ambiguity.usage(sample, points)])
+        return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
+
+    def retaken(self, old: Rows) -> tuple[Rows, Indices]:
+        """An earlier solve's rows at the parameters' current values, and which of them are still finite."""
+        rows = self.rows(old.sample, old.points, old.origin)
+        finite = np.flatnonzero(np.isfinite(rows.constant))
+        return rows[finite], finite
+
+
+@dataclass(frozen=True)
+class SaddleProblem:
+    """The rows of A are `zero` equalities, then `nonneg` inequalities, then the second-order cones."""
+
+    c: Array
+    A: Any
+    b: Array
+    terms: Sequence[Term]
+    P: Any = None
+    offset: float = 0.0
+    zero: int = 0
+    nonneg: int = 0
+    second_order: Sequence[int] = ()
+
+    def objective(self, x: Array) -> float:
+        return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2) + self.offset)
+
+
+@dataclass
+class TermState:
+    """Where a solver left one term."""
+
+    rows: Rows
+    mass: Array  # the rows' multipliers: the worst-case transport plan, times the term's own multiplier
+    multipliers: Array
+    bound: float = np.inf  # on the worst case at x, over the whole support
+    exact: bool = True  # False if the support was searched by a heuristic
+
+
+@dataclass
+class Outcome:
+    """A solver's answer. `status` is one of CVXPY's, and `y` holds the multipliers of the rows of A."""
+
+    status: str
+    x: Array | None = None
+    y: Array | None = None
+    terms: list[TermState] = field(default_factory=list)
+    iterations: int = 0
+    measures: dict[str, float] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+    memory: Any = None  # what the same solver needs to start from here, besides the terms
+    solution: Any = None  # a master's own form of x and y, if it has one

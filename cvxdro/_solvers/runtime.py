@@ -1,0 +1,85 @@
+"""What a solve needs from the machine: a clock, threads, and compiled kernels."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+# A pass over the support may overrun the time limit by this many seconds, so that even a very short
+# limit returns a point with a valid bound.
+_GRACE = 0.4
+
+
+class OutOfTime(Exception):
+    """The time limit passed in the middle of a long step."""
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = np.inf if limit is None else limit
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return self._limit - self.elapsed
+
+    def check(self) -> None:
+        if self.remaining < -_GRACE:
+            raise OutOfTime
+
+
+def default_threads() -> int:
+    """NUMBA_NUM_THREADS if it is set, and otherwise the cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(os.environ.get("NUMBA_NUM_THREADS", cores))
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any solve runs, and restores it when the last one ends.
+
+    Our own threads call BLAS, and most of our matrices are too small to gain from its pool.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limiter: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+_controller = cache(ThreadpoolController)
+serial_blas = _SerialBlas()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with Numba on first call, and cache on disk if anywhere is writable."""
+    import numba
+
+    # Reordering sums lets loops vectorise. The flags that assume no infinities must stay off.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)

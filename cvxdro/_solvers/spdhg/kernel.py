@@ -1,0 +1,88 @@
+"""The SPDHG iteration of Chambolle, Ehrhardt, Richtarik and Schoenlieb (2018), for the saddle problem
+
+    min over s, max over y:   z0 . s + (y - y0) . (A s) - rhs . y - curvature . y^2 / 2
+
+where y stays above `lower`, or in a second-order cone. With z = z0 + A'(y - y0), one iteration is
+
+    s    <- s - tau * zbar
+    y_b  <- prox(y_b + sigma_b * (A_b s - rhs_b))          for the drawn block b
+    z    <- z + delta,  zbar <- z + delta / p_b            with delta = A_b'(change in y_b)
+
+Between changes to an entry of z, that entry of s moves in a straight line. So the kernel stores
+``s = base - tau * t * z`` at step t, and an iteration costs only the nonzeros of its own block.
+"""
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.runtime import kernel
+
+
+@kernel
+def run_epochs(
+    dense: Array,
+    pointers: Indices,
+    columns: Indices,
+    entries: Array,
+    rhs: Array,
+    lower: Array,
+    curvature: Array,
+    starts: Indices,
+    cone_ends: Indices,
+    sigma: Array,
+    tau: float,
+    draws: Indices,
+    burn_in: int,
+    z: Array,
+    y: Array,
+    s_mean: Array,
+    y_mean: Array,
+) -> None:
+    """Start from s = 0, run one epoch for each row of `draws`, and average those after the first `burn_in`.
+
+    The first columns of A are `dense`; the others are in CSR form, numbered from the first dense one.
+    Block b has the rows from ``starts[b]`` to ``starts[b + 1]``. If a cone begins at row r, it ends before
+    ``cone_ends[r]``, which is otherwise zero. `z` and `y` are updated in place, and the means start at zero.
+    """
+    width, blocks = dense.shape[1], len(sigma)
+    base, trial = np.zeros(len(z)), np.zeros(len(y))
+    for epoch in range(len(draws)):
+        for step in range(blocks):
+            block = draws[epoch, step]
+            first, last, time = starts[block], starts[block + 1], tau * (step + 1)
+            for r in range(first, last):
+                value = 0.0
+                for k in range(width):
+                    value += dense[r, k] * (base[k] - time * z[k])
+                for e in range(pointers[r], pointers[r + 1]):
+                    value += entries[e] * (base[columns[e]] - time * z[columns[e]])
+                value = (y[r] + sigma[block] * (value - rhs[r])) / (1.0 + sigma[block] * curvature[r])
+                trial[r] = value if value > lower[r] else lower[r]
+            for r in range(first, last):
+                if cone_ends[r]:
+                    radius = 0.0
+                    for k in range(r + 1, cone_ends[r]):
+                        radius += trial[k] * trial[k]
+                    radius = np.sqrt(radius)
+                    if radius > trial[r]:
+                        trial[r] = (trial[r] + radius) / 2 if radius > -trial[r] else 0.0
+                        for k in range(r + 1, cone_ends[r]):
+                            trial[k] *= trial[r] / radius if trial[r] > 0 else 0.0
+                change = trial[r] - y[r]
+                if change != 0:
+                    y[r] = trial[r]
+                    shift = change * (time - tau * blocks)  # keeps s where it is, then extrapolates by 1 / p_b
+                    for k in range(width):
+                        z[k] += change * dense[r, k]
+                        base[k] += shift * dense[r, k]
+                    for e in range(pointers[r], pointers[r + 1]):
+                        z[columns[e]] += change * entries[e]
+                        base[columns[e]] += shift * entries[e]
+        for k in range(len(z)):
+            base[k] -= tau * blocks * z[k]
+        if epoch >= burn_in:
+            share = 1.0 / (len(draws) - burn_in)
+            for k in range(len(z)):
+                s_mean[k] += share * (base[k] - tau * z[k])
+            for r in range(len(y)):
+                y_mean[r] += share * y[r]

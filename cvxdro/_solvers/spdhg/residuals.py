@@ -1,0 +1,87 @@
+"""Measuring how far a point is from optimal. What to do about it is the driver's business."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._solvers.pricing.pricer import Quote
+from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.program import Program
+
+
+class Iterate:
+    """A point of the restricted program, with its residuals there."""
+
+    def __init__(self, program: Program, u: Array, y: Array) -> None:
+        self.program, self.u, self.y = program, u, y
+        self.slack, self.reduced_cost = program.slack(u), program.reduced_cost(y)
+        self.violation = violations(program, self.slack + program.curvature * y)
+        products = y * (self.slack + program.curvature * y)
+        conic, units = program.frame.conic, program.units
+        complementarity = np.abs(products).sum() - np.abs(products[conic]).sum()
+        complementarity += np.abs(program.frame.per_cone(products[conic])).sum()
+        reach = np.abs(u) + units.objective / len(u) / units.flow
+        # Each kind of residual, converted to its likely effect on the objective.
+        self.error = complementarity + program.typical @ self.violation + np.abs(self.reduced_cost) @ reach
+
+
+def violations(program: Program, slack: Array) -> Array:
+    """How far each row's slack lies outside its cone. A second-order cone reports on its first row."""
+    frame = program.frame
+    result = np.where(program.lower == 0, np.maximum(-slack, 0), np.abs(slack))
+    if len(frame.cone_sizes):
+        conic = slack[frame.conic].copy()
+        heads, conic[frame.cone_starts] = conic[frame.cone_starts], 0
+        result[frame.conic] = 0
+        result[frame.conic.start + frame.cone_starts] = np.maximum(np.sqrt(frame.per_cone(conic**2)) - heads, 0)
+    return result
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Errors on the whole problem. The gap and the residuals are relative."""
+
+    upper_bound: float
+    lower_bound: float
+    gap: float
+    primal_residual: float
+    dual_residual: float
+    merit: float  # the objective, plus a penalty for violated constraints
+
+    @property
+    def error(self) -> float:
+        return max(self.gap, self.primal_residual, self.dual_residual)
+
+
+def measure(iterate: Iterate, quotes: Sequence[Quote]) -> Measures:
+    program, u = iterate.program, iterate.u
+    frame, units = program.frame, program.units
+    layout, problem = frame.layout, frame.layout.problem
+    x, count = u[: len(problem.c)], len(problem.b)
+    y = iterate.y.copy()
+    y[frame.quadratic] = -iterate.slack[frame.quadratic]  # its exact value, F x
+    reduced_cost = np.abs(program.reduced_cost(y))
+    budgets = [slot.rows.start for slot in layout.slots]
+    excess = np.array([quote.bound - x[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)])
+    violation, overrun = iterate.violation[:count], np.where(layout.direct > 0, 0, np.maximum(excess, 0))
+
+    upper = problem.objective(x) + layout.direct @ excess
+    lower = problem.offset - program.rhs @ y - program.curvature @ y**2 / 2
+    # Neither point is quite feasible, so either bound can be off by about its residuals times the other point.
+    doubt = np.abs(y[:count]) @ violation + np.abs(y[budgets] - layout.direct) @ np.abs(excess) + reduced_cost @ np.abs(u)
+    gap = (abs(upper - lower) + doubt) / max(abs(upper), tuning.VALUE_FLOOR * units.objective)
+
+    gross = abs(problem.A) @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
+    natural = units.objective / units.multiplier[:count]
+    row_size = np.maximum(np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural))
+    loss_size = np.maximum(units.loss, tuning.VALUE_FLOOR * units.objective / units.multiplier[budgets])
+    primal = max((violation / row_size).max(initial=0), (overrun / loss_size).max(initial=0))
+
+    flows = np.r_[np.abs(y) @ np.abs(program.dense), program.column_sums(np.abs(program.entries * y[program.entry_rows]))]
+    dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
+
+    weight = 2 * np.maximum(np.abs(y), program.typical)
+    merit = upper + weight[:count] @ violation + weight[budgets] @ overrun
+    return Measures(*map(float, (upper, lower, gap, primal, dual, merit)))

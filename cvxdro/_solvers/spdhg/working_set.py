@@ -1,0 +1,33 @@
+"""The rows that the iteration runs on, with their multipliers."""
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._solvers.problem import Rows
+from cvxdro._solvers.spdhg import settings as tuning
+
+
+class WorkingSet:
+    """One term's rows. The first ones, from a member of the ambiguity set, stay for good."""
+
+    def __init__(self, pinned: Rows) -> None:
+        self.rows, self.pinned = pinned, len(pinned)
+        self.mass, self._idle = np.zeros(len(pinned)), np.zeros(len(pinned))
+
+    def add(self, rows: Rows, mass: Array | None = None) -> None:
+        self.rows += rows
+        self.mass = np.r_[self.mass, np.zeros(len(rows)) if mass is None else mass]
+        self._idle = np.r_[self._idle, np.zeros(len(rows))]
+
+    def restore(self, rows: Rows, mass: Array) -> None:
+        """Take over an earlier solve's rows, which begin with its own pinned ones."""
+        repeated = self.pinned * np.array_equal(rows.coefficients[: self.pinned], self.rows.coefficients)
+        self.mass = mass[: self.pinned].copy() if repeated else 0 * self.mass
+        self.add(rows[repeated:], mass[repeated:])
+
+    def drop_idle(self) -> None:
+        """Count a round, and drop the rows that have had no mass for several."""
+        self._idle = np.where(self.mass > 0, 0, self._idle + 1)
+        self._idle[: self.pinned] = 0
+        kept = self._idle < tuning.IDLE_ROUNDS
+        self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]

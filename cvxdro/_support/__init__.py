@@ -1,0 +1,1 @@
+"""Where a random variable lives: finite supports, boxes, and how well the one covers the other."""

@@ -1,0 +1,111 @@
+"""The covering radius beta_N of (3.5): how far a point of a box can lie from a finite support."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from cvxdro._inputs import Array, as_count, as_norm
+from cvxdro._support.box import Box, Support
+
+_NEIGHBOURS = 4  # support points tried as the one that covers a cell
+_ACCURACY = 1e-3  # cells whose bound is this close to the lower one are not split again
+
+
+@dataclass(frozen=True)
+class CoveringRadius:
+    """Proven bounds on a covering radius.
+
+    Attributes
+    ----------
+    lower
+        The distance to the support from a point of the box that was found.
+    upper
+        No point of the box is farther from the support than this.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def exact(self) -> bool:
+        """Whether the bounds meet."""
+        return self.upper <= self.lower * (1 + 1e-12)
+
+
+def covering_radius(
+    support: Support | ArrayLike, box: Box | None = None, *, norm: float = 2, max_cells: int = 20_000
+) -> CoveringRadius:
+    """Bound ``beta_N = max over the box of the distance to the nearest support point``, (3.5).
+
+    It is exact in one dimension and for any product grid. Otherwise the box is split into at most
+    `max_cells` cells, and each cell is covered by a ball around a support point, which proves `upper`.
+
+    Parameters
+    ----------
+    support
+        Points of shape (K,) or (K, d).
+    box
+        Needed unless `support` came from ``Box.sample`` or ``Box.grid``.
+    norm
+        1, 2 or ``numpy.inf``.
+
+    Examples
+    --------
+    >>> covering_radius([0.0, 0.25, 1.0], Box(0, 1))
+    CoveringRadius(lower=0.375, upper=0.375)
+    """
+    support = support if isinstance(support, Support) else Support(support)
+    box, norm = enclosing_box(support, box), as_norm(norm)
+    if not box._is_bounded():
+        return CoveringRadius(np.inf, np.inf)
+    points, lower, upper = support._table.read(slice(None)), np.ravel(box.lower), np.ravel(box.upper)
+    ticks = [np.unique(column) for column in points.T]
+    size = math.prod(len(axis) for axis in ticks)
+    if size <= len(points) and size == len(np.unique(points, axis=0)):
+        gaps = [
+            max(axis[0] - low, high - axis[-1], np.diff(axis).max(initial=0) / 2)
+            for axis, low, high in zip(ticks, lower, upper, strict=True)
+        ]
+        radius = float(np.linalg.norm(gaps, norm))
+        return CoveringRadius(radius, radius)
+    return _branch_and_bound(points, lower, upper, norm, as_count(max_cells, "max_cells"))
+
+
+def enclosing_box(support: Support, box: Box | None) -> Box:
+    """The given box, checked against the points, or else the one they remember."""
+    if box is not None:
+        return support._aligned(box)
+    if support.box is None:
+        raise ValueError("This support is a plain array, so its region is unknown. Pass box=Box(lower, upper).")
+    return support.box
+
+
+def _branch_and_bound(points: Array, lower: Array, upper: Array, norm: float, budget: int) -> CoveringRadius:
+    tree = KDTree(points, balanced_tree=False)
+    neighbours = list(range(1, min(_NEIGHBOURS, len(points)) + 1))
+
+    def examine(low: Array, high: Array) -> tuple[float, Array]:
+        """The largest distance seen in these cells, and a bound for each."""
+        near = points[tree.query((low + high) / 2, neighbours, p=norm)[1]]
+        below, above = np.abs(near - low[:, None]), np.abs(near - high[:, None])
+        farthest_corner = np.where(below[:, 0] > above[:, 0], low, high)
+        seen = tree.query(farthest_corner, p=norm)[0].max()
+        return float(seen), np.linalg.norm(np.maximum(below, above), norm, axis=2).min(1)
+
+    low, high = lower[None], upper[None]
+    found, bound = examine(low, high)
+    while True:
+        worst = np.argsort(-bound)[: min(max(32, len(bound) // 4), budget - len(bound))]
+        worst = worst[bound[worst] > found * (1 + _ACCURACY)]
+        if not len(worst):
+            return CoveringRadius(found, max(found, float(bound.max())))
+        cell, axis = np.arange(len(worst)), (high - low)[worst].argmax(1)
+        new_low, new_high = np.tile(low[worst], (2, 1)), np.tile(high[worst], (2, 1))
+        new_high[cell, axis] = new_low[cell + len(worst), axis] = (low + high)[worst, axis] / 2
+        seen, new_bound = examine(new_low, new_high)
+        found = max(found, seen)
+        low, high = np.vstack([np.delete(low, worst, 0), new_low]), np.vstack([np.delete(high, worst, 0), new_high])
+        bound = np.r_[np.delete(bound, worst), np.minimum(new_bound, np.tile(bound[worst], 2))]

@@ -1,0 +1,131 @@
+"""The CVXPY atom for a worst-case expectation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import Atom, dpp_scope_active
+from cvxdro._inputs import Array, as_number
+from cvxdro._modeling.graph import Nonlinear, Opaque, in_order
+from cvxdro._support.box import Box
+from cvxdro._worst_case.discretization import DiscretizationError
+from cvxdro._worst_case.distribution import Distribution, distribution_of
+from cvxdro._worst_case.evaluation import WorstCase
+
+
+class WorstCaseExpectation(Atom):
+    """What `max_expectation`, `min_expectation` and `max_cvar` return: a CVXPY atom.
+
+    Its ``value`` is the worst case at the variables' current values, as for any atom.
+    """
+
+    def __init__(self, case: WorstCase, args: list[cp.Expression] | None = None) -> None:
+        # The arguments are the loss's variables and all parameters, so CVXPY never sees the random variable.
+        self._case = case
+        super().__init__(*(args or [*case.variables, *case.parameters] or [cp.Constant(0.0)]))
+
+    @property
+    def distribution(self) -> Any:
+        """A `Distribution` in the set that attains ``value``, or None while a variable has no value.
+
+        For a vector or matrix loss it is an object array of the same shape, with one for each entry.
+        """
+        case, x = self._case, self._case.decision()
+        if x is None:
+            return None
+        return self._each(lambda k: distribution_of(case.ambiguity, *case.plan(k, x)), Distribution)[()]
+
+    def discretization_error(self, box: Box | None = None, *, lipschitz: float | None = None) -> DiscretizationError:
+        """Bound how much worse the worst case over the whole box is, at the variables' current values.
+
+        Parameters
+        ----------
+        box
+            The region that the support approximates. Needed if the support is a plain array.
+        lipschitz
+            The loss's Lipschitz constant in xi, in the ball's norm or else the Euclidean one. By default it
+            is derived from the expression. It is not used where the bound is sharp.
+        """
+        x = self._case.decision()
+        if x is None:
+            raise ValueError("The variables have no values yet. Solve the problem, or assign them, first.")
+        return DiscretizationError(self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
+
+    def numeric(self, values: list[Any]) -> Any:
+        case, x = self._case, self._case.decision(values)
+        return None if x is None else case.sign * self._each(lambda k: case.value(k, x), float)[()]
+
+    def _each(self, compute: Callable[[int], Any], kind: type) -> Any:
+        return np.array([compute(k) for k in range(self.size)], dtype=kind).reshape(self.shape)
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        """The expected gradient under the worst-case distribution (Danskin's theorem)."""
+        case, x = self._case, self._case.decision(values)
+        assert x is not None
+        plans = [case.plan(k, x) for k in range(self.size)]
+        slopes = np.array([mass @ loss.tangents(x, rows.points)[1] for loss, (rows, mass) in zip(case.losses, plans, strict=True)])
+        parts = np.split(case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1)
+        return [
+            sp.csc_array(part.reshape(self.shape + variable.shape).reshape(self.size, -1, order="F").T)
+            for part, variable in zip(parts, case.variables, strict=False)
+        ] + [None] * len(case.parameters)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self._case.loss.shape
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self._case.loss.is_nonneg(), self._case.loss.is_nonpos()
+
+    def is_atom_convex(self) -> bool:
+        return self._case.sign > 0 and self._case.loss.is_convex() and self._set_fits_scope()
+
+    def is_atom_concave(self) -> bool:
+        return self._case.sign < 0 and self._case.loss.is_concave() and self._set_fits_scope()
+
+    def _set_fits_scope(self) -> bool:
+        return not dpp_scope_active() or self._case.ambiguity._is_dpp()
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def is_pwl(self) -> bool:
+        return type(self) is WorstCaseExpectation
+
+    def atoms(self) -> list[type]:
+        """The atoms of the dual program, from which CVXPY works out the cones that a solver must take."""
+        return list(dict.fromkeys([*dual_atoms(self._case), type(self)])) if self._case.variables else []
+
+    def get_data(self) -> list[WorstCase]:
+        return [self._case]  # without it, CVXPY would merge worst cases that have the same variables
+
+    def copy(self, args: list[cp.Expression] | None = None, id_objects: dict[int, Any] | None = None) -> Any:
+        if id_objects and id(self) in id_objects:
+            return id_objects[id(self)]
+        return type(self)(self._case, args or self.args)
+
+    def name(self) -> str:
+        case = self._case
+        return f"{'max' if case.sign > 0 else 'min'}_expectation({case.loss}, {case.ambiguity!r})"
+
+
+class ConicWorstCaseExpectation(WorstCaseExpectation):
+    """A worst case whose dual is not a linear program."""
+
+
+def dual_atoms(case: WorstCase) -> list[type]:
+    """The atoms of the dual that are not piecewise linear."""
+    found, ball, xi = [], case.ambiguity._ball, case.ambiguity.xi
+    for node in in_order(case.root):
+        if isinstance(node, Nonlinear) and not node.rule.piecewise_linear and (node.has_variables or node.has_parameters):
+            found += node.rule.atom(cp.Variable((2, 2))).atoms()
+        elif isinstance(node, Opaque) and (node.has_variables or node.has_parameters):
+            found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]
+    if isinstance(xi.support, Box) and ball is not None and ball.norm == 2 and xi.size > 1:
+        found += cp.norm(cp.Variable(2)).atoms()
+    return found

@@ -1,0 +1,86 @@
+"""How far the worst case over a box can exceed the one over a finite support in it.
+
+The support's multipliers stay dual feasible on the box once each level rises by its largest violation
+there. That violation is found exactly where the box can be searched exactly, and bounded by a Lipschitz
+constant times the covering radius elsewhere.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._solvers import inner
+from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
+from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.problem import Region
+from cvxdro._solvers.runtime import Clock
+from cvxdro._support.box import Box, Support
+from cvxdro._support.covering import covering_radius, enclosing_box
+from cvxdro._worst_case.evaluation import WorstCase
+
+
+class DiscretizationError:
+    """The result of ``risk.discretization_error()``. It is a report, not an exception.
+
+    Attributes
+    ----------
+    bound
+        The worst case over the whole box is at most this much worse than ``risk.value``. For a vector
+        loss, there is one for each entry.
+    sharp
+        Whether the largest violation on the box was found exactly. If not, `bound` rests on Lipschitz
+        constants and is often far too large.
+    """
+
+    def __init__(self, case: WorstCase, x: Array, box: Box | None, lipschitz: float | None) -> None:
+        ball, self._support = case.ambiguity._ball, case.ambiguity.xi.support
+        self._norm = 2.0 if ball is None else ball.norm
+        if isinstance(self._support, Support):
+            self._box = enclosing_box(self._support, box)
+        elif box is None:
+            self._box = self._support
+        else:
+            raise ValueError("This random variable's support is a Box already. Leave out the argument box.")
+        bounds, sharp = zip(*(self._entry(case, k, x, lipschitz) for k in range(case.root.size)), strict=True)
+        self.bound: float | Array = np.reshape(bounds, case.loss.shape) if case.loss.shape else bounds[0]
+        self.sharp: bool = all(sharp)
+
+    @cached_property
+    def covering_radius(self) -> float:
+        """beta_N of (3.5) in the ball's norm, or else the Euclidean one: exact, or a proven upper bound."""
+        if isinstance(self._support, Box):
+            return 0.0
+        return covering_radius(self._support, self._box, norm=self._norm).upper
+
+    def __repr__(self) -> str:
+        return f"DiscretizationError(bound={np.array2string(np.asarray(self.bound), precision=6)}, sharp={self.sharp})"
+
+    def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
+        ambiguity, loss, multipliers = case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x)
+        lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
+        region = Region(lower, upper, np.ptp(case.ambiguity._probes(), axis=0).max() or 1.0)
+        reason = why_inexact(loss, ambiguity, region)
+        if isinstance(self._support, Box):
+            if reason is not None:
+                raise ValueError(
+                    f"This box was searched by a heuristic, because {reason}, so there is no bound. "
+                    "Solve on box.sample(size) to get one."
+                )
+            return 0.0, True
+        if reason is None and (region.bounded or takes_unbounded(loss, ambiguity, region)):
+            term = inner.fixed_term(loss, x, replace(ambiguity, support=region))
+            search, nothing = BoxSearch(term, region, Effort(Clock())), np.zeros(0)
+            multipliers = search.repair(nothing, multipliers)
+            levels = search(nothing, multipliers, np.full(len(ambiguity.weights), np.inf), 1).best
+            return max(ambiguity.bound(multipliers, levels) - case.value(entry, x), 0.0), True
+        if not region.bounded:
+            return np.inf, False
+        constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
+        constant += ambiguity.features.lipschitz(multipliers[: ambiguity.features.size], lower, upper, self._norm)
+        if (transport := ambiguity.transport) is not None:
+            farthest = np.linalg.norm(np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1)
+            slope = transport.order * ambiguity.weights @ farthest ** (transport.order - 1)
+            constant += ambiguity.transport_price(multipliers) * slope
+        return (constant * self.covering_radius if self.covering_radius else 0.0), False

@@ -1,0 +1,89 @@
+"""A worst-case distribution, and how it is read from a solver's multipliers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._inputs import Array, Names, column_labels, make_frame
+from cvxdro._solvers.problem import Ambiguity, Rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """A distribution with finitely many atoms.
+
+    Attributes
+    ----------
+    points
+        The distinct atoms with mass: shape (n, d), or (n,) for a scalar random variable.
+    probabilities
+        Shape (n,), summing to one.
+    transport
+        For a Wasserstein ball, a sparse (N, n) array: the mass moved from each sample to each atom.
+    samples, weights
+        For a Wasserstein ball, its samples and their probabilities.
+    columns
+        The names of the entries of a point, if the data had any.
+    """
+
+    points: Array
+    probabilities: Array
+    transport: sp.csr_array | None = None
+    samples: Array | None = None
+    weights: Array | None = None
+    columns: Names = None
+
+    def to_frame(self) -> Any:
+        """One row for each atom, with its probability in the last column, as a pandas DataFrame."""
+        points = self._rows().copy()
+        frame = make_frame(points, columns=column_labels(self.columns, points.shape[1]))
+        frame.insert(points.shape[1], "probability", self.probabilities, allow_duplicates=True)
+        return frame
+
+    def __repr__(self) -> str:
+        mean = np.array2string(np.asarray(self.probabilities @ self.points), precision=4, separator=", ", threshold=6)
+        moved = "" if self.samples is None else f", moved from {len(self.samples):,} samples"
+        return f"Distribution({len(self.points):,} atoms, mean {mean}{moved})"
+
+    def _rows(self) -> Array:
+        return self.points.reshape(len(self.points), -1)
+
+
+def normalised(ambiguity: Ambiguity, rows: Rows, mass: Array, noise: float) -> tuple[Rows, Array] | None:
+    """The rows with mass, scaled to add up to each sample's weight. None if a sample has none."""
+    total = np.bincount(rows.sample, mass, len(ambiguity.weights))
+    kept = mass * rows.stretch > noise * total[rows.sample]
+    rows, mass = rows[kept], mass[kept]
+    total = np.bincount(rows.sample, mass, len(ambiguity.weights))
+    return (rows, mass * (ambiguity.weights / total)[rows.sample]) if total.all() else None
+
+
+def polished(ambiguity: Ambiguity, rows: Rows, mass: Array) -> Array | None:
+    """The nearest plan on the same moves that meets the set's bounds to rounding error, if there is one.
+
+    A first-order solver leaves the bounds violated by about its tolerance. One weighted least-squares step
+    removes that, and keeps each sample's total.
+    """
+    usage = ambiguity.usage(rows.sample, rows.points)
+    used = mass @ usage
+    tight = (used < ambiguity.lower + 1e-5) | (used > ambiguity.upper - 1e-5)
+    means = sp.csr_array((mass / ambiguity.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
+    centred = (usage - means[rows.sample])[:, tight] * np.sqrt(mass)[:, None]
+    missing = (np.clip(used, ambiguity.lower, ambiguity.upper) - used)[tight]
+    mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
+    used = mass @ usage
+    return mass if mass.min() > 0 and np.all(np.abs(used - np.clip(used, ambiguity.lower, ambiguity.upper)) < 1e-11) else None
+
+
+def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distribution:
+    points, atom = np.unique(rows.points, axis=0, return_inverse=True)
+    shape, ball, atom = ambiguity.xi.shape, ambiguity._ball, atom.ravel()
+    points, probabilities = points.reshape(-1, *shape), np.bincount(atom, mass)
+    if ball is None:
+        return Distribution(points, probabilities, columns=ambiguity._columns)
+    transport = sp.csr_array((mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points)))
+    samples = ball.samples.reshape(-1, *shape).copy()
+    return Distribution(points, probabilities, transport, samples, ball.weights.copy(), ambiguity._columns)
