@@ -6,6 +6,7 @@ Importing the package teaches ``cp.Problem.solve`` the worst-case atoms, and add
 
 import cvxpy as _cp
 
+from cvxdro import analysis, plot
 from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._ambiguity.moments import MomentSet
 from cvxdro._ambiguity.wasserstein import WassersteinSet
@@ -22,7 +23,31 @@ from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution
 from cvxdro._worst_case.functions import cvar_term, max_cvar, max_expectation, min_expectation
+from cvxdro.analysis import compare, select_radius
 
+__all__ = [
+    "AmbiguitySet",
+    "Box",
+    "DiscretizationError",
+    "Distribution",
+    "E",
+    "EmptyAmbiguitySetError",
+    "MomentSet",
+    "RandomVariable",
+    "Support",
+    "WassersteinSet",
+    "WorstCaseExpectation",
+    "analysis",
+    "compare",
+    "cvar_term",
+    "limits",
+    "max_cvar",
+    "max_expectation",
+    "min_expectation",
+    "plot",
+    "reformulate",
+    "select_radius",
+]
 __version__ = "0.1.0"
 
 _register_atoms()

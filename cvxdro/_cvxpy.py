@@ -24,7 +24,16 @@ from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 from cvxdro._inputs import Array, Indices
 
-__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
+__all__ = [
+    "AffAtom",
+    "Atom",
+    "Elementwise",
+    "Equality",
+    "Inequality",
+    "Leaf",
+    "dpp_scope",
+    "dpp_scope_active",
+]
 
 _OLD_NAMES = {"power": "Power", "PowerApprox": "Power", "PnormApprox": "Pnorm", "trace": "Trace"}
 
@@ -150,15 +159,23 @@ def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp
     """Run CVXPY's reductions at the parameters' current values."""
     # The reductions rename and repack variables. The rows of one last equality show where ours went.
     marker = cp.hstack([cp.vec(variable, order="C") for variable in watched]) == 0
-    data, chain, inverse = cp.Problem(objective, [*constraints, marker]).get_problem_data(_Arrays(), ignore_dpp=True)
+    data, chain, inverse = cp.Problem(objective, [*constraints, marker]).get_problem_data(
+        _Arrays(), ignore_dpp=True
+    )
     dims, matrix, unknowns = data["dims"], sp.csr_array(data["A"]), data["param_prob"].x
     zero = dims.zero - marker.size
     kept = np.r_[0:zero, dims.zero : matrix.shape[0]]
     absent = (data["b"][kept] == np.inf) & (kept >= dims.zero) & (kept < dims.zero + dims.nonneg)
     A, b = sp.diags_array(1.0 * ~absent) @ matrix[kept], np.where(absent, 1.0, data["b"][kept])  # 0 <= 1
-    if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)):
+    if not all(
+        np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)
+    ):
         raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")
-    others = {"exponential": dims.exp, "semidefinite": dims.psd, "power": dims.p3d or getattr(dims, "pnd", [])}
+    others = {
+        "exponential": dims.exp,
+        "semidefinite": dims.psd,
+        "power": dims.p3d or getattr(dims, "pnd", []),
+    }
     return ConeForm(
         c=data["c"],
         P=data.get("P"),
@@ -185,19 +202,21 @@ def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any]
     return solution
 
 
-def store(problem: cp.Problem, solution: Solution, stats: SolverStats | dict[str, Any], objective: Any = None) -> None:
-    """Fill in a problem's status, values, dual values and statistics. `objective` stands in to give the value."""
+def store(
+    problem: cp.Problem, solution: Solution, stats: SolverStats | dict[str, Any], value: Any = None
+) -> None:
+    """Fill in a problem's status, values, dual values and statistics. By default the objective is evaluated."""
     for constraint in problem.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)
     solution.dual_vars = solution.dual_vars or {}
-    if objective is None:
+    if value is None:
         problem.unpack(solution)
     else:
         cp.Problem(cp.Minimize(0), problem.constraints).unpack(solution)
         for variable in problem.variables():
             variable.save_value(solution.primal_vars.get(variable.id))
-        problem._value, problem._status, problem._solution = objective.value, solution.status, solution
+        problem._value, problem._status, problem._solution = value, solution.status, solution
     solution.opt_val = problem.value
     problem._solver_stats = SolverStats(**stats) if isinstance(stats, dict) else stats
 

@@ -13,6 +13,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Names: TypeAlias = tuple[Hashable, ...] | None
 
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
+METRICS = {1.0: "cityblock", 2.0: "euclidean", np.inf: "chebyshev"}  # as SciPy calls the norms
 
 
 def is_pandas(data: Any) -> bool:

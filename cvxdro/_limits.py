@@ -18,14 +18,14 @@ class Limits:
     max_pieces
         The most affine pieces that are listed to treat a loss exactly on a continuous support.
     max_hoffman_bases
-        The most square subsystems that ``analysis.hoffman_constant`` examines.
+        The most bases that ``analysis.hoffman_constant`` examines.
     """
 
     slow_dual_nonzeros: float = 1e6
     max_dual_nonzeros: float = 1e7
     max_support_entries: float = 2e8
     max_pieces: int = 4096
-    max_hoffman_bases: float = 2e6
+    max_hoffman_bases: float = 2e4
 
 
 limits = Limits()

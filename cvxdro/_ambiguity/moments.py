@@ -44,7 +44,11 @@ class MomentSet(AmbiguitySet):
 
     @classmethod
     def from_samples(
-        cls, xi: RandomVariable, samples: ArrayLike, mean_tol: ArrayLike | None = None, cov_tol: ArrayLike | None = None
+        cls,
+        xi: RandomVariable,
+        samples: ArrayLike,
+        mean_tol: ArrayLike | None = None,
+        cov_tol: ArrayLike | None = None,
     ) -> "MomentSet":
         """The distributions whose first two moments are near the samples': P_M of section 5.2.
 
@@ -70,9 +74,19 @@ class MomentSet(AmbiguitySet):
             i, j = np.indices((d, d))
             covariance = (points - mean).T @ (points - mean) / len(points)
             products = Product(take(centred, i), take(centred, j))
-            blocks += _band(products, (covariance + covariance.T).ravel() / 2, cov_tol, xi, xi.shape * 2, "cov_tol", points)
+            blocks += _band(
+                products,
+                (covariance + covariance.T).ravel() / 2,
+                cov_tol,
+                xi,
+                xi.shape * 2,
+                "cov_tol",
+                points,
+            )
         result._blocks = blocks
-        result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
+        result._summary = (
+            f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
+        )
         return result
 
     def __repr__(self) -> str:
@@ -80,7 +94,13 @@ class MomentSet(AmbiguitySet):
 
 
 def _band(
-    feature: Node, middle: Array, tolerance: Any, xi: RandomVariable, shape: tuple[int, ...], name: str, samples: Array
+    feature: Node,
+    middle: Array,
+    tolerance: Any,
+    xi: RandomVariable,
+    shape: tuple[int, ...],
+    name: str,
+    samples: Array,
 ) -> list[MomentBounds]:
     """``|E[feature] - middle| <= tolerance``."""
     source = tolerance if isinstance(tolerance, cp.Expression) else None
@@ -88,7 +108,9 @@ def _band(
         values = as_floats(tolerance, name)
         require_finite(np.where(values == np.inf, 0, values), name)
         if values.min() < 0:
-            raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
+            raise ValueError(
+                f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound."
+            )
         if is_pandas(tolerance) and values.shape == shape:
             order = column_order(names_of(tolerance), xi.columns, name)
             values = values[order] if values.ndim == 1 else values[order][:, order]
@@ -101,7 +123,15 @@ def _band(
     width = Translator()(tolerance) if source is not None else constant(tolerance.value)
     label = f"the {'mean' if name == 'mean_tol' else 'second moment'} within {name} of the samples'"
     return [
-        MomentBounds(scale(feature, sign), combine([(spread, width)], sign * middle), False, label, shape, source, samples)
+        MomentBounds(
+            scale(feature, sign),
+            combine([(spread, width)], sign * middle),
+            False,
+            label,
+            shape,
+            source,
+            samples,
+        )
         for sign in (1, -1)
     ]
 
@@ -121,9 +151,15 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
     if not _is_linear_in_expectations(expression, label):
         raise ValueError(f"The moment constraint `{label}` has no E(...) in it.")
     if any(other is not xi for other in random_variables(expression)):
-        raise ValueError(f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}.")
+        raise ValueError(
+            f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}."
+        )
     shapes = [side.shape for side in constraint.args]
-    if any(np.prod(shape) != expression.size for side, shape in zip(constraint.args, shapes, strict=True) if random_variables(side) and side.size > 1):
+    if any(
+        np.prod(shape) != expression.size
+        for side, shape in zip(constraint.args, shapes, strict=True)
+        if random_variables(side) and side.size > 1
+    ):
         raise ValueError(
             f"The moment constraint `{label}` compares shapes {shapes[0]} and {shapes[1]}, which would "
             f"broadcast to {expression.shape}. Reshape the bound to match, for example with ravel()."
@@ -133,7 +169,12 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
             require_finite_constants(node, f"`{label}`")
     with np.errstate(invalid="ignore"):
         root = scale(translate(expression), 1)
-    require_finite(np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(expression.shape), f"the bound of `{label}`")
+    require_finite(
+        np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(
+            expression.shape
+        ),
+        f"the bound of `{label}`",
+    )
     terms = dict(zip(root.children, root.matrices, strict=True))
     feature = Affine({child: matrix for child, matrix in terms.items() if child.degree}, np.zeros(root.size))
     bound = Affine({child: -matrix for child, matrix in terms.items() if not child.degree}, -root.offset)
@@ -146,11 +187,15 @@ def _is_linear_in_expectations(expression: Any, label: str) -> bool:
     if isinstance(expression, Expectation):
         return True
     if not expression.args and random_variables(expression):
-        raise ValueError(f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E.")
+        raise ValueError(
+            f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E."
+        )
     inside = [_is_linear_in_expectations(arg, label) for arg in expression.args]
     kind = atom_name(expression)
     product = kind in ("MulExpression", "multiply", "kron", "conv", "convolve") and all(inside)
-    if any(inside) and (not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])):
+    if any(inside) and (
+        not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])
+    ):
         raise ValueError(
             f"The moment constraint `{label}` is not linear in its expectations: see {expression}. "
             "Move the function inside E(...), or write an absolute value as two inequalities."

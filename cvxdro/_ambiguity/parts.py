@@ -20,7 +20,9 @@ class Ball:
     radius: cp.Expression
     norm: float
     order: float
-    nearest: Array | None = None  # each weighted sample's closest support point, once it has been searched for
+    nearest: Array | None = (
+        None  # each weighted sample's closest support point, once it has been searched for
+    )
 
     @property
     def weighted(self) -> Indices:
@@ -68,11 +70,14 @@ class MomentTable:
         middle, spread = values.mean(0), np.ptp(values, axis=0) / 2
         size = np.where(spread > 1e-10 * np.abs(middle), spread, np.where(middle == 0, 1.0, np.abs(middle)))
         self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
-        self.present, self.shift = self._sources >= 0, -middle / size
+        self.present, self.shift, self.unit = self._sources >= 0, -middle / size, size
         self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]
 
     def limits(self) -> tuple[Array, Array]:
-        lower, upper = (np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1))
+        lower, upper = (
+            np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1))
+            for k in (0, 1)
+        )
         return lower, upper
 
     def describe(self, feature: int, side: int) -> str:
@@ -95,8 +100,12 @@ class MomentTable:
             slot = None if block.feature.has_parameters else latest.get(key)
             sign = 1.0 if slot is None else lead * leads[slot]
             sides = (0, 1) if block.equality else (int(sign > 0),)
-            taken = [] if slot is None else [sources[slot][side] for side in sides if sources[slot][side] >= 0]
-            if slot is None or (taken and any(self._origins[r][0].bound.has_parameters for r in (row, *taken))):
+            taken = (
+                [] if slot is None else [sources[slot][side] for side in sides if sources[slot][side] >= 0]
+            )
+            if slot is None or (
+                taken and any(self._origins[r][0].bound.has_parameters for r in (row, *taken))
+            ):
                 slot, sign, sides = len(rows), 1.0, (0, 1) if block.equality else (1,)
                 rows.append(row)
                 leads.append(lead)
@@ -108,4 +117,8 @@ class MomentTable:
                 old = sources[slot][side]
                 if old < 0 or (2 * side - 1) * (sign * self.raw[row] - signs[slot][side] * self.raw[old]) < 0:
                     sources[slot][side], signs[slot][side] = row, sign
-        return np.array(rows, np.intp), np.array(sources, np.intp).reshape(-1, 2).T, np.array(signs).reshape(-1, 2).T
+        return (
+            np.array(rows, np.intp),
+            np.array(sources, np.intp).reshape(-1, 2).T,
+            np.array(signs).reshape(-1, 2).T,
+        )

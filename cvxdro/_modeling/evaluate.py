@@ -58,7 +58,9 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
         return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
-    results = [as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)]
+    results = [
+        as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)
+    ]
     return np.reshape(results, (len(results), -1)).T
 
 
@@ -68,7 +70,9 @@ def _inside(node: Nonlinear, argument: Array) -> Array:
     A solver's iterates may leave the domain. There a rule is continued along its last tangent, which keeps
     every cut valid; `leaves_domain` tells whether that happened.
     """
-    return argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
+    return (
+        argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
+    )
 
 
 def leaves_domain(node: Nonlinear, argument: Array) -> bool:
@@ -81,20 +85,40 @@ def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
     count = max(child.shape[1] for child in children)
     shapes = [arg.shape for arg in node.atom.args]
     return [
-        [child[:, min(j, child.shape[1] - 1)].reshape(shape) for child, shape in zip(children, shapes, strict=True)]
+        [
+            child[:, min(j, child.shape[1] - 1)].reshape(shape)
+            for child, shape in zip(children, shapes, strict=True)
+        ]
         for j in range(count)
     ]
 
 
-def gradients(order: list[Node], values: Values, count: int) -> Values:
-    """A subgradient of the last node, a scalar, with respect to each variable at each of `count` points."""
-    adjoints = {order[-1]: np.ones((1, count))}
+def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Array]:
+    """A tangent to the last node, a scalar, at each of `count` points: each variable's slope, and the intercept.
+
+    The intercept is summed node by node. As ``value - slope @ x`` it would be lost to rounding at a large x.
+    """
+    root = order[-1]
+    adjoints, intercept = {root: np.ones((1, count))}, np.zeros(count)
+    if not root.has_variables:
+        return adjoints, intercept + values[root][0]
     for node in reversed(order):
+        if not node.has_variables:
+            continue
+        adjoint = adjoints[node]
+        curved = isinstance(node, Opaque) or (isinstance(node, Nonlinear) and not node.rule.piecewise_linear)
+        if curved:
+            intercept += (adjoint * values[node]).sum(0)
+        elif isinstance(node, Affine):
+            intercept += node.offset @ adjoint
         for k, child in enumerate(node.children):
             if child.has_variables:
-                part = _pull_back(node, k, adjoints[node], values)
+                part = _pull_back(node, k, adjoint, values)
                 adjoints[child] = adjoints[child] + part if child in adjoints else part
-    return adjoints
+                intercept -= (part * values[child]).sum(0) if curved else 0
+            elif isinstance(node, Affine):
+                intercept += (_pull_back(node, k, adjoint, values) * values[child]).sum(0)
+    return adjoints, intercept
 
 
 def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
@@ -107,7 +131,9 @@ def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
             argument = values[node.children[0]].reshape(node.width, node.size, -1)
             return (node.rule.slope(_inside(node, argument)) * adjoint).reshape(node.children[0].size, -1)
     assert isinstance(node, Opaque)
-    matrices = [jacobians(node.atom, args) for args in _point_by_point(node, [values[c] for c in node.children])]
+    matrices = [
+        jacobians(node.atom, args) for args in _point_by_point(node, [values[c] for c in node.children])
+    ]
     result = np.full((node.children[k].size, adjoint.shape[1]), np.nan)
     for j, column in enumerate(adjoint.T):
         found = matrices[min(j, len(matrices) - 1)]

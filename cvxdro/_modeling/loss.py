@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxdro._inputs import Array, require_defined
-from cvxdro._modeling.evaluate import Folded, Values, evaluate, gradients, leaves_domain
+from cvxdro._modeling.evaluate import Folded, Values, evaluate, leaves_domain, tangents
 from cvxdro._modeling.graph import Input, Node, Nonlinear, Opaque, in_order
 from cvxdro._modeling.lipschitz import lipschitz_constants
 from cvxdro._modeling.pieces import list_pieces
@@ -43,12 +43,14 @@ class GraphLoss:
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         values = self._variables(x)
         slopes = np.zeros((len(points), self.size))
+        if not len(points):
+            return np.zeros(0), slopes
         with np.errstate(all="ignore"):
-            losses = np.broadcast_to(evaluate(self.root, points, values)[0], len(points))
-            adjoints = gradients(self._order, values, len(points))
+            evaluate(self.root, points, values)
+            adjoints, intercepts = tangents(self._order, values, len(points))
         for node, span in self._spans.items():
             slopes[:, span] = adjoints[node].T
-        return losses, slopes
+        return intercepts, slopes
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         if self.piece_vector is None:

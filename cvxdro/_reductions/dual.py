@@ -1,7 +1,7 @@
 """The dual program of a worst case: (5.5), (5.10) and (5.15) in one.
 
-    minimise    support(gamma, lambda_0) + sum_i w_i lambda_i
-    subject to  f(x, xi_j) - gamma . psi_j <= s_j,      s_j - lambda_0 d_ij <= lambda_i
+minimise    support(gamma, lambda_0) + sum_i w_i lambda_i
+subject to  f(x, xi_j) - gamma . psi_j <= s_j,      s_j - lambda_0 d_ij <= lambda_i
 """
 
 from functools import partial
@@ -13,13 +13,13 @@ from scipy.spatial.distance import cdist
 
 from cvxdro._cvxpy import register_atom, subexpressions, substitute
 from cvxdro._errors import SolverError, warn
+from cvxdro._inputs import METRICS
 from cvxdro._limits import limits
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.graph import Nonlinear, in_order, selector
 from cvxdro._modeling.lift import Lift, nonzeros_per_point
 from cvxdro._reductions.conic_dual import box_nonzeros, box_rows
 from cvxdro._reductions.multipliers import Multipliers
-from cvxdro._solvers.pricing.sweep import METRICS
 from cvxdro._solvers.problem import Ambiguity, Region
 from cvxdro._support.box import Box
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation
@@ -43,7 +43,9 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     require_dcp(problem)
     duals = {id(atom): _expand(atom, atom.args) for atom in worst_cases(problem)}
     objective, constraints = substitute(problem, {key: dual[0] for key, dual in duals.items()})
-    return cp.Problem(objective, constraints + [constraint for dual in duals.values() for constraint in dual[1]])
+    return cp.Problem(
+        objective, constraints + [constraint for dual in duals.values() for constraint in dual[1]]
+    )
 
 
 def worst_cases(problem: cp.Problem) -> list[WorstCaseExpectation]:
@@ -74,7 +76,9 @@ def register() -> None:
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
 
 
-def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+def _expand(
+    atom: WorstCaseExpectation, args: list[cp.Expression]
+) -> tuple[cp.Expression, list[cp.Constraint]]:
     case = atom._case
     if not case.variables:
         value = partial(atom.numeric, [])
@@ -91,13 +95,18 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     return case.sign * value, constraints
 
 
-def _finite_rows(case: WorstCase, ambiguity: Ambiguity, duals: list[Multipliers], stand_ins: dict[int, Any]) -> list[Any]:
+def _finite_rows(
+    case: WorstCase, ambiguity: Ambiguity, duals: list[Multipliers], stand_ins: dict[int, Any]
+) -> list[Any]:
     assert not isinstance(ambiguity.support, Region)
     points, transport = ambiguity.support.read(slice(None)), ambiguity.transport
     lift, count, moments = Lift(points, stand_ins), len(points), ambiguity.features(points)
     losses, constraints = lift(case.root), []
     if transport is not None:
-        cost = cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
+        cost = (
+            cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order
+            / transport.unit
+        )
         sample, point = np.divmod(np.arange(len(cost)), count)
     for k, dual in enumerate(duals):
         score = losses[k * count : (k + 1) * count]
@@ -135,11 +144,14 @@ class _Guard:
     """
 
     def __init__(self, case: WorstCase) -> None:
-        self._case, self._built_in = case, self._inside_features()
+        self._case = case
+        self._built_in = self._inside_features()
 
     def __call__(self) -> float:
         if self._inside_features() != self._built_in:
-            raise ValueError("A parameter inside E(...) has changed since reformulate() was called. Call it again.")
+            raise ValueError(
+                "A parameter inside E(...) has changed since reformulate() was called. Call it again."
+            )
         for parameter in self._case.parameters:
             parameter_value(parameter)
         self._case.ambiguity._resolve()
@@ -147,4 +159,9 @@ class _Guard:
 
     def _inside_features(self) -> list[bytes]:
         blocks = [block for block in self._case.ambiguity._blocks if block.feature.has_parameters]
-        return [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]
+        return [
+            parameter_value(n.leaf).tobytes()
+            for b in blocks
+            for n in in_order(b.feature)
+            if hasattr(n, "leaf")
+        ]

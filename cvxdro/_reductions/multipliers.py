@@ -27,7 +27,9 @@ class Multipliers:
             radius, budget = source._ball.radius, ambiguity.upper[-1]
             if any(stand_ins[id(parameter)].parameters() for parameter in radius.parameters()):
                 radius = cp.reshape(radius, (), order="C")
-                budget = (radius if source._ball.order == 1 else radius**source._ball.order) / ambiguity.transport.unit
+                budget = (
+                    radius if source._ball.order == 1 else radius**source._ball.order
+                ) / ambiguity.transport.unit
             self.transport_price = cp.Variable()
             self.objective += budget * self.transport_price
             self.constraints.append(self.transport_price >= 0)

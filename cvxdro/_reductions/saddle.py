@@ -23,12 +23,7 @@ class Reduction:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.problem = problem
-        for xi in random_variables(problem):
-            raise outside_expectation(xi)
-        require_dcp(problem)
-        for parameter in problem.parameters():
-            if parameter.value is None:
-                parameter_value(parameter)
+        require_solvable(problem)
         self.cases: list[WorstCase] = []
         self.watched: list[cp.Variable] = []  # for each case its epigraph variable, then the loss's variables
         replacements, implied = {}, []
@@ -67,7 +62,9 @@ class Reduction:
         """The whole problem, on the unknowns of its cone form."""
         form = self.form
         terms = self._terms(form.selection, clock)
-        return SaddleProblem(form.c, form.A, form.b, terms, form.P, form.offset, form.zero, form.nonneg, form.second_order)
+        return SaddleProblem(
+            form.c, form.A, form.b, terms, form.P, form.offset, form.zero, form.nonneg, form.second_order
+        )
 
     def terms_alone(self, clock: Clock) -> SaddleProblem:
         """The terms on the watched variables, for a master that keeps the host in CVXPY."""
@@ -99,7 +96,9 @@ class Reduction:
             if atom._case.variables:
                 values = [atom._case.sign * bounds.get((atom._case, k), np.inf) for k in range(atom.size)]
                 replacements[id(atom)] = cp.Constant(np.reshape(values, atom.shape))
-        store(self.problem, solution, stats, substitute(self.problem, replacements)[0])
+        for variable in self.problem.variables():
+            variable.save_value(solution.primal_vars[variable.id])
+        store(self.problem, solution, stats, substitute(self.problem, replacements)[0].value)
 
     def _terms(self, selection: Any, clock: Clock) -> list[Term]:
         terms, start = [], 0
@@ -107,9 +106,21 @@ class Reduction:
             ambiguity, middle = case.ambiguity._resolve(clock), start + case.root.size
             end = middle + sum(variable.size for variable in case.variables)
             columns = selection[start:middle].indices
-            terms += [Term(loss, ambiguity, selection[middle:end], int(columns[k])) for k, loss in enumerate(case.losses)]
+            terms += [
+                Term(loss, ambiguity, selection[middle:end], int(columns[k]))
+                for k, loss in enumerate(case.losses)
+            ]
             start = end
         return terms
+
+
+def require_solvable(problem: cp.Problem) -> None:
+    for xi in random_variables(problem):
+        raise outside_expectation(xi)
+    require_dcp(problem)
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            parameter_value(parameter)
 
 
 def _domain(loss: cp.Expression) -> list[cp.Constraint]:

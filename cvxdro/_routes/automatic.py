@@ -27,7 +27,9 @@ def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
     if refused is None and options.solver is None and not options.solver_options:
         run.notes["reason"] = large
         return run_spdhg(run)
-    run.notes["reason"] = f"{large}, and " + (f"spdhg does not take {refused}" if refused else "a solver was named")
+    run.notes["reason"] = f"{large}, and " + (
+        f"spdhg does not take {refused}" if refused else "a solver was named"
+    )
     return run_cutting_plane(run)
 
 
@@ -57,13 +59,22 @@ def _solve_dual(problem: cp.Problem, options: Options) -> float:
     solver, arguments = _dual_solver(problem, options), dict[str, Any]()
     if solver == cp.CLARABEL:
         # Clarabel's tolerances are absolute for small values, so they are set well below ours.
-        arguments = {"tol_gap_abs": options.tol * 1e-5, "tol_gap_rel": options.tol * 1e-2, "tol_feas": options.tol * 1e-2}
+        arguments = {
+            "tol_gap_abs": options.tol * 1e-5,
+            "tol_gap_rel": options.tol * 1e-2,
+            "tol_feas": options.tol * 1e-2,
+        }
         arguments |= {} if options.max_iters is None else {"max_iter": options.max_iters}
     elif solver == cp.HIGHS:
         arguments = {"mip_rel_gap": options.tol}
     if options.time_limit is not None:
         arguments |= time_limit_option(solver, options.time_limit) or {}
-    problem.solve(solver=solver, warm_start=options.warm_start, verbose=options.verbose, **arguments | options.solver_options)
+    problem.solve(
+        solver=solver,
+        warm_start=options.warm_start,
+        verbose=options.verbose,
+        **arguments | options.solver_options,
+    )
     stats = problem.solver_stats
     stats.extra_stats = {"method": "dual", "reason": "the dual is small", "solver": stats.extra_stats}
     return problem.value

@@ -29,15 +29,19 @@ _ACCURATE: dict[str, dict[str, Any]] = {
 class CvxpyMaster:
     relaxed = False
 
-    def __init__(self, reduction: Reduction, layout: Layout, solver: str | None, options: dict[str, Any]) -> None:
+    def __init__(
+        self, reduction: Reduction, layout: Layout, solver: str | None, options: dict[str, Any]
+    ) -> None:
         self._reduction, self._layout, self._options = reduction, layout, options
         self._solver = solver or (None if reduction.is_mixed_integer else cp.CLARABEL)
         self.name = str(self._solver)
-        self._extra = cp.Variable(layout.size - len(layout.problem.c) + 1)  # one spare, as it may not be empty
-        self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
+        self._extra = cp.Variable(
+            layout.size - len(layout.problem.c) + 1
+        )  # one spare, as it may not be empty
 
     def start(self, units: Units) -> None:
         layout = self._layout
+        self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
         self._scale = units.objective / units.flow[len(layout.problem.c) :]
         for slot in layout.slots:
             span = slice(slot.levels.start - len(layout.problem.c), slot.levels.stop - len(layout.problem.c))
@@ -54,7 +58,16 @@ class CvxpyMaster:
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         reduction = self._reduction
         watched = cp.hstack([cp.vec(variable, order="C") for variable in reduction.watched])
-        u = cp.hstack([watched, sp.diags_array(self._scale, shape=(len(self._scale), self._extra.size)) @ self._extra]) if len(self._scale) else watched
+        u = (
+            cp.hstack(
+                [
+                    watched,
+                    sp.diags_array(self._scale, shape=(len(self._scale), self._extra.size)) @ self._extra,
+                ]
+            )
+            if len(self._scale)
+            else watched
+        )
         constraints = [*reduction.constraints, self._extra[-1] == 0]
         if len(self._rhs):
             constraints.append(rows := self._matrix @ u <= self._rhs)
@@ -63,8 +76,13 @@ class CvxpyMaster:
             constraints.append(cp.abs(cp.multiply(1 / reach[limited], u[limited])) <= 1)
         solution = self._solve(cp.Problem(reduction.objective, constraints), clock)
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return Step("unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate"))
-        values = [as_floats(solution.primal_vars[variable.id], "A solution").ravel() for variable in reduction.watched]
+            return Step(
+                "unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate")
+            )
+        values = [
+            as_floats(solution.primal_vars[variable.id], "A solution").ravel()
+            for variable in reduction.watched
+        ]
         point = np.concatenate([*values, self._scale * np.ravel(solution.primal_vars[self._extra.id])[:-1]])
         y = None
         if not reduction.is_mixed_integer:
@@ -73,7 +91,9 @@ class CvxpyMaster:
         return Step(solution.status, point, y, sign * float(solution.opt_val), solution)
 
     def _solve(self, problem: cp.Problem, clock: Clock) -> Any:
-        limit = time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
+        limit = (
+            time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
+        )
         for defaults in (_ACCURATE.get(self.name, {}), {}):
             solution = solve_aside(problem, self._solver, defaults | (limit or {}) | self._options)
             self.name = solution.attr["solver_name"]

@@ -27,11 +27,17 @@ class Log:
 
     def problem(self, problem: cp.Problem, terms: Sequence[Term]) -> None:
         size = sum(variable.size for variable in problem.variables())
-        self._line(f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(terms)} worst cases.")
+        self._line(
+            f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(terms)} worst cases."
+        )
         for term in terms:
             ambiguity = term.ambiguity
             where = "a box" if isinstance(ambiguity.support, Region) else f"{len(ambiguity.support):,} points"
-            ball = "no ball" if ambiguity.transport is None else f"a ball around {len(ambiguity.weights):,} samples"
+            ball = (
+                "no ball"
+                if ambiguity.transport is None
+                else f"a ball around {len(ambiguity.weights):,} samples"
+            )
             self._line(f"  on {where}, with {ball} and {ambiguity.features.size} moments")
 
     def round(self, entry: dict[str, float]) -> None:

@@ -45,11 +45,16 @@ class Run:
             except OutOfTime:
                 outcome = Outcome(cp.USER_LIMIT)
             terms = [] if saddle is None else saddle.terms
-            reasons = (case.why_inexact(k, t.ambiguity) for (case, k), t in zip(self.reduction.entries, terms, strict=False))
+            reasons = (
+                case.why_inexact(k, t.ambiguity)
+                for (case, k), t in zip(self.reduction.entries, terms, strict=False)
+            )
             reason = next(filter(None, reasons), None)
             if reason is not None:
                 self.notes["inexact_pricing"] = f"The box was searched by a heuristic, because {reason}."
-                outcome = replace(outcome, status=cp.OPTIMAL_INACCURATE if outcome.status == cp.OPTIMAL else outcome.status)
+                outcome = replace(
+                    outcome, status=cp.OPTIMAL_INACCURATE if outcome.status == cp.OPTIMAL else outcome.status
+                )
             stats = {
                 "solver_name": name,
                 "solve_time": clock.elapsed - setup_time,
@@ -66,13 +71,18 @@ class Run:
 
     def _statistics(self, outcome: Outcome) -> dict[str, Any]:
         def for_user(measures: dict[str, float]) -> dict[str, float]:
-            shown = {key: value for key, value in measures.items() if key != "merit"}
-            if self._sign < 0 and shown:
-                shown |= {"upper_bound": -measures["lower_bound"], "lower_bound": -measures["upper_bound"]}
-            return shown
+            if self._sign > 0 or not measures:
+                return measures
+            return measures | {
+                "upper_bound": -measures["lower_bound"],
+                "lower_bound": -measures["upper_bound"],
+            }
 
         points = sum(len(np.unique(state.rows.points, axis=0)) for state in outcome.terms)
-        return for_user(outcome.measures) | {"points": points, "history": list(map(for_user, outcome.history))}
+        return for_user(outcome.measures) | {
+            "points": points,
+            "history": list(map(for_user, outcome.history)),
+        }
 
     def _warn(self, method: str, outcome: Outcome) -> None:
         gap = f" Its relative gap is {outcome.measures['gap']:.1e}." if outcome.measures else ""
@@ -87,4 +97,6 @@ class Run:
                 "lower bound on the true largest expected loss."
             )
         elif outcome.status == cp.OPTIMAL_INACCURATE:
-            warn(f"Solution may be inaccurate: the master solver could not reach tol.{gap} Try another solver.")
+            warn(
+                f"Solution may be inaccurate: the master solver could not reach tol.{gap} Try another solver."
+            )

@@ -68,7 +68,9 @@ def worst_case(
     layout = _layout(term)
     tol = _EXACT if exact else _HEURISTIC
     with serial_blas():
-        outcome = driver.solve(layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known)
+        outcome = driver.solve(
+            layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known
+        )
     return _only_term(outcome)
 
 
@@ -81,7 +83,9 @@ def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermStat
     limits = np.full(layout.size, np.inf)
     limits[layout.slots[0].multipliers][soft] = 1.0
     with serial_blas():
-        outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7)
+        outcome = driver.solve(
+            layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7
+        )
     return _only_term(outcome)
 
 

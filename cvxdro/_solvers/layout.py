@@ -18,7 +18,8 @@ class Slot:
     multipliers: slice
     levels: slice
     magnitudes: slice  # one for each two-sided bound, above its half-width times |multiplier|
-    rows: slice  # the budget row comes first
+    rows: slice  # the budget row, the sign rows, then the magnitudes' rows
+    signed: Indices  # the multipliers that have a sign row
     columns: Indices  # the shared unknowns that the loss's x and the multipliers are
     present: Indices  # which entries of (x, multipliers) those are; the others are fixed at zero
 
@@ -56,27 +57,26 @@ class Layout:
         if problem.P is not None:
             used |= problem.P.diagonal() != 0
         # The weight of each term that enters the objective linearly and appears nowhere else.
-        self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
+        self.direct = np.array(
+            [0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms]
+        )
 
     def sparse_rows(self, slot: Slot, rows: Rows) -> Any:
         """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""
         count, width = len(rows), len(slot.columns) + 1
         data = np.c_[rows.coefficients[:, slot.present], np.full(count, -1.0)]
         columns = np.c_[np.broadcast_to(slot.columns, (count, width - 1)), slot.levels.start + rows.sample]
-        matrix = sp.csr_array((data.ravel(), columns.ravel(), np.arange(count + 1) * width), (count, self.size))
+        matrix = sp.csr_array(
+            (data.ravel(), columns.ravel(), np.arange(count + 1) * width), (count, self.size)
+        )
         matrix.sum_duplicates()  # a symmetric matrix variable has two entries in one column
         matrix.eliminate_zeros()
         return matrix
 
-    def settle(self, u: Array, slot: Slot, multipliers: Array, levels: Array) -> None:
-        """Write a term's multipliers and levels into u, with the least magnitudes that fit."""
-        width = slot.term.ambiguity.upper - slot.term.ambiguity.lower
-        banded = np.isfinite(width) & (width > 0)
-        u[slot.multipliers], u[slot.levels] = multipliers, levels
-        u[slot.magnitudes] = width[banded] / 2 * np.abs(multipliers[banded])
 
-
-def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
+def _place(
+    term: Term, column: int, local: int, row: int
+) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
     lower, upper, weights = term.ambiguity.lower, term.ambiguity.upper, term.ambiguity.weights
     multipliers, levels = column + np.arange(len(lower)), local + np.arange(len(weights))
     one_sided = np.isinf(lower) | np.isinf(upper)
@@ -103,6 +103,7 @@ def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tu
         levels=slice(local, local + len(weights)),
         magnitudes=slice(local + len(weights), local + len(weights) + len(magnitudes)),
         rows=slice(row, row + 1 + len(signs) + 2 * len(magnitudes)),
+        signed=multipliers[one_sided],
         columns=np.r_[selected.col, multipliers].astype(np.intp),
         present=np.r_[selected.row, term.loss.size + np.arange(len(lower))].astype(np.intp),
     )

@@ -33,7 +33,7 @@ class Loss(Protocol):
         """The loss at one decision, as a function of a (n, d) array of points."""
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
-        """Values and subgradients in x at each point. `x` is one decision, or one for each point."""
+        """The intercept and the slopes of a tangent in x at each point. `x` is one decision, or one for each."""
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         """Slopes and intercepts, if the loss is a maximum of few functions that are affine in xi."""
@@ -189,9 +189,7 @@ class Term:
     epigraph: int
 
     def rows(self, sample: Indices, points: Array, origin: Array) -> Rows:
-        values, slopes = self.loss.tangents(origin, points)
-        with np.errstate(all="ignore"):
-            constant = values - (slopes * origin).sum(1)
+        constant, slopes = self.loss.tangents(origin, points)
         coefficients = np.hstack([slopes, -self.ambiguity.usage(sample, points)])
         return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
 

@@ -25,7 +25,9 @@ class Units:
     loss: Array  # for each term, the size of its loss
 
 
-def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0) -> Units:
+def measure_units(
+    layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0
+) -> Units:
     """Units at the point x, given each term's rows and their multipliers. `least` bounds `objective` below."""
     problem, count = layout.problem, len(layout.problem.b)
     host = sp.coo_array(problem.A)
@@ -38,7 +40,9 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
         slopes, columns = share @ np.abs(held.coefficients[:, slot.present[decides]]), slot.columns[decides]
         loss[k] = share @ np.abs(held.constant) + slopes @ np.abs(x[columns])
         # The whole term acts as one more row, between its epigraph variable and the loss's.
-        entries.append((np.full(len(columns) + 1, count + k), np.r_[slot.term.epigraph, columns], np.r_[1.0, slopes]))
+        entries.append(
+            (np.full(len(columns) + 1, count + k), np.r_[slot.term.epigraph, columns], np.r_[1.0, slopes])
+        )
         np.add.at(flow, columns, abs(problem.c[slot.term.epigraph]) * slopes)
     row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
     row, column, size = row[size > 0], column[size > 0], size[size > 0]
@@ -47,7 +51,9 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
     missed = np.r_[np.abs(problem.b[: problem.zero]), np.maximum(-problem.b[problem.zero :], 0)]  # by x = 0
 
     objective = float(curvature @ x**2) or 1.0
-    for _ in range(8 if curvature.any() else 1):  # a quadratic's slope and the objective's size set each other
+    for _ in range(
+        8 if curvature.any() else 1
+    ):  # a quadratic's slope and the objective's size set each other
         total, multiplier = _spread(row, column, size, flow + np.sqrt(curvature * objective), known.copy())
         parts = np.abs(problem.c) @ np.abs(x) + curvature @ x**2 + multiplier[count:] @ loss
         given = (multiplier[:count] * np.abs(problem.b))[problem.b != 0]
@@ -57,12 +63,17 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
     flows, multipliers = np.r_[total, np.zeros(layout.size - len(x))], np.zeros(len(layout.rhs))
     multipliers[:count] = multiplier[:count]
     for slot, weight in zip(layout.slots, multiplier[count:], strict=True):
-        flows[slot.multipliers] = flows[slot.magnitudes] = multipliers[slot.rows] = weight
+        bounds = np.nan_to_num([slot.term.ambiguity.lower, slot.term.ambiguity.upper], posinf=0, neginf=0)
+        flows[slot.multipliers] = weight * np.abs(bounds).max(0, initial=1.0)  # usage is of about unit size
+        flows[slot.magnitudes] = multipliers[slot.rows] = weight
+        multipliers[slot.rows][1 : 1 + len(slot.signed)] = flows[slot.signed]
         flows[slot.levels] = weight * slot.term.ambiguity.weights
     return Units(objective, flows, multipliers, np.where(loss > 0, loss, objective / multiplier[count:]))
 
 
-def _spread(row: Indices, column: Indices, size: Array, flow: Array, multiplier: Array) -> tuple[Array, Array]:
+def _spread(
+    row: Indices, column: Indices, size: Array, flow: Array, multiplier: Array
+) -> tuple[Array, Array]:
     """Fill the zeros of `flow` and `multiplier` so that ``multiplier[row] * size`` is about ``flow[column]``."""
     while (pending := multiplier[row] == 0).any():
         reached = pending & (flow[column] > 0)

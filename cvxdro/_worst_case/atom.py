@@ -38,7 +38,9 @@ class WorstCaseExpectation(Atom):
             return None
         return self._each(lambda k: distribution_of(case.ambiguity, *case.plan(k, x)), Distribution)[()]
 
-    def discretization_error(self, box: Box | None = None, *, lipschitz: float | None = None) -> DiscretizationError:
+    def discretization_error(
+        self, box: Box | None = None, *, lipschitz: float | None = None
+    ) -> DiscretizationError:
         """Bound how much worse the worst case over the whole box is, at the variables' current values.
 
         Parameters
@@ -52,7 +54,9 @@ class WorstCaseExpectation(Atom):
         x = self._case.decision()
         if x is None:
             raise ValueError("The variables have no values yet. Solve the problem, or assign them, first.")
-        return DiscretizationError(self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
+        return DiscretizationError(
+            self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz")
+        )
 
     def numeric(self, values: list[Any]) -> Any:
         case, x = self._case, self._case.decision(values)
@@ -66,8 +70,15 @@ class WorstCaseExpectation(Atom):
         case, x = self._case, self._case.decision(values)
         assert x is not None
         plans = [case.plan(k, x) for k in range(self.size)]
-        slopes = np.array([mass @ loss.tangents(x, rows.points)[1] for loss, (rows, mass) in zip(case.losses, plans, strict=True)])
-        parts = np.split(case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1)
+        slopes = np.array(
+            [
+                mass @ loss.tangents(x, rows.points)[1]
+                for loss, (rows, mass) in zip(case.losses, plans, strict=True)
+            ]
+        )
+        parts = np.split(
+            case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1
+        )
         return [
             sp.csc_array(part.reshape(self.shape + variable.shape).reshape(self.size, -1, order="F").T)
             for part, variable in zip(parts, case.variables, strict=False)
@@ -122,7 +133,11 @@ def dual_atoms(case: WorstCase) -> list[type]:
     """The atoms of the dual that are not piecewise linear."""
     found, ball, xi = [], case.ambiguity._ball, case.ambiguity.xi
     for node in in_order(case.root):
-        if isinstance(node, Nonlinear) and not node.rule.piecewise_linear and (node.has_variables or node.has_parameters):
+        if (
+            isinstance(node, Nonlinear)
+            and not node.rule.piecewise_linear
+            and (node.has_variables or node.has_parameters)
+        ):
             found += node.rule.atom(cp.Variable((2, 2))).atoms()
         elif isinstance(node, Opaque) and (node.has_variables or node.has_parameters):
             found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]

@@ -58,7 +58,11 @@ class DiscretizationError:
         return f"DiscretizationError(bound={np.array2string(np.asarray(self.bound), precision=6)}, sharp={self.sharp})"
 
     def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
-        ambiguity, loss, multipliers = case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x)
+        ambiguity, loss, multipliers = (
+            case.ambiguity._resolve(),
+            case.losses[entry],
+            case.multipliers(entry, x),
+        )
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
         region = Region(lower, upper, np.ptp(case.ambiguity._probes(), axis=0).max() or 1.0)
         reason = why_inexact(loss, ambiguity, region)
@@ -78,9 +82,13 @@ class DiscretizationError:
         if not region.bounded:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
-        constant += ambiguity.features.lipschitz(multipliers[: ambiguity.features.size], lower, upper, self._norm)
+        constant += ambiguity.features.lipschitz(
+            multipliers[: ambiguity.features.size], lower, upper, self._norm
+        )
         if (transport := ambiguity.transport) is not None:
-            farthest = np.linalg.norm(np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1)
+            farthest = np.linalg.norm(
+                np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1
+            )
             slope = transport.order * ambiguity.weights @ farthest ** (transport.order - 1)
             constant += ambiguity.transport_price(multipliers) * slope
         return (constant * self.covering_radius if self.covering_radius else 0.0), False

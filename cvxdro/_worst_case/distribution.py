@@ -44,7 +44,9 @@ class Distribution:
         return frame
 
     def __repr__(self) -> str:
-        mean = np.array2string(np.asarray(self.probabilities @ self.points), precision=4, separator=", ", threshold=6)
+        mean = np.array2string(
+            np.asarray(self.probabilities @ self.points), precision=4, separator=", ", threshold=6
+        )
         moved = "" if self.samples is None else f", moved from {len(self.samples):,} samples"
         return f"Distribution({len(self.points):,} atoms, mean {mean}{moved})"
 
@@ -75,7 +77,11 @@ def polished(ambiguity: Ambiguity, rows: Rows, mass: Array) -> Array | None:
     missing = (np.clip(used, ambiguity.lower, ambiguity.upper) - used)[tight]
     mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
     used = mass @ usage
-    return mass if mass.min() > 0 and np.all(np.abs(used - np.clip(used, ambiguity.lower, ambiguity.upper)) < 1e-11) else None
+    return (
+        mass
+        if mass.min() > 0 and np.all(np.abs(used - np.clip(used, ambiguity.lower, ambiguity.upper)) < 1e-11)
+        else None
+    )
 
 
 def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distribution:
@@ -84,6 +90,8 @@ def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distrib
     points, probabilities = points.reshape(-1, *shape), np.bincount(atom, mass)
     if ball is None:
         return Distribution(points, probabilities, columns=ambiguity._columns)
-    transport = sp.csr_array((mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points)))
+    transport = sp.csr_array(
+        (mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points))
+    )
     samples = ball.samples.reshape(-1, *shape).copy()
     return Distribution(points, probabilities, transport, samples, ball.weights.copy(), ambiguity._columns)

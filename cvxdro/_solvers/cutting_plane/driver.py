@@ -8,16 +8,17 @@ import numpy as np
 from cvxdro._inputs import Array
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
 from cvxdro._solvers.pricing.pricer import Pricer, Quote
 from cvxdro._solvers.problem import Outcome, Rows, TermState
 from cvxdro._solvers.runtime import OutOfTime
-from cvxdro._solvers.units import measure_units
+from cvxdro._solvers.units import Units, measure_units
 
 _VALUE_FLOOR = 1e-4  # an optimal value below this share of the objective's terms counts as zero
 _FIRST_REACH = 10.0  # an unbounded master is solved in a box this many typical sizes wide
-_LAST_REACH = 1e7  # if even a box this wide meets no violated row, the problem is unbounded
-_FULL_PASS_SHARE = 0.03  # price the whole support when the pool's error falls to this share of the last full one
+_LAST_REACH = 1e7  # from this width on, a solution that violates no row is tested as a ray
+_FURTHER = 1e9  # by pricing it this many times further out
+_RESCALE = 1e3  # the master is built afresh when the problem's scale turns out this much larger
 
 
 def solve(
@@ -47,20 +48,24 @@ def solve(
                 status = step.status
                 break
             quotes, measures = state.price(step, boxed)
-            history.append({"iterations": len(history) + 1, "time": effort.clock.elapsed, "rows": state.count} | measures)
+            history.append(
+                {"iterations": len(history) + 1, "time": effort.clock.elapsed, "rows": state.count} | measures
+            )
             if report is not None:
                 report(history[-1])
             met = max(measures["gap"], measures["primal_residual"]) <= tol
             stuck = not any(len(quote.fresh) for quote in quotes)
             if (met or stuck) and boxed:
                 reach *= 30
-                status = "unbounded" if reach > _LAST_REACH else None
+                if reach > _LAST_REACH:
+                    quotes = state.along_ray(step)
+                    status = None if quotes else "unbounded"
             elif (met or stuck) and master.relaxed:
                 master.enforce_integers()
             elif met or stuck:
                 status = step.status if met else "optimal_inaccurate"
             elif boxed:
-                reach = min(2 * reach, _LAST_REACH)
+                reach *= 2 if reach < _LAST_REACH else 1
             if status is None and (len(history) >= max_iters or effort.clock.remaining <= 0):
                 status = "user_limit"
             if status is None:
@@ -74,27 +79,49 @@ def solve(
 class _State:
     """The rows given to the master so far, and the best point seen."""
 
-    def __init__(self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None) -> None:
+    def __init__(
+        self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None
+    ) -> None:
         self._layout, self._master, self._tol = layout, master, tol
         self._pricers = [Pricer(slot.term, effort) for slot in layout.slots]
-        first = [pricer.first_rows() for pricer in self._pricers]
-        self._rows = [rows[:0] for rows in first]
-        self._places = [np.zeros(0, np.intp) for _ in first]  # of each term's rows in the master
-        self._units = measure_units(layout, first, [1 / rows.stretch for rows in first], 0 * layout.problem.c)
-        self._full_below, self._best_rank = np.inf, (True, np.inf)
-        self.count, self.best = len(layout.rhs), Outcome("user_limit")
-        self.typical = np.full(layout.size, np.inf)
-        self.typical[: layout.shared] = (self._units.objective / self._units.flow)[: layout.shared]
-        self.typical[[slot.term.epigraph for slot in layout.slots]] *= 1e3
-        master.start(self._units)
-        self.add(first if known is None else [(a + b).distinct() for a, b in zip(first, known, strict=True)])
+        self._rows = [pricer.first_rows() for pricer in self._pricers]
+        if known is not None:
+            self._rows = [(first + more).distinct() for first, more in zip(self._rows, known, strict=True)]
+        self._load(self._current_units())
+        self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
+
+    @property
+    def typical(self) -> Array:
+        """The size of each shared unknown. The others need no box."""
+        sizes = self._units.objective / self._units.flow
+        sizes[self._layout.shared :] = np.inf
+        sizes[[slot.term.epigraph for slot in self._layout.slots]] *= 1e3
+        return sizes
 
     def add(self, batches: list[Rows]) -> None:
+        self._rows = [held + rows for held, rows in zip(self._rows, batches, strict=True)]
+        units = self._current_units()
+        # The first rows can misjudge the scale badly, for instance where the loss is zero at every sample.
+        if units.objective > _RESCALE * self._units.objective:
+            self._load(units)
+        else:
+            self._append(batches)
+
+    def _current_units(self) -> Units:
+        even = [1 / rows.stretch for rows in self._rows]
+        return measure_units(self._layout, self._rows, even, 0 * self._layout.problem.c)
+
+    def _load(self, units: Units) -> None:
+        self._units, self.count = units, len(self._layout.rhs)
+        self._places = [np.zeros(0, np.intp) for _ in self._rows]  # of each term's rows in the master
+        self._master.start(units)
+        self._append(self._rows)
+
+    def _append(self, batches: list[Rows]) -> None:
         for k, (slot, rows) in enumerate(zip(self._layout.slots, batches, strict=True)):
             if len(rows):
                 size = self._units.objective / self._units.multiplier[slot.rows.start] * rows.stretch
                 self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant, size)
-                self._rows[k] += rows
                 self._places[k] = np.r_[self._places[k], self.count : self.count + len(rows)]
                 self.count += len(rows)
 
@@ -104,7 +131,9 @@ class _State:
         for complete in (False, True):
             quotes = [
                 pricer.quote(slot.decision(step.u), step.u[slot.multipliers], rows, y > 0, complete)
-                for pricer, slot, rows, y in zip(self._pricers, self._layout.slots, self._rows, mass, strict=True)
+                for pricer, slot, rows, y in zip(
+                    self._pricers, self._layout.slots, self._rows, mass, strict=True
+                )
             ]
             measures = self._measure(step, quotes, mass)
             error = max(measures["gap"], measures["primal_residual"])
@@ -112,15 +141,34 @@ class _State:
                 break
             if error > self._full_below and any(len(quote.fresh) for quote in quotes):
                 return quotes, measures
-        self._full_below = max(_FULL_PASS_SHARE * min(error, 1), self._tol)
+        self._full_below = max(FULL_PASS_SHARE * min(error, 1), self._tol)
         rank = (boxed, 0.0 if error <= self._tol else error)
         if not self._master.relaxed and rank <= self._best_rank:
             problem = self._layout.problem
-            terms = [TermState(r, y, q.multipliers, q.bound, q.exact) for r, y, q in zip(self._rows, mass, quotes, strict=True)]
+            terms = [
+                TermState(r, y, q.multipliers, q.bound, q.exact)
+                for r, y, q in zip(self._rows, mass, quotes, strict=True)
+            ]
             y = None if step.y is None else step.y[: len(problem.b)]
             self._best_rank = rank
-            self.best = Outcome(step.status, step.u[: len(problem.c)], y, terms, measures=measures, solution=step.payload)
+            self.best = Outcome(
+                step.status, step.u[: len(problem.c)], y, terms, measures=measures, solution=step.payload
+            )
         return quotes, measures | ({"lower_bound": -np.inf} if boxed else {})
+
+    def along_ray(self, step: Step) -> list[Quote]:
+        """Quotes from much further along a distant solution's direction; none if the terms hold there too."""
+        assert step.u is not None
+        u, slots = _FURTHER * step.u, self._layout.slots
+        quotes = [
+            pricer.quote(slot.decision(u), u[slot.multipliers], rows, np.zeros(len(rows), bool))
+            for pricer, slot, rows in zip(self._pricers, slots, self._rows, strict=True)
+        ]
+        excess = [
+            self._units.multiplier[s.rows.start] * (q.bound - u[s.term.epigraph])
+            for s, q in zip(slots, quotes, strict=True)
+        ]
+        return quotes if max(excess, default=0) > 1e-5 * _FURTHER * abs(step.objective) else []
 
     def _mass(self, step: Step, k: int) -> Array:
         """The rows' multipliers; with integers, a mark on the rows that bind."""
@@ -129,7 +177,9 @@ class _State:
         if step.y is not None:
             mass = np.maximum(step.y[self._places[k]], 0)
             return mass * (mass * rows.stretch > 1e-12 * mass.sum())
-        slack = step.u[slot.levels][rows.sample] - rows.values(slot.decision(step.u), step.u[slot.multipliers])
+        slack = step.u[slot.levels][rows.sample] - rows.values(
+            slot.decision(step.u), step.u[slot.multipliers]
+        )
         return 1.0 * (slack <= 1e-7 * self._units.loss[k])
 
     def _measure(self, step: Step, quotes: list[Quote], mass: list[Array]) -> dict[str, float]:
@@ -138,7 +188,9 @@ class _State:
         units = measure_units(layout, self._rows, mass, x, 1e-3 * self._units.objective)
         budgets = [slot.rows.start for slot in layout.slots]
         weight = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
-        excess = np.maximum([q.bound - x[slot.term.epigraph] for slot, q in zip(layout.slots, quotes, strict=True)], 0)
+        excess = np.maximum(
+            [q.bound - x[slot.term.epigraph] for slot, q in zip(layout.slots, quotes, strict=True)], 0
+        )
         upper = step.objective + weight @ excess
         size = np.maximum(units.loss, _VALUE_FLOOR * units.objective / units.multiplier[budgets])
         return {

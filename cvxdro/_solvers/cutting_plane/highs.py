@@ -57,7 +57,8 @@ class HighsMaster:
         self._highs.cbMipInterrupt.subscribe(lambda event: None)  # lets Python see Ctrl-C
 
     def start(self, units: Units) -> None:
-        layout = self._layout
+        layout, self._row_scale = self._layout, np.zeros(0)
+        self._highs.clearModel()
         self._objective, self._scale = units.objective, units.objective / units.flow
         for slot in layout.slots:
             self._scale[slot.levels] = units.objective / units.multiplier[slot.rows.start]
@@ -68,6 +69,8 @@ class HighsMaster:
         size = abs(layout.matrix @ sp.diags_array(self._scale)).max(axis=1).toarray().ravel()
         # An inequality has no natural size but its largest term's; a distant bound must not set it.
         self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.problem.zero)
+        if len(self._whole) and not self.relaxed:
+            self.enforce_integers()
 
     def add(self, matrix: Any, rhs: Array, size: Array) -> None:
         self._add(matrix, rhs, 1 / size, 0)
@@ -88,7 +91,11 @@ class HighsMaster:
             self._set_cost(0 * self._layout.cost)
             status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
             self._set_cost(self._layout.cost)
-        ends = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded", _STATUS.kTimeLimit: "user_limit"}
+        ends = {
+            _STATUS.kInfeasible: "infeasible",
+            _STATUS.kUnbounded: "unbounded",
+            _STATUS.kTimeLimit: "user_limit",
+        }
         if status != _STATUS.kOptimal and status not in ends:
             raise SolverError(
                 f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. "
@@ -96,7 +103,9 @@ class HighsMaster:
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         mixed = len(self._whole) > 0 and not self.relaxed
-        if status != _STATUS.kOptimal and not (mixed and status == _STATUS.kTimeLimit and solution.value_valid):
+        if status != _STATUS.kOptimal and not (
+            mixed and status == _STATUS.kTimeLimit and solution.value_valid
+        ):
             return Step(ends[status])
         u = np.array(solution.col_value) * self._scale
         if mixed:
@@ -110,7 +119,9 @@ class HighsMaster:
         while True:
             allowed = max(clock.remaining, 0.1)
             # The simplex method's limit counts all runs so far, and it resumes where it stopped.
-            highs.setOptionValue("time_limit", allowed if mixed else highs.getRunTime() + min(allowed, _SLICE))
+            highs.setOptionValue(
+                "time_limit", allowed if mixed else highs.getRunTime() + min(allowed, _SLICE)
+            )
             highs.run()
             status = highs.getModelStatus()
             if status == _STATUS.kTimeLimit and clock.remaining > 0 and not mixed:
@@ -122,13 +133,18 @@ class HighsMaster:
             return status
 
     def _set_cost(self, cost: Array) -> None:
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost * self._scale / self._objective)
+        self._highs.changeColsCost(
+            len(cost), np.arange(len(cost), dtype=np.int32), cost * self._scale / self._objective
+        )
 
     def _add(self, matrix: Any, rhs: Array, factor: Array, equalities: int) -> None:
         data = matrix.data * self._scale[matrix.indices] * np.repeat(factor, np.diff(matrix.indptr))
         upper = rhs * factor
         lower = np.where(np.arange(len(rhs)) < equalities, upper, -np.inf)
         pointers, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        if self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data) == highspy.HighsStatus.kError:
+        if (
+            self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data)
+            == highspy.HighsStatus.kError
+        ):
             raise SolverError('HiGHS rejected a row of the master problem as too large. Try method="spdhg".')
         self._row_scale = np.r_[self._row_scale, factor]

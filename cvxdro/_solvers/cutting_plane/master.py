@@ -25,7 +25,8 @@ class Master(Protocol):
     name: str
     relaxed: bool  # whether integer constraints are being left out for now
 
-    def start(self, units: Units) -> None: ...
+    def start(self, units: Units) -> None:
+        """Forget all added rows, and scale the problem by these units."""
 
     def add(self, matrix: Any, rhs: Array, size: Array) -> None:
         """Add ``matrix @ u <= rhs``. `size` is the scale of each row's terms."""

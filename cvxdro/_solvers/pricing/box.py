@@ -117,7 +117,9 @@ def _along_path(slopes: Array, down: Array, up: Array, price: float, norm: float
     stay = np.clip(0, down, up)
     free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
     t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
-    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
+    for halvings in range(
+        1, 33 if norm == 2 else 51
+    ):  # the 2-norm's objective is smooth, so flat at its peak
         wish = t * direction
         move = np.minimum(np.maximum(wish, down), up)
         if norm == 2:

@@ -13,6 +13,7 @@ from cvxdro._solvers.runtime import Clock
 from cvxdro._support.table import PointTable
 
 HUGE = 1e150  # stands for a loss that overflowed
+FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
 
 _CHUNK_ENTRIES = 2**18  # numbers in a chunk's widest array: few calls from Python, yet mostly in cache
 _TOLL_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
@@ -78,7 +79,10 @@ class FiniteSearch:
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
         """`level` holds values that each sample is known to reach. At most `wanted` extra moves are returned."""
         ambiguity = self._term.ambiguity
-        score, price = scorer(self._term.loss, ambiguity, x, multipliers), ambiguity.transport_price(multipliers)
+        score, price = (
+            scorer(self._term.loss, ambiguity, x, multipliers),
+            ambiguity.transport_price(multipliers),
+        )
         carry = self._carry(price, level)
 
         def scan(start: int) -> tuple[Array, Indices, Indices, Array, Indices]:
@@ -91,7 +95,9 @@ class FiniteSearch:
                 best = np.maximum(scores[winner], level)
             else:
                 toll = carry(start, len(points))
-                owner, best, winner = sweep(points, scores, toll, ambiguity.transport, level, price, self._effort.compiled)
+                owner, best, winner = sweep(
+                    points, scores, toll, ambiguity.transport, level, price, self._effort.compiled
+                )
             excess = scores - toll
             leaders = _best_of_slices(excess, self._slice)
             return best, start + winner, start + leaders, excess[leaders], owner[leaders]
@@ -100,7 +106,9 @@ class FiniteSearch:
         threads = self._effort.threads if self._work > _THREADS_ABOVE else 1
         executor = ThreadPoolExecutor(threads)
         try:
-            for top, where, *leaders in (executor.map if threads > 1 else map)(scan, range(0, len(self._table), self._step)):
+            for top, where, *leaders in (executor.map if threads > 1 else map)(
+                scan, range(0, len(self._table), self._step)
+            ):
                 best, winner = np.maximum(best, top), np.where(top > best, where, winner)
                 leading.append(leaders)
         finally:
@@ -109,12 +117,16 @@ class FiniteSearch:
         index, excess, owner = (np.concatenate(part) for part in zip(*leading, strict=True))
         beaten = np.flatnonzero(winner >= 0)
         if self._slice > 1:
-            self.pool = FiniteSearch(self._term, PointTable(self._table.read(np.union1d(index, winner[beaten]))), self._effort)
+            self.pool = FiniteSearch(
+                self._term, PointTable(self._table.read(np.union1d(index, winner[beaten]))), self._effort
+            )
         # Neighbours on a fine grid give nearly parallel rows, so take each slice's best, not the best overall.
         spread = _best_of_slices(excess, max(1, len(excess) // (4 * wanted)))
         spread = spread[np.argsort(-excess[spread], kind="stable")[:wanted]]
         spread = spread[excess[spread] > 0]
-        return Found(best, np.r_[beaten, owner[spread]], self._table.read(np.r_[winner[beaten], index[spread]]))
+        return Found(
+            best, np.r_[beaten, owner[spread]], self._table.read(np.r_[winner[beaten], index[spread]])
+        )
 
     def _carry(self, price: float, level: Array) -> Callable[[int, int], Array]:
         """A function that updates a chunk's tolls to be lower bounds at the new price and levels.

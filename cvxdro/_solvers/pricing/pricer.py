@@ -41,11 +41,13 @@ class Pricer:
         rows = term.rows(sample, points, self._calm)
         if term.loss.size == 0:
             return rows
-        slopes, size = np.abs(rows.coefficients[:, : term.loss.size]).mean(0), np.abs(rows.constant).mean()
-        reach = np.divide(size, slopes, out=np.ones(len(slopes)), where=(slopes > 0) & (size > 0))
-        # Far enough, a tangent of a piecewise-linear loss is one of its outermost pieces.
-        reach *= 16 if term.loss.piecewise_linear else 1 / term.loss.size
-        step = reach * np.random.default_rng(0).uniform(0.5, 1, len(reach))
+        step = np.random.default_rng(0).uniform(0.5, 1, term.loss.size)
+        if term.loss.piecewise_linear:
+            step *= 1e30  # far enough that the tangents are the outermost pieces
+        else:
+            slopes, size = np.abs(rows.coefficients[:, : len(step)]).mean(0), np.abs(rows.constant).mean()
+            reach = np.full(len(step), np.abs(points).max() or 1.0)
+            step *= np.divide(size / len(step), slopes, out=reach, where=(slopes > 0) & (size > 0))
         for side in (1, -1):
             rows += self._tamed(term.rows(sample, points, self._calm + side * step), rows)
         return rows.distinct()
@@ -64,7 +66,9 @@ class Pricer:
 
     def _quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool) -> Quote:
         ambiguity = self.term.ambiguity
-        modelled = _group_maxima(held.sample, held.values(x, multipliers), np.full(len(ambiguity.weights), -np.inf))
+        modelled = _group_maxima(
+            held.sample, held.values(x, multipliers), np.full(len(ambiguity.weights), -np.inf)
+        )
         # The points in use come first: at a new x they may want another tangent, and they raise the levels.
         revisited = self._rows(held.sample[active], held.points[active], x, held)
         level = _group_maxima(revisited.sample, revisited.values(x, multipliers), modelled.copy())
@@ -73,7 +77,9 @@ class Pricer:
             search.starts = revisited.sample, revisited.points
         found = search(x, multipliers, level, self._wanted)
         rows = revisited + self._rows(found.sample, found.points, x, held)
-        noise = _ROUNDING * (np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant))
+        noise = _ROUNDING * (
+            np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant)
+        )
         fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
         bound = ambiguity.bound(multipliers, found.best)
         return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)
@@ -99,7 +105,9 @@ class Pricer:
             wild = ~(np.abs(rows.coefficients[:, :size]).max(1) <= limit) | ~np.isfinite(rows.constant)
             if not wild.any():
                 return rows
-            rows = rows[~wild] + self.term.rows(rows.sample[wild], rows.points[wild], (rows.origin[wild] + self._calm) / 2)
+            rows = rows[~wild] + self.term.rows(
+                rows.sample[wild], rows.points[wild], (rows.origin[wild] + self._calm) / 2
+            )
         return rows[np.isfinite(rows.constant)]
 
     def _first_decision(self) -> Array:
@@ -129,7 +137,9 @@ def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSear
             "An unbounded box needs a Wasserstein ball of order 1, no moments beyond the mean, and a loss that "
             'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
         )
-    return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
+    return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(
+        term, support, effort
+    )
 
 
 def _group_maxima(group: Indices, values: Array, start: Array) -> Array:

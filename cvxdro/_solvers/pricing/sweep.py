@@ -3,12 +3,10 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import METRICS, Array, Indices
 from cvxdro._solvers.problem import Region, Transport
 from cvxdro._solvers.runtime import Clock
 from cvxdro._support.table import PointTable
-
-METRICS = {1.0: "cityblock", 2.0: "euclidean", np.inf: "chebyshev"}
 
 # Up to this many pairs, work outside a solver of ours uses NumPy, so that a plain solve needs no Numba.
 PLAIN_PAIRS = 500_000
@@ -78,7 +76,10 @@ def nearest_points(support: PointTable | Region, transport: Transport, clock: Cl
         if not len(missing := np.flatnonzero(distance)):
             break
         clock.check()
-        points, rest = support.read(slice(start, start + step)), Transport(samples[missing], transport.norm, 1.0)
+        points, rest = (
+            support.read(slice(start, start + step)),
+            Transport(samples[missing], transport.norm, 1.0),
+        )
         zeros = np.zeros(len(points))
         _, best, winner = sweep(points, zeros, zeros - 1, rest, -distance[missing], 1.0, compiled)
         nearest[missing], distance[missing] = np.where(winner < 0, nearest[missing], start + winner), -best

@@ -11,15 +11,17 @@ from cvxdro._solvers.spdhg.residuals import Iterate, violations
 _FURTHER = 1e6  # how many times further out a ray is priced
 
 
-def is_infeasible(iterate: Iterate) -> bool:
-    """Whether y is a Farkas certificate: ``A'y = 0`` and ``rhs.y < 0``. More rows could not undo it."""
+def farkas_multipliers(iterate: Iterate) -> Array | None:
+    """y scaled so that ``A'y = 0`` and ``rhs.y = -1``, if it can be. More rows could not undo such a proof."""
     program = iterate.program
     y = np.where(program.curvature > 0, 0, iterate.y)
-    reach = np.abs(iterate.u) + program.units.objective / program.units.flow
-    return bool(np.abs(program.reduced_cost(y) - program.cost) @ reach < -tuning.CERTAINTY * (program.rhs @ y))
+    reach, deficit = np.abs(iterate.u) + program.units.objective / program.units.flow, -(program.rhs @ y)
+    if deficit > 0 and np.abs(program.reduced_cost(y) - program.cost) @ reach < tuning.CERTAINTY * deficit:
+        return y / deficit
+    return None
 
 
-def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], Array]) -> bool:
+def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], list[float]]) -> bool:
     """Whether u is a ray along which the objective falls and every constraint, on the whole support, holds."""
     program, u = iterate.program, iterate.u
     layout, allowed = program.frame.layout, -tuning.CERTAINTY * (program.cost @ u)
@@ -28,7 +30,7 @@ def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], Array]) -> bool:
     outside[program.frame.quadratic] = 0
     if not program.typical @ outside + curved @ curved < allowed:
         return False
-    slopes = bounds_at(_FURTHER * u) / _FURTHER
+    slopes = np.array(bounds_at(_FURTHER * u)) / _FURTHER
     return all(
         program.typical[slot.rows.start] * (slope - u[slot.term.epigraph]) < allowed
         for slot, slope in zip(layout.slots, slopes, strict=True)

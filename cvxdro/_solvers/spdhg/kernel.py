@@ -40,11 +40,11 @@ def run_epochs(
 ) -> None:
     """Start from s = 0, run one epoch for each row of `draws`, and average those after the first `burn_in`.
 
-    The first columns of A are `dense`; the others are in CSR form, numbered from the first dense one.
+    The first columns of A are `dense`; the others are in CSR form.
     Block b has the rows from ``starts[b]`` to ``starts[b + 1]``. If a cone begins at row r, it ends before
     ``cone_ends[r]``, which is otherwise zero. `z` and `y` are updated in place, and the means start at zero.
     """
-    width, blocks = dense.shape[1], len(sigma)
+    width, blocks = dense.shape[1], draws.shape[1]  # p_b is one over `blocks`
     base, trial = np.zeros(len(z)), np.zeros(len(y))
     for epoch in range(len(draws)):
         for step in range(blocks):
@@ -55,7 +55,7 @@ def run_epochs(
                 for k in range(width):
                     value += dense[r, k] * (base[k] - time * z[k])
                 for e in range(pointers[r], pointers[r + 1]):
-                    value += entries[e] * (base[columns[e]] - time * z[columns[e]])
+                    value += entries[e] * (base[width + columns[e]] - time * z[width + columns[e]])
                 value = (y[r] + sigma[block] * (value - rhs[r])) / (1.0 + sigma[block] * curvature[r])
                 trial[r] = value if value > lower[r] else lower[r]
             for r in range(first, last):
@@ -71,13 +71,15 @@ def run_epochs(
                 change = trial[r] - y[r]
                 if change != 0:
                     y[r] = trial[r]
-                    shift = change * (time - tau * blocks)  # keeps s where it is, then extrapolates by 1 / p_b
+                    shift = change * (
+                        time - tau * blocks
+                    )  # keeps s where it is, then extrapolates by 1 / p_b
                     for k in range(width):
                         z[k] += change * dense[r, k]
                         base[k] += shift * dense[r, k]
                     for e in range(pointers[r], pointers[r + 1]):
-                        z[columns[e]] += change * entries[e]
-                        base[columns[e]] += shift * entries[e]
+                        z[width + columns[e]] += change * entries[e]
+                        base[width + columns[e]] += shift * entries[e]
         for k in range(len(z)):
             base[k] -= tau * blocks * z[k]
         if epoch >= burn_in:

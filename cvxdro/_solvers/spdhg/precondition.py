@@ -1,4 +1,9 @@
-"""The change of variables and the steps for one run of the kernel."""
+"""The change of variables and the steps for one run of the kernel.
+
+Rows are weighted as an interior-point method would weight them: by multiplier squared where they seem to
+bind, and by one over slack squared where they do not. In coordinates where the weighted rows are
+orthonormal, the corner of the feasible set looks like an orthant, and each epoch gains a constant factor.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,90 +15,109 @@ from cvxdro._solvers.spdhg.program import Program
 from cvxdro._solvers.spdhg.residuals import Iterate
 
 
-def row_weights(iterate: Iterate, sharpness: float) -> Array:
-    """How much each row counts in the primal metric."""
+class Scaling:
+    """New coordinates s, the matrix A in them (`dense` and `entries`), its blocks, and their dual steps.
+
+    ``sigma[b] * |A_b|^2`` is at most STEP_SHARE, so a primal step of one over the number of blocks meets the
+    condition for uniform sampling.
+    """
+
+    def __init__(self, iterate: Iterate, blur: float, block_rows: int) -> None:
+        program, weights = iterate.program, _row_weights(iterate, blur)
+        width, flow = program.frame.width, program.units.flow
+        ridge = tuning.RIDGE * min(blur, 1) * flow * program.reach / (program.reach + np.abs(iterate.u)) ** 2
+        self._local = (
+            program.column_sums(weights[program.entry_rows] * program.entries**2) + ridge[width:]
+        ) ** -0.5
+        self.entries = program.entries * self._local[program.columns]
+        self._mean, self._inverse, self.dense = (
+            np.zeros((len(self._local), 0)),
+            np.zeros((0, 0)),
+            program.dense,
+        )
+        if width:
+            self._whiten(program, weights, ridge[:width])
+        self.starts, self.cone_ends = _blocks(program, block_rows)
+        squares = self._squared_norms(program)
+        # A row of zeros has no limit on its step, but its multiplier should still grow at a sane rate.
+        self.sigma = tuning.STEP_SHARE / np.where(squares > 0, squares, 1 / weights[self.starts[:-1]])
+
+    def gradient(self, reduced_cost: Array) -> Array:
+        """A gradient with respect to u, as one with respect to s."""
+        shared, local = reduced_cost[: len(self._inverse)], reduced_cost[len(self._inverse) :]
+        return np.concatenate([(shared - local @ self._mean) @ self._inverse, local * self._local])
+
+    def displacement(self, s: Array) -> Array:
+        """The change in u that s stands for."""
+        shared = self._inverse @ s[: len(self._inverse)]
+        return np.concatenate([shared, s[len(shared) :] * self._local - self._mean @ shared])
+
+    def _whiten(self, program: Program, weights: Array, ridge: Array) -> None:
+        # Measure each level from the weighted mean of its own rows, which decouples it from the shared unknowns.
+        pull = program.alone * weights[program.entry_rows] * program.entries
+        pull /= np.maximum(program.column_sums(pull * program.entries), 1e-300)[program.columns]
+        self._mean = (
+            sp.csc_array((pull, program.columns, program.pointers), program.sparse.shape[::-1])
+            @ program.dense
+        )
+        centred = program.dense - program.sparse @ self._mean
+        # A budget row can also be met through the levels, which makes it that much softer.
+        softness = 1 / weights + program.row_sums(~program.alone * self.entries**2)
+        gram = blas.dsyrk(1.0, (centred * softness[:, None] ** -0.5).T)
+        diagonal = gram.diagonal() + ridge
+        for inflation in (1e-13, 1e-10, 1e-7, 1e-4, len(gram)):  # the last always works
+            np.fill_diagonal(gram, diagonal * (1 + inflation))
+            root, failed = lapack.dpotrf(gram)
+            if not failed:
+                break
+        self._inverse = lapack.dtrtri(root)[0]
+        self.dense = blas.dtrmm(1.0, self._inverse, centred.T, trans_a=True, overwrite_b=True).T
+
+    def _squared_norms(self, program: Program) -> Array:
+        squares = np.einsum("ij,ij->i", self.dense, self.dense) + program.row_sums(self.entries**2)
+        if len(self.starts) > len(squares):
+            return squares
+        squares = np.add.reduceat(squares, self.starts[:-1])  # a safe bound, and close enough for a few rows
+        sparse = sp.csr_array((self.entries, program.columns, program.pointers), program.sparse.shape)
+        for block in np.flatnonzero(np.diff(self.starts) > 3):
+            rows = slice(self.starts[block], self.starts[block + 1])
+            squares[block] = _squared_norm(self.dense[rows], sparse[rows])
+        return squares
+
+
+def _row_weights(iterate: Iterate, blur: float) -> Array:
     program, frame = iterate.program, iterate.program.frame
-    share = tuning.LSCALE * program.units.objective / len(program.cost)
-    mass, slack = (iterate.y / program.typical) ** 2, (iterate.slack * program.typical / share) ** 2
-    weights = (mass + sharpness) / (np.where(iterate.slack > 0, slack, 0) + sharpness)
-    weights[frame.equalities] = tuning.EQ * (mass[frame.equalities] + 1) / sharpness
-    weights *= program.typical**2 / share
-    if len(frame.cone_sizes):
+    mass = (iterate.y / program.typical) ** 2
+    slack = (np.maximum(iterate.slack, 0) * program.typical / program.share) ** 2
+    mass_blur = max(blur, tuning.LEAST_MASS_BLUR)
+    weights = (1 + mass / mass_blur) / (1 + slack / blur)
+    weights[frame.equalities] = tuning.EQUALITY_WEIGHT * (1 + (1 + mass[frame.equalities]) / mass_blur)
+    weights *= program.typical**2 / program.share
+    if len(frame.cone_sizes):  # a cone's rows share one weight, its curvature
         typical = frame.per_cone(program.typical[frame.conic]) / frame.cone_sizes
         y, s = (np.sqrt(frame.per_cone(v[frame.conic] ** 2)) for v in (iterate.y, iterate.slack))
-        weights[frame.conic] = frame.across_cone((y + sharpness * typical) / (s + sharpness * share / typical))
+        weights[frame.conic] = np.repeat(
+            (y + blur * typical) / (s + blur * program.share[0] / typical), frame.cone_sizes
+        )
     weights[frame.quadratic] = 1.0
     return weights
 
 
-class Scaling:
-    """Coordinates s in which the weighted rows are nearly orthonormal, and the matrix A in them."""
-
-    def __init__(self, program: Program, weights: Array, sharpness: float) -> None:
-        width, row, column = program.frame.width, program.entry_rows, program.columns
-        ridge = tuning.RIDGE * sharpness * program.units.flow**2 * len(program.cost) / program.units.objective / tuning.LSCALE
-        squares = weights[row] * program.entries**2
-        self._local = (program.column_sums(squares) + ridge[width:]) ** -0.5
-        self.entries = program.entries * self._local[column]
-        self._mean, self._inverse, self.dense = np.zeros((len(self._local), 0)), np.zeros((0, 0)), program.dense
-        if not width:
-            return
-        # Measure each level from the weighted mean of its own rows. That decouples it from the shared unknowns.
-        alone = np.diff(program.pointers)[row] == 1
-        pull = alone * weights[row] * program.entries / program.column_sums(alone * squares).clip(1e-300)[column]
-        shape = len(program), len(self._local)
-        self._mean = sp.csc_array((pull, column, program.pointers), shape[::-1]) @ program.dense
-        centred = program.dense - sp.csr_array((program.entries, column, program.pointers), shape) @ self._mean
-        # A budget row can also be met through the levels, which makes it that much softer.
-        softness = 1 / weights + program.row_sums(~alone * self.entries**2)
-        gram = blas.dsyrk(1.0, (centred * softness[:, None] ** -0.5).T)
-        gram.flat[:: width + 1] = gram.diagonal() * (1 + 1e-13) + ridge[:width]
-        while True:
-            root, failed = lapack.dpotrf(gram)
-            if not failed:
-                break
-            gram.flat[:: width + 1] *= 1 + 1e-10
-        self._inverse = lapack.dtrtri(root)[0]
-        self.dense = centred @ self._inverse
-
-    def gradient(self, reduced_cost: Array) -> Array:
-        """A gradient with respect to u, as one with respect to s."""
-        shared, local = np.split(reduced_cost, [len(self._inverse)])
-        return np.concatenate([(shared - local @ self._mean) @ self._inverse, local * self._local])
-
-    def displacement(self, s: Array) -> Array:
-        shared = self._inverse @ s[: len(self._inverse)]
-        return np.concatenate([shared, s[len(shared) :] * self._local - self._mean @ shared])
-
-
-def blocks(program: Program, rows: int) -> tuple[Indices, Indices]:
+def _blocks(program: Program, rows: int) -> tuple[Indices, Indices]:
     """Where each block of about `rows` rows starts, and where each cone ends. No block splits a cone."""
     frame = program.frame
     heads, cone_ends = frame.conic.start + frame.cone_starts, np.zeros(len(program), np.intp)
     cone_ends[heads] = heads + frame.cone_sizes
-    allowed = np.r_[0 : frame.conic.start, heads, frame.conic.stop : len(program)]
-    return np.r_[allowed[::rows], len(program)], cone_ends
-
-
-def steps(program: Program, scaling: Scaling, starts: Indices, weights: Array) -> tuple[Array, float]:
-    """sigma and tau, with ``sigma_b * tau * |A_b|^2 < 1 / blocks`` for every block."""
-    squares = np.einsum("ij,ij->i", scaling.dense, scaling.dense) + program.row_sums(scaling.entries**2)
-    squares = np.add.reduceat(squares, starts[:-1])  # exact for one row, and a safe bound for more
-    wide = np.flatnonzero(np.diff(starts) > 3)
-    if len(wide):
-        sparse = sp.csr_array((scaling.entries, program.columns, program.pointers), (len(program), len(scaling._local)))
-        for b in wide:
-            rows = slice(starts[b], starts[b + 1])
-            squares[b] = _squared_norm(scaling.dense[rows], sparse[rows])
-    # A row of zeros has no limit on its step, but its multiplier should still grow at a sane rate.
-    return tuning.STEP_SHARE / np.where(squares > 0, squares, 1 / weights[starts[:-1]]), 1 / len(squares)
+    allowed = np.concatenate([np.arange(frame.conic.start), heads, np.arange(frame.conic.stop, len(program))])
+    return np.append(allowed[::rows], len(program)), cone_ends
 
 
 def _squared_norm(dense: Array, sparse: sp.csr_array) -> float:
     """The squared spectral norm of a block, or for a very large one an upper bound."""
     sparse = sparse[:, np.unique(sparse.indices)]
-    if min(sparse.shape[0], dense.shape[1] + sparse.shape[1]) > 2 * tuning.MOST_DENSE_UNKNOWNS:
-        size = abs(sparse)
-        return (dense**2).sum() + size.sum(0).max(initial=0) * size.sum(1).max()
+    if min(sparse.shape[0], dense.shape[1] + sparse.shape[1]) > tuning.MOST_DENSE_UNKNOWNS:
+        return (dense**2).sum() + abs(sparse).sum(0).max(initial=0) * abs(sparse).sum(1).max()
     block = np.hstack([dense, sparse.toarray()])
-    return np.linalg.eigvalsh(block @ block.T if len(block) < block.shape[1] else block.T @ block).max(initial=0)
+    return np.linalg.eigvalsh(block @ block.T if len(block) < block.shape[1] else block.T @ block).max(
+        initial=0
+    )

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
 
@@ -35,64 +36,82 @@ class Frame:
         """Sums over each cone, of values given for the conic rows."""
         return np.add.reduceat(values, self.cone_starts) if len(values) else values
 
-    def across_cone(self, values: Array) -> Array:
-        return np.repeat(values, self.cone_sizes)
-
 
 class Program:
-    """``min over u, max over y: cost.u + y.(A u - rhs) - curvature.y^2 / 2``, with ``A = [dense, sparse]``."""
+    """``min over u, max over y: cost.u + y.(A u - rhs) - curvature.y^2 / 2``, with ``A = [dense, sparse]``.
+
+    For each row, `typical` is the size of its multiplier if it binds, and `share` is that times the size of its
+    slack if it does not. `reach` is the size of each unknown.
+    """
 
     def __init__(self, frame: Frame, sets: Sequence[WorkingSet], units: Units) -> None:
         layout = frame.layout
         self.frame, self.units, self.cost = frame, units, layout.cost
         ends = np.cumsum([frame.height] + [len(held.rows) for held in sets])
         self.spans = [slice(ends[k], ends[k + 1]) for k in range(len(sets))]
-        self.dense = np.zeros((ends[-1], frame.width))
-        self.dense[: frame.height] = frame.dense
-        self.rhs, self.lower, self.curvature = np.zeros(ends[-1]), np.zeros(ends[-1]), np.zeros(ends[-1])
-        self.rhs[: len(layout.rhs)] = layout.rhs
+        self.rhs = np.concatenate(
+            [layout.rhs, np.zeros(frame.height - len(layout.rhs)), *(-s.rows.constant for s in sets)]
+        )
+        self.lower, self.curvature = np.zeros(len(self)), np.zeros(len(self))
         self.lower[frame.equalities] = self.lower[frame.conic] = self.lower[frame.quadratic] = -np.inf
         self.curvature[frame.quadratic] = 1.0
-        self.typical = np.ones(ends[-1])  # the size of each row's multiplier, if the row binds
-        self.typical[: len(layout.rhs)] = units.multiplier
-        self.typical[frame.quadratic] = np.sqrt(units.objective / layout.size)
-        pointers, columns, entries = [frame.sparse.indptr], [frame.sparse.indices], [frame.sparse.data]
-        for slot, held, span in zip(layout.slots, sets, self.spans, strict=True):
-            rows, weights = held.rows, slot.term.ambiguity.weights
-            self.rhs[span] = -rows.constant
-            # A basic solution has one binding row for each level, and one more for each shared unknown.
-            share = len(weights) / (len(weights) + len(slot.columns))
-            self.typical[span] = units.flow[slot.levels][rows.sample] * share / rows.stretch
-            if frame.width:
-                _scatter(self.dense[span], slot.columns, rows.coefficients[:, slot.present])
-                local = np.arange(len(rows) + 1), slot.levels.start - frame.width + rows.sample, -np.ones(len(rows))
-            else:
-                matrix = layout.sparse_rows(slot, rows)
-                local = matrix.indptr, matrix.indices, matrix.data
-            pointers.append(pointers[-1][-1] + local[0][1:])
-            columns.append(local[1])
-            entries.append(local[2])
-        self.pointers, self.columns = (np.concatenate(part).astype(np.intp) for part in (pointers, columns))
-        self.entries = np.concatenate(entries)
-        self.entry_rows = np.repeat(np.arange(ends[-1]), np.diff(self.pointers))
+        self._stack(sets)
+        self._size_up(sets)
 
     def __len__(self) -> int:
         return len(self.rhs)
 
     def slack(self, u: Array) -> Array:
         """``rhs - A u``."""
-        width = self.frame.width
-        return self.rhs - self.dense @ u[:width] - self.row_sums(self.entries * u[width:][self.columns])
+        return self.rhs - self.dense @ u[: self.frame.width] - self.sparse @ u[self.frame.width :]
 
     def reduced_cost(self, y: Array) -> Array:
         """``cost + A'y``."""
-        return self.cost + np.concatenate([y @ self.dense, self.column_sums(self.entries * y[self.entry_rows])])
+        return self.cost + np.concatenate(
+            [y @ self.dense, self.column_sums(self.entries * y[self.entry_rows])]
+        )
 
     def row_sums(self, entries: Array) -> Array:
         return np.bincount(self.entry_rows, entries, len(self))
 
     def column_sums(self, entries: Array) -> Array:
-        return np.bincount(self.columns, entries, len(self.cost) - self.frame.width)
+        return np.bincount(self.columns, entries, self.sparse.shape[1])
+
+    def _stack(self, sets: Sequence[WorkingSet]) -> None:
+        frame, layout = self.frame, self.frame.layout
+        self.dense = np.zeros((len(self), frame.width))
+        self.dense[: frame.height] = frame.dense
+        parts = [(np.diff(frame.sparse.indptr), frame.sparse.indices, frame.sparse.data)]
+        for slot, held, span in zip(layout.slots, sets, self.spans, strict=True):
+            if frame.width:
+                _scatter(self.dense[span], slot.columns, held.rows.coefficients[:, slot.present])
+                ones = np.ones(len(held.rows), np.intp)
+                parts.append((ones, slot.levels.start - frame.width + held.rows.sample, -1.0 * ones))
+            else:
+                matrix = layout.sparse_rows(slot, held.rows)
+                parts.append((np.diff(matrix.indptr), matrix.indices, matrix.data))
+        counts, columns, self.entries = (np.concatenate(part) for part in zip(*parts, strict=True))
+        self.pointers, self.columns = np.append(0, counts.cumsum()).astype(np.intp), columns.astype(np.intp)
+        self.entry_rows = np.repeat(np.arange(len(self)), counts)
+        self.alone = counts[self.entry_rows] == 1  # whether an entry is the only sparse one in its row
+        self.sparse = sp.csr_array(
+            (self.entries, self.columns, self.pointers), (len(self), layout.size - frame.width)
+        )
+
+    def _size_up(self, sets: Sequence[WorkingSet]) -> None:
+        layout, units = self.frame.layout, self.units
+        share = tuning.SHARED_SLACK * units.objective / layout.shared
+        self.share, self.reach = np.full(len(self), share), share / units.flow
+        self.typical = np.full(len(self), np.sqrt(units.objective / layout.size))  # stays for the rows of F
+        self.typical[: len(layout.rhs)] = units.multiplier
+        for slot, held, span in zip(layout.slots, sets, self.spans, strict=True):
+            # A basic solution has one binding row for each level, and one more for each shared unknown.
+            count = len(slot.term.ambiguity.weights)
+            mass = units.flow[slot.levels][held.rows.sample] * count / (count + len(slot.columns))
+            self.reach[slot.levels] = slack = (
+                tuning.SAMPLE_SLACK * units.objective / units.multiplier[slot.rows.start]
+            )
+            self.typical[span], self.share[span] = mass / held.rows.stretch, mass * slack
 
 
 def _scatter(target: Array, columns: Array, values: Array) -> None:

@@ -19,12 +19,13 @@ class Iterate:
         self.slack, self.reduced_cost = program.slack(u), program.reduced_cost(y)
         self.violation = violations(program, self.slack + program.curvature * y)
         products = y * (self.slack + program.curvature * y)
-        conic, units = program.frame.conic, program.units
+        conic = program.frame.conic
         complementarity = np.abs(products).sum() - np.abs(products[conic]).sum()
         complementarity += np.abs(program.frame.per_cone(products[conic])).sum()
-        reach = np.abs(u) + units.objective / len(u) / units.flow
+        reach = np.abs(u) + program.reach
         # Each kind of residual, converted to its likely effect on the objective.
-        self.error = complementarity + program.typical @ self.violation + np.abs(self.reduced_cost) @ reach
+        self.dual_error = np.abs(self.reduced_cost) @ reach
+        self.error = complementarity + program.typical @ self.violation + self.dual_error
 
 
 def violations(program: Program, slack: Array) -> Array:
@@ -35,7 +36,9 @@ def violations(program: Program, slack: Array) -> Array:
         conic = slack[frame.conic].copy()
         heads, conic[frame.cone_starts] = conic[frame.cone_starts], 0
         result[frame.conic] = 0
-        result[frame.conic.start + frame.cone_starts] = np.maximum(np.sqrt(frame.per_cone(conic**2)) - heads, 0)
+        result[frame.conic.start + frame.cone_starts] = np.maximum(
+            np.sqrt(frame.per_cone(conic**2)) - heads, 0
+        )
     return result
 
 
@@ -54,32 +57,45 @@ class Measures:
     def error(self) -> float:
         return max(self.gap, self.primal_residual, self.dual_residual)
 
+    def summary(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if name != "merit"}
 
-def measure(iterate: Iterate, quotes: Sequence[Quote]) -> Measures:
+
+def measure(iterate: Iterate, quotes: Sequence[Quote], least: float) -> Measures:
+    """`least` bounds the objective's scale below, for an optimum at which all its terms vanish."""
     program, u = iterate.program, iterate.u
     frame, units = program.frame, program.units
     layout, problem = frame.layout, frame.layout.problem
     x, count = u[: len(problem.c)], len(problem.b)
-    y = iterate.y.copy()
-    y[frame.quadratic] = -iterate.slack[frame.quadratic]  # its exact value, F x
-    reduced_cost = np.abs(program.reduced_cost(y))
+    y, reduced_cost = iterate.y, np.abs(iterate.reduced_cost)
     budgets = [slot.rows.start for slot in layout.slots]
-    excess = np.array([quote.bound - x[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)])
+    excess = np.array(
+        [quote.bound - x[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)]
+    )
     violation, overrun = iterate.violation[:count], np.where(layout.direct > 0, 0, np.maximum(excess, 0))
 
     upper = problem.objective(x) + layout.direct @ excess
     lower = problem.offset - program.rhs @ y - program.curvature @ y**2 / 2
     # Neither point is quite feasible, so either bound can be off by about its residuals times the other point.
-    doubt = np.abs(y[:count]) @ violation + np.abs(y[budgets] - layout.direct) @ np.abs(excess) + reduced_cost @ np.abs(u)
-    gap = (abs(upper - lower) + doubt) / max(abs(upper), tuning.VALUE_FLOOR * units.objective)
+    doubt = (
+        np.abs(y[:count]) @ violation
+        + np.abs(y[budgets] - layout.direct) @ np.abs(excess)
+        + reduced_cost @ np.abs(u)
+    )
+    gap = (abs(upper - lower) + doubt) / max(abs(upper), tuning.VALUE_FLOOR * max(units.objective, least))
 
     gross = abs(problem.A) @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
     natural = units.objective / units.multiplier[:count]
-    row_size = np.maximum(np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural))
+    row_size = np.maximum(
+        np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural)
+    )
     loss_size = np.maximum(units.loss, tuning.VALUE_FLOOR * units.objective / units.multiplier[budgets])
     primal = max((violation / row_size).max(initial=0), (overrun / loss_size).max(initial=0))
 
-    flows = np.r_[np.abs(y) @ np.abs(program.dense), program.column_sums(np.abs(program.entries * y[program.entry_rows]))]
+    flows = np.r_[
+        np.abs(y) @ np.abs(program.dense),
+        program.column_sums(np.abs(program.entries * y[program.entry_rows])),
+    ]
     dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
 
     weight = 2 * np.maximum(np.abs(y), program.typical)

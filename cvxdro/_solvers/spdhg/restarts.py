@@ -1,60 +1,111 @@
-"""Running the kernel on one restricted program, restarted and preconditioned afresh each time."""
+"""Running the kernel on one restricted program, restarted at the average and preconditioned afresh each time."""
 
 import numpy as np
 
+from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.precondition import Scaling, blocks, row_weights, steps
+from cvxdro._solvers.spdhg.precondition import Scaling
 from cvxdro._solvers.spdhg.residuals import Iterate
 from cvxdro._solvers.spdhg.settings import Settings
 
 
 class Restarts:
+    """Holds what adapts from one restart to the next: the blur, the primal weight and the length."""
+
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self._settings, self._clock = settings, clock
         self._random = np.random.default_rng(settings.seed)
-        self._length = float(tuning.EPOCHS)
+        self._blur, self._primal_weight, self._length = (
+            0.0,
+            tuning.FIRST_PRIMAL_WEIGHT,
+            float(tuning.EPOCHS_RANGE[0]),
+        )
         self.epochs = 0
-        self.count = 0
 
     @property
     def exhausted(self) -> bool:
         return self.epochs >= self._settings.max_iters or self._clock.remaining <= 0
 
-    def improve(self, iterate: Iterate, enough: float) -> Iterate:
-        """Restart until the error has fallen by a set factor, or to `enough`."""
-        target = max(tuning.TARGET * iterate.error, enough)
-        for _ in range(tuning.RESTARTS):
-            previous, iterate = iterate, self._run(iterate)
-            if iterate.error > 0.7 * previous.error:
-                self._length = min(self._length * tuning.GROW, 30 * tuning.EPOCHS)
-            elif iterate.error < 0.3 * previous.error:
-                self._length = max(self._length / tuning.GROW, tuning.EPOCHS)
-            if iterate.error <= target or self.exhausted or iterate.error > 10 * previous.error:
+    def improve(self, iterate: Iterate, trust: float) -> Iterate:
+        """Restart until the error has fallen by a set factor, or the point has moved as far as it may."""
+        program, origin, target = iterate.program, iterate.u, tuning.ROUND_PROGRESS * iterate.error
+        shared = slice(program.frame.layout.shared)
+        allowed = trust * (np.abs(origin) + program.units.objective / program.units.flow)[shared]
+        for _ in range(tuning.MOST_RESTARTS):
+            before, iterate = iterate.error, self._restart(iterate)
+            if (overrun := (np.abs(iterate.u - origin)[shared] / allowed).max()) > 1:
+                return Iterate(program, origin + (iterate.u - origin) / overrun, iterate.y)
+            change = tuning.EPOCHS_CHANGE ** (
+                int(iterate.error > tuning.SLOW * before) - int(iterate.error < tuning.FAST * before)
+            )
+            self._length = _clamp(self._length * change, *tuning.EPOCHS_RANGE)
+            if iterate.error <= target or self.exhausted:
                 break
         return iterate
 
-    def _run(self, iterate: Iterate) -> Iterate:
+    def _restart(self, iterate: Iterate) -> Iterate:
+        program = iterate.program
+        blur = tuning.BLUR_PER_ERROR * iterate.error / program.units.objective
+        # Far from any solution the blur must outgrow the multipliers, or each would inflate its own step.
+        self._blur = max(blur, blur**2, self._blur / tuning.BLUR_FALL, tuning.LEAST_BLUR)
+        scaling = Scaling(iterate, self._blur if program.frame.width else 1.0, self._settings.block_rows)
+        every_block = np.arange(len(scaling.sigma))
+        s, y = self._iterate(scaling, iterate, iterate.slack, program.curvature, every_block, self._length)
+        self._rebalance(scaling, s, y - iterate.y)
+        iterate = Iterate(program, iterate.u + scaling.displacement(s), y)
+        if iterate.dual_error > tuning.POLISH_ABOVE * iterate.error and not self.exhausted:
+            return min(iterate, self._polished(scaling, iterate), key=lambda candidate: candidate.error)
+        return iterate
+
+    def _polished(self, scaling: Scaling, iterate: Iterate) -> Iterate:
+        """The same point, with multipliers from a run that seeks dual feasibility alone.
+
+        Among nearly parallel rows, as from a smooth loss or a fine grid, the multipliers are only as accurate
+        as the square root of the gap. With the slacks of the rows in use set to zero, nothing else moves them.
+        """
+        program = iterate.program
+        in_use = (iterate.y != 0) | (program.lower < 0)
+        near = iterate.slack * program.typical * program.units.objective < iterate.error * program.share
+        blocks = np.flatnonzero(np.add.reduceat(in_use | near, scaling.starts[:-1]))
+        if not len(blocks):
+            return iterate
+        rhs = np.where(in_use, 0, np.maximum(iterate.slack, 0))
+        return Iterate(
+            program, iterate.u, self._iterate(scaling, iterate, rhs, 0 * rhs, blocks, tuning.POLISH_EPOCHS)[1]
+        )
+
+    def _iterate(
+        self, scaling: Scaling, iterate: Iterate, rhs: Array, curvature: Array, blocks: Indices, length: float
+    ) -> tuple[Array, Array]:
+        """The displacement and the multipliers, averaged over the second half of a run on the given blocks."""
         from cvxdro._solvers.spdhg.kernel import run_epochs
 
-        program = iterate.program
-        sharpness = tuning.SHARP * iterate.error / program.units.objective
-        sharpness = min(max(sharpness, tuning.SHARPEST), tuning.BLUNTEST) if program.frame.width else 1.0
-        weights = row_weights(iterate, sharpness)
-        scaling = Scaling(program, weights, sharpness)
-        starts, cone_ends = blocks(program, self._settings.block_rows)
-        sigma, tau = steps(program, scaling, starts, weights)
-        work = scaling.dense.size + 30 * len(scaling.entries)
-        epochs = max(1, min(int(self._length), self._settings.max_iters - self.epochs, int(4e8 / work)))
-        draws = self._random.integers(len(sigma), size=(epochs, len(sigma)))
-        if tuning.SHUFFLE:
-            draws = self._random.permuted(np.tile(np.arange(len(sigma)), (epochs, 1)), axis=1)
+        program, work = iterate.program, scaling.dense.size + 40 * (len(scaling.entries) + len(rhs))
+        epochs = max(1, int(min(length, self._settings.max_iters - self.epochs, tuning.KERNEL_WORK / work)))
+        draws = blocks[self._random.integers(len(blocks), size=(epochs, len(blocks)))]
+        sigma, tau = scaling.sigma * self._primal_weight, 1 / (len(blocks) * self._primal_weight)
         s, y = np.zeros(len(iterate.u)), np.zeros(len(iterate.y))
         run_epochs(
             *(scaling.dense, program.pointers, program.columns, scaling.entries),
-            *(iterate.slack, program.lower, program.curvature, starts, cone_ends, sigma, tau),
-            *(draws, int(tuning.BURN * epochs), scaling.gradient(iterate.reduced_cost), iterate.y.copy(), s, y),
+            *(rhs, program.lower, curvature, scaling.starts, scaling.cone_ends),
+            *(sigma, tau, draws, epochs // 2),
+            *(scaling.gradient(iterate.reduced_cost), iterate.y.copy(), s, y),
         )
         self.epochs += epochs
-        self.count += 1
-        return Iterate(program, iterate.u + scaling.displacement(s), y)
+        return s, y
+
+    def _rebalance(self, scaling: Scaling, s: Array, y_change: Array) -> None:
+        """Move the primal weight halfway to the ratio of the distances travelled, as PDLP does."""
+        primal, dual = (
+            np.linalg.norm(s),
+            np.sqrt(np.add.reduceat(y_change**2, scaling.starts[:-1]) @ (1 / scaling.sigma)),
+        )
+        if primal > 0 and dual > 0:
+            limit = tuning.PRIMAL_WEIGHT_CHANGE
+            change = _clamp(np.sqrt(dual / primal / self._primal_weight), 1 / limit, limit)
+            self._primal_weight = _clamp(self._primal_weight * change, *tuning.PRIMAL_WEIGHT_RANGE)
+
+
+def _clamp(value: float, least: float, most: float) -> float:
+    return float(min(max(value, least), most))

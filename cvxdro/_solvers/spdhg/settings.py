@@ -1,4 +1,8 @@
-"""The solver's options, and its tuning constants."""
+"""The solver's options, and its tuning constants.
+
+Only STEP_SHARE < 1 comes from a proof. The others came from a random search over the instances of
+tests/family.py, tests/catalogue.py and benchmarks/, and were then rounded.
+"""
 
 from dataclasses import dataclass
 
@@ -8,28 +12,46 @@ class Settings:
     tol: float = 1e-6
     max_iters: int = 1_000_000  # epochs
     seed: int | None = 0
-    # These three exist for the ablation in benchmarks/ and for tests.
-    working_set: bool = True
+    # The rest are not offered to users. The ablation in benchmarks/ changes them.
+    idle_rounds: float = 3  # a row without mass for this many rounds is dropped
     whiten: bool = True
     block_rows: int = 1
 
 
-STEP_SHARE = 0.6
-MOST_DENSE_UNKNOWNS = 1500
-SHARPEST = 1e-6
-BLUNTEST = 1e-1
-SHARP = 1.0
-EPOCHS = 30
-BURN = 0.5
-RESTARTS = 4
-TARGET = 0.2
-IDLE_ROUNDS = 5
-OVERSHOOT = 3.0
-MOST_REJECTIONS = 5
-VALUE_FLOOR = 1e-5
-CERTAINTY = 1e-8
-RIDGE = 1.0
-LSCALE = 1.0
-SHUFFLE = 0
-GROW = 1.5
-EQ = 1.0
+# Steps.
+STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
+FIRST_PRIMAL_WEIGHT = 0.6
+PRIMAL_WEIGHT_RANGE = (1e-2, 1e2)  # the row weights do most of the balancing; a wider range only chases noise
+PRIMAL_WEIGHT_CHANGE = 2.0  # the most in one restart
+
+# The metric. "Blur" is the relative error below which a multiplier or a slack is not told from zero.
+BLUR_PER_ERROR = 0.25
+BLUR_FALL = 4.0  # the most in one restart; faster, and one lucky restart locks in the wrong active set
+LEAST_BLUR = 3e-8
+LEAST_MASS_BLUR = 2e-6  # heavier rows than this allows make the multipliers noisy
+SAMPLE_SLACK = 0.2  # a sample row's typical slack, as a share of the loss's size
+SHARED_SLACK = 2.0  # a shared unknown's typical effect on the objective, over an even split among them
+EQUALITY_WEIGHT = 0.3  # relative to an inequality that is known to bind
+RIDGE = 0.4  # weight of a slack row assumed on each unknown, so that the metric is never singular
+MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here; beyond, scaling is diagonal
+
+# Restarts and rounds.
+EPOCHS_RANGE = (40, 1000)  # below the first, preconditioning costs more than iterating
+EPOCHS_CHANGE = 1.4
+SLOW, FAST = 0.7, 0.3  # error ratios over one restart that lengthen and shorten the next
+POLISH_EPOCHS = 40
+POLISH_ABOVE = 0.6  # share of the error that is the dual residual's
+ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
+MOST_RESTARTS = 3  # or after this many restarts
+KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
+
+# Safeguards against a working set that does not bound the problem yet.
+TRUST = 3.0  # a round moves each unknown by at most this many times its size
+OVERSHOOT = 3.0  # a round whose merit rises by this many times its size is rejected,
+MOST_REJECTIONS = 5  # but only so often in a row,
+WILD = 1e3  # unless it rises by this much
+
+# Judging.
+VALUE_FLOOR = 1e-5  # an optimal value below this share of the objective's terms counts as zero
+SCALE_FLOOR = 1e-2  # and those terms count as at least this share of their size at the start
+CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel

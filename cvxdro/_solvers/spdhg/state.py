@@ -1,0 +1,113 @@
+"""What the solver carries from one round to the next."""
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
+from cvxdro._solvers.pricing.pricer import Pricer, Quote
+from cvxdro._solvers.problem import Outcome, SaddleProblem, TermState
+from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.program import Frame, Program
+from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
+from cvxdro._solvers.spdhg.settings import Settings
+from cvxdro._solvers.spdhg.working_set import WorkingSet
+from cvxdro._solvers.units import Units, measure_units
+
+
+class State:
+    """The working sets, the last accepted point, and the best point that was priced on the whole support."""
+
+    def __init__(
+        self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None
+    ) -> None:
+        self._problem, self._settings, self._layout = problem, settings, Layout(problem)
+        self._frame = Frame(
+            self._layout, settings.whiten and self._layout.shared <= tuning.MOST_DENSE_UNKNOWNS
+        )
+        self._pricers = [Pricer(term, effort) for term in problem.terms]
+        self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
+        self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
+        self._first_scale = self._units(0.0).objective
+        for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
+            self._y[slot.rows.start] = weight
+            held.mass = (
+                weight * (slot.term.ambiguity.weights / np.bincount(held.rows.sample))[held.rows.sample]
+            )
+        if start is not None:
+            self._resume(start)
+        self._merit: float | None = None  # of the accepted point, once one has been priced
+        self._rejections, self._full_below, self._best_error = 0, np.inf, np.inf
+        self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u[: len(problem.c)])
+
+    def restricted(self) -> Iterate:
+        program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR**2 * self._first_scale))
+        return Iterate(program, self._u, np.concatenate([self._y, *(held.mass for held in self._sets)]))
+
+    def price(self, iterate: Iterate, last: bool) -> tuple[list[Quote], Measures]:
+        """Price the candidate pools, and the whole support when their error is small or the solve is ending."""
+        self._y = iterate.y[: self._frame.height]
+        for held, span in zip(self._sets, iterate.program.spans, strict=True):
+            held.mass = iterate.y[span]
+        for complete in (last, True):
+            quotes = self._quotes(iterate.u, complete)
+            measures = measure(iterate, quotes, tuning.SCALE_FLOOR * self._first_scale)
+            if all(quote.complete for quote in quotes):
+                break
+            if measures.error > self._full_below:
+                return quotes, measures
+        self._full_below = max(FULL_PASS_SHARE * min(measures.error, 1), self._settings.tol)
+        if measures.error <= self._best_error:
+            terms = [
+                TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact)
+                for s, q in zip(self._sets, quotes, strict=True)
+            ]
+            x, y = iterate.u[: len(self._problem.c)], iterate.y[: len(self._problem.b)]
+            self.best = Outcome(
+                "user_limit", x, y, terms, measures=measures.summary(), memory=(iterate.u, self._y)
+            )
+            self._best_error = measures.error
+        return quotes, measures
+
+    def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
+        """Add the new rows. Move to the new point too, unless it overshot."""
+        before = (
+            self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
+        )
+        rise = (measures.merit - before) / (
+            abs(before - self._problem.offset) + iterate.program.units.objective
+        )
+        patient = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
+        if rise <= (tuning.OVERSHOOT if patient else tuning.WILD):
+            self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
+            self.trust = min(2 * self.trust, tuning.TRUST)
+            for held in self._sets:
+                held.drop_idle(self._settings.idle_rounds)
+        else:
+            self._rejections, self.trust = self._rejections + 1, self.trust / 3
+        for held, quote in zip(self._sets, quotes, strict=True):
+            held.add(quote.fresh)
+
+    def bounds_at(self, u: Array) -> list[float]:
+        return [quote.bound for quote in self._quotes(u, complete=True)]
+
+    def _resume(self, start: Outcome) -> None:
+        # New parameter values can change the layout, for instance by closing a band to an equality.
+        if start.memory is not None and [part.shape for part in start.memory] == [
+            self._u.shape,
+            self._y.shape,
+        ]:
+            self._u, self._y = start.memory
+        for held, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
+            rows, kept = term.retaken(old.rows)
+            held.restore(rows, old.mass[kept])
+
+    def _units(self, least: float) -> Units:
+        rows, mass = [held.rows for held in self._sets], [held.mass for held in self._sets]
+        return measure_units(self._layout, rows, mass, self._u[: len(self._problem.c)], least)
+
+    def _quotes(self, u: Array, complete: bool) -> list[Quote]:
+        return [
+            pricer.quote(slot.decision(u), u[slot.multipliers], held.rows, held.mass > 0, complete)
+            for pricer, slot, held in zip(self._pricers, self._layout.slots, self._sets, strict=True)
+        ]
