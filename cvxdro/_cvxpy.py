@@ -152,6 +152,8 @@ class ConeForm:
         solution = self._chain.invert(raw, self._inverse)
         if y is None:
             solution.dual_vars = {}
+        elif status == cp.INFEASIBLE:  # the reductions map a certificate back only as part of a solution
+            solution.dual_vars = self._chain.invert(raw | {"status": cp.OPTIMAL}, self._inverse).dual_vars
         return solution
 
 
@@ -159,9 +161,10 @@ def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp
     """Run CVXPY's reductions at the parameters' current values."""
     # The reductions rename and repack variables. The rows of one last equality show where ours went.
     marker = cp.hstack([cp.vec(variable, order="C") for variable in watched]) == 0
-    data, chain, inverse = cp.Problem(objective, [*constraints, marker]).get_problem_data(
-        _Arrays(), ignore_dpp=True
-    )
+    problem = cp.Problem(objective, [*constraints, marker])
+    forget_compilation(problem)
+    data, chain, inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True)
+    forget_compilation(problem)
     dims, matrix, unknowns = data["dims"], sp.csr_array(data["A"]), data["param_prob"].x
     zero = dims.zero - marker.size
     kept = np.r_[0:zero, dims.zero : matrix.shape[0]]
@@ -194,30 +197,41 @@ def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp
     )
 
 
+def forget_compilation(problem: cp.Problem) -> None:
+    """Drop what CVXPY caches on a problem and its expressions. It cannot be pickled, and goes stale in a deepcopy."""
+    for node in subexpressions(problem):
+        vars(node).pop("_lazy_canonical_form", None)
+    problem._cache.invalidate()
+    for name in problem._solver_cache.keys() & cp.settings.SOLVERS:
+        del problem._solver_cache[name]
+
+
 def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any]) -> Solution:
     """Solve without writing to any variable or constraint."""
     data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts=options)
     solution = chain.invert(chain.solve_via_data(problem, data, False, False, dict(options)), inverse)
+    forget_compilation(problem)
     solution.attr["solver_name"] = chain.solver.name()
     return solution
 
 
 def store(
-    problem: cp.Problem, solution: Solution, stats: SolverStats | dict[str, Any], value: Any = None
+    problem: cp.Problem, solution: Solution, stats: SolverStats | dict[str, Any], value: Callable[[], Any]
 ) -> None:
-    """Fill in a problem's status, values, dual values and statistics. By default the objective is evaluated."""
+    """Fill in a problem's status, values, dual values and statistics. `value` gives the objective once
+    the variables have their values.
+    """
+    found = solution.status in cp.settings.SOLUTION_PRESENT
+    for variable in problem.variables():
+        variable.save_value(solution.primal_vars[variable.id] if found else None)
     for constraint in problem.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)
-    solution.dual_vars = solution.dual_vars or {}
-    if value is None:
-        problem.unpack(solution)
-    else:
-        cp.Problem(cp.Minimize(0), problem.constraints).unpack(solution)
-        for variable in problem.variables():
-            variable.save_value(solution.primal_vars.get(variable.id))
-        problem._value, problem._status, problem._solution = value, solution.status, solution
-    solution.opt_val = problem.value
+        if constraint.id in (solution.dual_vars or {}):
+            constraint.save_dual_value(solution.dual_vars[constraint.id])
+    if found:
+        solution.opt_val = value()
+    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
     problem._solver_stats = SolverStats(**stats) if isinstance(stats, dict) else stats
 
 

@@ -66,7 +66,8 @@ def test_cvar_at_radius_zero_is_cvxpys(route):
         cp.Minimize(dro.max_cvar(xi @ x, dro.WassersteinSet(xi, POINTS, 0), 0.75)), [cp.sum(x) == 1]
     )
     theirs = cp.Problem(cp.Minimize(cp.cvar(POINTS @ x, 0.75)), [cp.sum(x) == 1])
-    assert ours.solve(**route) == pytest.approx(theirs.solve(solver=cp.HIGHS), rel=1e-5)
+    expected = theirs.solve(solver=cp.HIGHS)
+    assert ours.solve(**route) == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_cvar_constraint_makes_the_chance_constraint_hold(ball, route):

@@ -200,7 +200,10 @@ def test_the_bound_on_the_portfolio(route):
         model.risk.discretization_error()
     error = model.risk.discretization_error(models.BOX)
     assert error.sharp
-    assert ON_THE_BOX <= model.risk.value + error.bound < 0.06
+    assert ON_THE_BOX <= model.risk.value + error.bound
+    on_box = models.portfolio(models.BOX)
+    on_box.x.value, on_box.tau.value = model.x.value, model.tau.value
+    assert model.risk.value + error.bound == pytest.approx(on_box.risk.value)
     assert 0.05 < error.covering_radius < np.linalg.norm(models.BOX.upper - models.BOX.lower)
 
 

@@ -133,7 +133,10 @@ def test_every_run_meets_the_step_condition(monkeypatch, name, options):
     monkeypatch.setattr(kernel, "run_epochs", watched)
     problem = CASES[name][0](WithCvxdro())
     outcome = driver.solve(
-        Reduction(problem).saddle(Clock()), Settings(tol=1e-3, **options), Effort(Clock()), lambda entry: None
+        Reduction(problem).saddle(Clock()),
+        Settings(tol=1e-3, max_iters=5000, **options),
+        Effort(Clock()),
+        lambda entry: None,
     )
     assert 0.5 < max(shares) < 1
     assert outcome.measures["upper_bound"] == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=3e-3)

@@ -156,9 +156,9 @@ def test_an_infeasible_problem_carries_its_certificate(small):
     ],
     ids=["objective", "constraint", "quadratic", "cone"],
 )
-def test_unbounded(route, small, problem):
+def test_unbounded(method, small, problem):
     problem = problem(*small)
-    assert np.isinf(problem.solve(**route))
+    assert np.isinf(problem.solve(method=method))
     assert problem.status == cp.UNBOUNDED
 
 

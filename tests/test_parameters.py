@@ -25,7 +25,8 @@ def tracking(place, value):
         & dro.MomentSet(
             xi,
             [
-                dro.E(xi[0]) >= -values["bound"] / 2,
+                dro.E(xi[0]) >= SAMPLES[:, 0].mean() - values["bound"] / 10,
+                dro.E(xi[0]) <= SAMPLES[:, 0].mean() + values["bound"] / 10,
                 dro.E(xi[0]) <= 3,
                 dro.E(cp.square(xi[1] - values["centre"])) <= 1.2,
             ],

@@ -95,7 +95,7 @@ class MomentTable:
             if self.raw[row] == np.inf and not block.equality:
                 continue
             span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-            lead = np.sign(matrix.data[span][:1].sum()) or 1.0
+            lead = -1.0 if span.stop > span.start and matrix.data[span.start] < 0 else 1.0
             key = matrix.indices[span].tobytes() + (lead * matrix.data[span]).tobytes()
             slot = None if block.feature.has_parameters else latest.get(key)
             sign = 1.0 if slot is None else lead * leads[slot]

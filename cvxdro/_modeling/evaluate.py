@@ -54,7 +54,7 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
         case Input():
             return parameter_value(node.leaf)[:, None]
         case Applied():
-            return node.function(points).reshape(len(points), -1).T
+            return node.function(points).reshape(len(points), node.size).T
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
         return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
@@ -77,7 +77,7 @@ def _inside(node: Nonlinear, argument: Array) -> Array:
 
 def leaves_domain(node: Nonlinear, argument: Array) -> bool:
     assert node.rule.edge is not None
-    slack = 1e-6 * np.abs(argument).max() if node.rule.edge == 0 else 0.0
+    slack = 1e-6 * np.abs(argument).max(initial=1) if node.rule.edge == 0 else 0.0
     return bool(argument.min() < node.rule.edge - slack)
 
 

@@ -54,21 +54,11 @@ class MomentFeatures:
         form[first, second] = (weights @ self._compact)[: len(first)]
         return form[0, 0], form[0, 1:], form[1:, 1:]
 
-    def weighted(self, weights: Array) -> Callable[[Array], Array]:
-        constant, linear, quadratic = self.polynomial(weights)
+    def beyond_polynomial(self, weights: Array) -> Callable[[Array], Array] | None:
+        """The rest of ``weights @ psi`` as a function of points, if there is any."""
         first, _, rest = self._used
         mix = (weights @ self._compact)[len(first) :]
-
-        def combined(points: Array) -> Array:
-            z = points - self.centre
-            total = z @ linear + constant
-            if first.any():
-                total += np.einsum("ij,ij->i", z @ quadratic, z)
-            if len(rest):
-                total += mix @ self._other_values(points)[rest]
-            return total
-
-        return combined
+        return (lambda points: mix @ self._other_values(points)[rest]) if len(rest) else None
 
     def lipschitz(self, weights: Array, lower: Array, upper: Array, norm: float) -> float:
         """A Lipschitz constant of ``weights @ psi`` over a box."""

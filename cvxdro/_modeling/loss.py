@@ -8,9 +8,11 @@ import numpy as np
 
 from cvxdro._inputs import Array, require_defined
 from cvxdro._modeling.evaluate import Folded, Values, evaluate, leaves_domain, tangents
-from cvxdro._modeling.graph import Input, Node, Nonlinear, Opaque, in_order
+from cvxdro._modeling.graph import Affine, Input, Node, Nonlinear, Opaque, in_order, scale
 from cvxdro._modeling.lipschitz import lipschitz_constants
 from cvxdro._modeling.pieces import list_pieces
+from cvxdro._modeling.rules import Max
+from cvxdro._solvers.problem import Maxima
 
 
 class GraphLoss:
@@ -29,6 +31,12 @@ class GraphLoss:
         above = [node for node in self._order if node.degree > 1]
         self.width = max([1] + [n.size for node in above for n in (node, *node.children)])
         self.point_by_point = any(isinstance(node, Opaque) for node in above)
+        self._top = root if isinstance(root, Affine) else scale(root, 1)
+        self.is_sum_of_maxima = all(
+            node.degree <= 1
+            or (isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.children[0].degree <= 1)
+            for node in self._top.children
+        )
 
     @cached_property
     def piece_vector(self) -> Node | None:
@@ -57,6 +65,23 @@ class GraphLoss:
             return None
         slopes, intercepts = self._folded(self.piece_vector, x).frontier[self.piece_vector]
         return slopes, intercepts[:, 0]
+
+    def maxima(self, x: Array) -> Maxima:
+        frontier, top = self._folded(self._top, x).frontier, self._top
+        if top.degree <= 1:
+            return Maxima(frontier[top][0], frontier[top][1][:, 0], np.ones(1, np.intp), np.ones(1))
+        straight = np.append(np.zeros(self._dimension), top.offset)  # slopes, then the intercept
+        tables, widths, weights = [straight[None]], [1], [1.0]
+        for matrix, node in zip(top.matrices, top.children, strict=True):
+            if isinstance(node, Nonlinear) and node.degree > 1:
+                table = np.hstack(frontier[node.children[0]]).reshape(node.width, node.size, -1)
+                tables += list(table.swapaxes(0, 1)[matrix.indices])
+                widths += [node.width] * matrix.nnz
+                weights += list(matrix.data)
+            else:
+                straight += matrix.data @ np.hstack(frontier[node])[matrix.indices]
+        table = np.vstack(tables)
+        return Maxima(table[:, :-1], table[:, -1], np.cumsum(widths), np.array(weights))
 
     def in_domain(self, x: Array, points: Array) -> bool:
         values = self._variables(x)

@@ -16,7 +16,7 @@ from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import METRICS
 from cvxdro._limits import limits
 from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.graph import Nonlinear, in_order, selector
+from cvxdro._modeling.graph import Node, Nonlinear, in_order, selector
 from cvxdro._modeling.lift import Lift, nonzeros_per_point
 from cvxdro._reductions.conic_dual import box_nonzeros, box_rows
 from cvxdro._reductions.multipliers import Multipliers
@@ -68,7 +68,8 @@ def dual_nonzeros(case: WorstCase) -> float:
     if isinstance(support, Box):
         return box_nonzeros(case)
     per_entry = case.ambiguity._table().features.size + 2 + (0 if ball is None else 3 * len(ball.weighted))
-    return len(support) * (nonzeros_per_point(case.root) + case.root.size * per_entry)
+    rows = sum(1 if pieces is None else pieces.size for pieces in _few_pieces(case))
+    return len(support) * (nonzeros_per_point(case.root) + rows * per_entry)
 
 
 def register() -> None:
@@ -101,27 +102,40 @@ def _finite_rows(
     assert not isinstance(ambiguity.support, Region)
     points, transport = ambiguity.support.read(slice(None)), ambiguity.transport
     lift, count, moments = Lift(points, stand_ins), len(points), ambiguity.features(points)
+    if transport is None:
+        constraints = []
+        for k, (pieces, dual) in enumerate(zip(_few_pieces(case), duals, strict=True)):
+            losses = lift(case.root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
+            repeats = 1 if pieces is None else pieces.size
+            charge = 0 if dual.moments is None else np.tile(moments, (repeats, 1)) @ dual.moments
+            constraints.append(losses <= dual.levels[0] + charge)
+        return lift.constraints + constraints
     losses, constraints = lift(case.root), []
-    if transport is not None:
-        cost = (
-            cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order
-            / transport.unit
-        )
-        sample, point = np.divmod(np.arange(len(cost)), count)
+    cost = (
+        cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
+    )
+    sample, point = np.divmod(np.arange(len(cost)), count)
     for k, dual in enumerate(duals):
         score = losses[k * count : (k + 1) * count]
-        if dual.moments is not None:
-            score = score - moments @ dual.moments
-        if transport is None:
-            constraints.append(score <= dual.levels[0])
-            continue
         # Each point's score appears once for each sample, so it must be a single variable. The result of a
         # nonlinear node is one already.
         if dual.moments is not None or not isinstance(case.root, Nonlinear):
-            constraints.append(score <= (score := cp.Variable(count)))
+            net = score if dual.moments is None else score - moments @ dual.moments
+            score = cp.Variable(count)
+            constraints.append(net <= score)
         levels = selector(sample, len(ambiguity.weights)) @ dual.levels
         constraints.append(selector(point, count) @ score - cost * dual.transport_price <= levels)
     return lift.constraints + constraints
+
+
+def _few_pieces(case: WorstCase) -> list[Node | None]:
+    """For each entry with at most two pieces, those pieces.
+
+    Without a ball they get a row each, as in (5.5). An epigraph variable would save little, and makes the
+    simplex method take ten times the iterations.
+    """
+    vectors = [loss.piece_vector if case.ambiguity._ball is None else None for loss in case.losses]
+    return [vector if vector is not None and vector.size <= 2 else None for vector in vectors]
 
 
 def _check_size(nonzeros: float) -> None:

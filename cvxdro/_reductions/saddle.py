@@ -76,7 +76,7 @@ class Reduction:
         """Write a solution to the problem, and hand each atom the solver's result so that it need not solve again."""
         solution = outcome.solution or self.form.solution(outcome.status, outcome.x, outcome.y)
         solution.status = outcome.status
-        converged, bounds = outcome.status != cp.USER_LIMIT, {}
+        converged, bounds, replacements = outcome.status != cp.USER_LIMIT, {}, {}
         clock = Clock(0.0)  # after a limit, exact values get the clock's grace period and no more
         for (case, entry), term, state in zip(self.entries, terms, outcome.terms, strict=False):
             x = case.decision([solution.primal_vars[variable.id] for variable in case.variables])
@@ -88,17 +88,13 @@ class Reduction:
                 bounds[case, entry] = state.bound
                 with suppress(OutOfTime, SolverError):
                     bounds[case, entry] = case.solve(entry, x, clock).state.bound
-        if converged:
-            store(self.problem, solution, stats)
-            return
-        replacements = {}
-        for atom in worst_cases(self.problem):
-            if atom._case.variables:
+        objective = self.problem.objective
+        if not converged:
+            for atom in (atom for atom in worst_cases(self.problem) if atom._case.variables):
                 values = [atom._case.sign * bounds.get((atom._case, k), np.inf) for k in range(atom.size)]
                 replacements[id(atom)] = cp.Constant(np.reshape(values, atom.shape))
-        for variable in self.problem.variables():
-            variable.save_value(solution.primal_vars[variable.id])
-        store(self.problem, solution, stats, substitute(self.problem, replacements)[0].value)
+            objective = substitute(self.problem, replacements)[0]
+        store(self.problem, solution, stats, lambda: objective.value)
 
     def _terms(self, selection: Any, clock: Clock) -> list[Term]:
         terms, start = [], 0

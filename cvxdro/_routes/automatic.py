@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxdro._cvxpy import forget_compilation
 from cvxdro._reductions.conic_dual import why_no_conic_dual
 from cvxdro._reductions.dual import dual_nonzeros, worst_cases
 from cvxdro._routes.cutting_plane import run_cutting_plane
@@ -75,6 +76,8 @@ def _solve_dual(problem: cp.Problem, options: Options) -> float:
         verbose=options.verbose,
         **arguments | options.solver_options,
     )
+    if not options.warm_start:
+        forget_compilation(problem)
     stats = problem.solver_stats
     stats.extra_stats = {"method": "dual", "reason": "the dual is small", "solver": stats.extra_stats}
     return problem.value

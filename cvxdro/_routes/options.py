@@ -55,8 +55,10 @@ def parse(
         if name == "solver":
             hint = 'For another solver, leave out method=, or use method="cutting_plane".'
         else:
-            nearest = difflib.get_close_matches(name, known, 1, 0.45) or ["tol"] * name.startswith(
-                ("eps", "tol")
+            nearest = (
+                ["tol"]
+                if name.startswith("eps") or "tol" in name
+                else difflib.get_close_matches(name, known, 1, 0.5)
             )
             hint = f"Did you mean {nearest[0]!r}?" if nearest else ""
         raise TypeError(

@@ -13,7 +13,7 @@ from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.pricing.sweep import PLAIN_PAIRS
-from cvxdro._solvers.problem import Ambiguity, Loss, Outcome, Region, SaddleProblem, Term, TermState
+from cvxdro._solvers.problem import Ambiguity, Loss, Maxima, Outcome, Region, SaddleProblem, Term, TermState
 from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads, serial_blas
 
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
@@ -31,6 +31,7 @@ class FixedLoss:
     def __post_init__(self) -> None:
         self.size, self.piecewise_linear, self.has_domain = 0, True, False
         self.width = self.loss.width if self.loss else 1
+        self.is_sum_of_maxima = self.loss.is_sum_of_maxima if self.loss else False
         self.point_by_point = self.loss.point_by_point if self.loss else False
 
     def at(self, x: Array) -> Callable[[Array], Array]:
@@ -41,6 +42,10 @@ class FixedLoss:
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         return self.loss.pieces(self.x) if self.loss else (np.zeros((1, self.dimension)), np.zeros(1))
+
+    def maxima(self, x: Array) -> Maxima:
+        assert self.loss is not None
+        return self.loss.maxima(self.x)
 
     def in_domain(self, x: Array, points: Array) -> bool:
         return True

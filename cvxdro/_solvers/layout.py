@@ -40,7 +40,8 @@ class Layout:
         self.problem = problem
         self.shared = len(problem.c) + sum(term.ambiguity.size for term in problem.terms)
         self.slots: list[Slot] = []
-        host = sp.coo_array(problem.A)
+        self.host = host = sp.coo_array(problem.A)
+        self.host_sizes = abs(sp.csr_array(problem.A))
         entries = [(host.row, host.col, host.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
         for term in problem.terms:

@@ -12,6 +12,7 @@ With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a t
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,11 +21,22 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._support.table import PointTable
 
 
+@dataclass(frozen=True)
+class Maxima:
+    """``sum over g of weights[g] * max(slopes[t] @ xi + intercepts[t])``, for t from ``ends[g - 1]`` to ``ends[g]``."""
+
+    slopes: Array
+    intercepts: Array
+    ends: Indices
+    weights: Array
+
+
 class Loss(Protocol):
     """f(x, xi), convex in x."""
 
     size: int  # of x
     width: int  # the most numbers held for each point while evaluating
+    is_sum_of_maxima: bool
     piecewise_linear: bool
     point_by_point: bool
     has_domain: bool
@@ -37,6 +49,9 @@ class Loss(Protocol):
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         """Slopes and intercepts, if the loss is a maximum of few functions that are affine in xi."""
+
+    def maxima(self, x: Array) -> Maxima:
+        """The loss as a weighted sum of maxima of functions affine in xi. It must be one."""
 
     def in_domain(self, x: Array, points: Array) -> bool: ...
 
@@ -61,7 +76,7 @@ class Features(Protocol):
 
     def __call__(self, points: Array) -> Array: ...
 
-    def weighted(self, weights: Array) -> Callable[[Array], Array]: ...
+    def beyond_polynomial(self, weights: Array) -> Callable[[Array], Array] | None: ...
 
     def polynomial(self, weights: Array) -> tuple[float, Array, Array]: ...
 
@@ -122,7 +137,11 @@ class Ambiguity:
 
     def usage(self, sample: Indices, points: Array) -> Array:
         moments = self.features(points)
-        return moments if self.transport is None else np.c_[moments, self.transport.cost(sample, points)]
+        return (
+            moments
+            if self.transport is None
+            else np.column_stack([moments, self.transport.cost(sample, points)])
+        )
 
     def project(self, multipliers: Array) -> Array:
         """The nearest multipliers whose signs suit the one-sided bounds."""
@@ -164,7 +183,7 @@ class Rows:
     def values(self, x: Array, multipliers: Array) -> Array:
         return self.coefficients @ np.concatenate([x, multipliers]) + self.constant
 
-    @property
+    @cached_property
     def stretch(self) -> Array:
         """How many times larger than a typical row each one is, because its point is far away."""
         return np.abs(self.coefficients[:, self.origin.shape[1] :]).max(1, initial=4.0) / 4

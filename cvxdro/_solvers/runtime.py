@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -42,6 +43,18 @@ def default_threads() -> int:
     """NUMBA_NUM_THREADS if it is set, and otherwise the cores this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return int(os.environ.get("NUMBA_NUM_THREADS", cores))
+
+
+def in_order(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+    """The function's results, computed on several threads. Leaving early cancels the rest."""
+    if min(threads, len(items)) == 1:
+        yield from map(function, items)
+        return
+    executor = ThreadPoolExecutor(threads)
+    try:
+        yield from executor.map(function, items)
+    finally:
+        executor.shutdown(cancel_futures=True)
 
 
 class _SerialBlas:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.layout import Layout
@@ -30,7 +29,7 @@ def measure_units(
 ) -> Units:
     """Units at the point x, given each term's rows and their multipliers. `least` bounds `objective` below."""
     problem, count = layout.problem, len(layout.problem.b)
-    host = sp.coo_array(problem.A)
+    host = layout.host
     entries = [(host.row, host.col, np.abs(host.data))]
     flow, loss = np.abs(problem.c), np.zeros(len(rows))
     for k, (slot, held, y) in enumerate(zip(layout.slots, rows, mass, strict=True)):
@@ -63,8 +62,10 @@ def measure_units(
     flows, multipliers = np.r_[total, np.zeros(layout.size - len(x))], np.zeros(len(layout.rhs))
     multipliers[:count] = multiplier[:count]
     for slot, weight in zip(layout.slots, multiplier[count:], strict=True):
-        bounds = np.nan_to_num([slot.term.ambiguity.lower, slot.term.ambiguity.upper], posinf=0, neginf=0)
-        flows[slot.multipliers] = weight * np.abs(bounds).max(0, initial=1.0)  # usage is of about unit size
+        bounds = np.abs([slot.term.ambiguity.lower, slot.term.ambiguity.upper])
+        flows[slot.multipliers] = weight * bounds.max(
+            0, initial=1.0, where=bounds < np.inf
+        )  # usage is about 1
         flows[slot.magnitudes] = multipliers[slot.rows] = weight
         multipliers[slot.rows][1 : 1 + len(slot.signed)] = flows[slot.signed]
         flows[slot.levels] = weight * slot.term.ambiguity.weights

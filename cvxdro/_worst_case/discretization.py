@@ -1,8 +1,8 @@
 """How far the worst case over a box can exceed the one over a finite support in it.
 
 The support's multipliers stay dual feasible on the box once each level rises by its largest violation
-there. That violation is found exactly where the box can be searched exactly, and bounded by a Lipschitz
-constant times the covering radius elsewhere.
+there, and that is at most a Lipschitz constant times the covering radius. Where the box can be searched
+exactly, the violation itself is found, and the multipliers are improved until the bound is attained.
 """
 
 from dataclasses import replace
@@ -12,8 +12,7 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers import inner
-from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
-from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
 from cvxdro._solvers.problem import Region
 from cvxdro._solvers.runtime import Clock
 from cvxdro._support.box import Box, Support
@@ -30,8 +29,8 @@ class DiscretizationError:
         The worst case over the whole box is at most this much worse than ``risk.value``. For a vector
         loss, there is one for each entry.
     sharp
-        Whether the largest violation on the box was found exactly. If not, `bound` rests on Lipschitz
-        constants and is often far too large.
+        Whether the box could be searched exactly, so that some distribution on it attains `bound`. If not,
+        `bound` rests on Lipschitz constants and is often far too large.
     """
 
     def __init__(self, case: WorstCase, x: Array, box: Box | None, lipschitz: float | None) -> None:
@@ -74,11 +73,11 @@ class DiscretizationError:
                 )
             return 0.0, True
         if reason is None and (region.bounded or takes_unbounded(loss, ambiguity, region)):
-            term = inner.fixed_term(loss, x, replace(ambiguity, support=region))
-            search, nothing = BoxSearch(term, region, Effort(Clock())), np.zeros(0)
-            multipliers = search.repair(nothing, multipliers)
-            levels = search(nothing, multipliers, np.full(len(ambiguity.weights), np.inf), 1).best
-            return max(ambiguity.bound(multipliers, levels) - case.value(entry, x), 0.0), True
+            rows = case.plan(entry, x)[0]
+            on_box = inner.worst_case(
+                loss, x, replace(ambiguity, support=region), True, (rows.sample, rows.points), Clock()
+            )
+            return max(on_box.bound - case.value(entry, x), 0.0), True
         if not region.bounded:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz

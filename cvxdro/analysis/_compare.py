@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._cvxpy import store
+from cvxdro._cvxpy import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
 from cvxdro._reductions.dual import worst_cases
 from cvxdro._reductions.saddle import require_solvable
@@ -133,7 +133,7 @@ def compare(
     else:
         for case, memo in zip(cases, kept.memos, strict=True):
             case.memo = memo
-        store(problem, kept.problem.solution, kept.problem.solver_stats, kept.problem.value)
+        store(problem, kept.problem.solution, kept.problem.solver_stats, lambda: kept.problem.value)
     rows = [attempt.row for attempt in attempts]
     if best is None or (target := best.row.value) is None:
         return Comparison(tuple(rows), None)
@@ -161,6 +161,7 @@ def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: fl
         if problem.status in cp.settings.SOLUTION_PRESENT and value is not None and np.isfinite(value):
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
             rank = not all(map(_holds, problem.constraints)), status != cp.OPTIMAL, sign * value
+    forget_compilation(problem)
     memos = [atom._case.memo for atom in worst_cases(problem)]
     for atom in worst_cases(problem):
         atom._case.forget()

@@ -11,11 +11,13 @@ from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats, require_finite
 from cvxdro._limits import limits
+from cvxdro._solvers.runtime import serial_blas
 from cvxdro._support.box import Support
 
 _MOST_UNKNOWNS = 128
 
 
+@serial_blas()
 def hoffman_constant(A: AmbiguitySet | ArrayLike | None = None, C: ArrayLike | None = None) -> float:
     """kappa of (3.9): ``d_1(x, F) <= kappa * (|(Ax - b)_+|_1 + |Cx - d|_1)`` for ``F = {Ax <= b, Cx = d}``.
 

@@ -185,7 +185,7 @@ class _State:
     def _measure(self, step: Step, quotes: list[Quote], mass: list[Array]) -> dict[str, float]:
         assert step.u is not None
         layout, x = self._layout, step.u[: len(self._layout.problem.c)]
-        units = measure_units(layout, self._rows, mass, x, 1e-3 * self._units.objective)
+        units = measure_units(layout, self._rows, mass, x, 1e-2 * self._units.objective)
         budgets = [slot.rows.start for slot in layout.slots]
         weight = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
         excess = np.maximum(

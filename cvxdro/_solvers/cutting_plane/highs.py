@@ -14,8 +14,12 @@ from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus
-_SLICE = 0.5  # seconds of simplex between chances for Python to see Ctrl-C
+_LONG_RUN_ROWS = 2000  # from here a run can take long enough to be worth a callback in each iteration
 _NONE = np.zeros(0, np.intp)
+
+
+def _let_python_run(event: Any) -> None:
+    """Python sees Ctrl-C only while it runs."""
 
 
 class HighsMaster:
@@ -49,12 +53,13 @@ class HighsMaster:
             "small_matrix_value": 1e-12,
             "mip_rel_gap": tol / 4,
             "mip_abs_gap": 0.0,
-            "presolve": "off",
+            "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge sets up afresh after every batch of rows
         }
         for name, value in (defaults | (options or {})).items():
             if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise ValueError(f"HiGHS does not accept {name}={value!r}. See its list of options.")
-        self._highs.cbMipInterrupt.subscribe(lambda event: None)  # lets Python see Ctrl-C
+        self._highs.cbMipInterrupt.subscribe(_let_python_run)
+        self._interruptible = False
 
     def start(self, units: Units) -> None:
         layout, self._row_scale = self._layout, np.zeros(0)
@@ -69,7 +74,7 @@ class HighsMaster:
         size = abs(layout.matrix @ sp.diags_array(self._scale)).max(axis=1).toarray().ravel()
         # An inequality has no natural size but its largest term's; a distant bound must not set it.
         self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.problem.zero)
-        if len(self._whole) and not self.relaxed:
+        if self._mixed:
             self.enforce_integers()
 
     def add(self, matrix: Any, rhs: Array, size: Array) -> None:
@@ -77,7 +82,6 @@ class HighsMaster:
 
     def enforce_integers(self) -> None:
         self._highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
-        self._highs.setOptionValue("presolve", "on")
         self.relaxed = False
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
@@ -102,7 +106,7 @@ class HighsMaster:
                 'Try solver="CLARABEL", or method="spdhg".'
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
-        mixed = len(self._whole) > 0 and not self.relaxed
+        mixed = self._mixed
         if status != _STATUS.kOptimal and not (
             mixed and status == _STATUS.kTimeLimit and solution.value_valid
         ):
@@ -115,22 +119,24 @@ class HighsMaster:
         return Step("optimal", u, y, info.objective_function_value * self._objective)
 
     def _run(self, clock: Clock) -> Any:
-        highs, mixed, fresh = self._highs, len(self._whole) > 0 and not self.relaxed, False
-        while True:
-            allowed = max(clock.remaining, 0.1)
-            # The simplex method's limit counts all runs so far, and it resumes where it stopped.
+        highs = self._highs
+        if not self._interruptible and len(self._row_scale) > _LONG_RUN_ROWS:
+            self._interruptible = True
+            highs.cbSimplexInterrupt.subscribe(_let_python_run)
+        for _ in range(2):
+            # The simplex method's limit counts all runs so far.
             highs.setOptionValue(
-                "time_limit", allowed if mixed else highs.getRunTime() + min(allowed, _SLICE)
+                "time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime())
             )
             highs.run()
-            status = highs.getModelStatus()
-            if status == _STATUS.kTimeLimit and clock.remaining > 0 and not mixed:
-                continue
-            if status in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset) and not fresh:
-                highs.clearSolver()  # the old basis may have become singular
-                fresh = True
-                continue
-            return status
+            if highs.getModelStatus() not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+                break
+            highs.clearSolver()  # the old basis may have become singular
+        return highs.getModelStatus()
+
+    @property
+    def _mixed(self) -> bool:
+        return len(self._whole) > 0 and not self.relaxed
 
     def _set_cost(self, cost: Array) -> None:
         self._highs.changeColsCost(

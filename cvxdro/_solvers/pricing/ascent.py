@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._solvers.pricing.finite import Effort, FiniteSearch, Found, scorer
+from cvxdro._solvers.pricing.finite import Effort, FiniteSearch, Found
+from cvxdro._solvers.pricing.score import Score
 from cvxdro._solvers.problem import Region, Term
 from cvxdro._support.table import PointTable
 
@@ -29,7 +30,7 @@ class AscentSearch:
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
         ambiguity = self._term.ambiguity
-        score = scorer(self._term.loss, ambiguity, x, multipliers)
+        score = Score(self._term, x, multipliers, self._effort.compiled)
 
         def net(sample: Indices, points: Array) -> Array:
             """For points of shape (starts, trials, d)."""

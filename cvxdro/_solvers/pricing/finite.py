@@ -1,23 +1,24 @@
 """Searching a finite support."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.pricing.score import Score
 from cvxdro._solvers.pricing.sweep import points_per_call, sweep
-from cvxdro._solvers.problem import Ambiguity, Loss, Term
-from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.problem import Term
+from cvxdro._solvers.runtime import Clock, in_order
 from cvxdro._support.table import PointTable
 
-HUGE = 1e150  # stands for a loss that overflowed
 FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
 
 _CHUNK_ENTRIES = 2**18  # numbers in a chunk's widest array: few calls from Python, yet mostly in cache
 _TOLL_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
 _POOL_POINTS = 8192  # about as many candidates are priced between full passes
+_SLICES_PER_WANTED = 4
 _POOL_ABOVE = 5 * _POOL_POINTS
 _THREADS_ABOVE = 5e6  # arithmetic operations in a pass; below this, starting threads costs more than it saves
 
@@ -41,21 +42,6 @@ class Found:
     exact: bool = True
 
 
-def scorer(loss: Loss, ambiguity: Ambiguity, x: Array, multipliers: Array) -> Callable[[Array], Array]:
-    """``f(x, xi) - gamma . psi(xi)`` as a function of points."""
-    values, gamma = loss.at(x), multipliers[: ambiguity.features.size]
-    moments = ambiguity.features.weighted(gamma) if ambiguity.features.size else None
-
-    def score(points: Array) -> Array:
-        result = values(points)
-        if not -HUGE < result.min() <= result.max() < HUGE:
-            loss.require_defined(points)
-            result = np.clip(np.nan_to_num(result, nan=HUGE), -HUGE, HUGE)
-        return np.ascontiguousarray(result if moments is None else result - moments(points))
-
-    return score
-
-
 class FiniteSearch:
     """Exact pricing of every point, in chunks.
 
@@ -65,68 +51,84 @@ class FiniteSearch:
 
     def __init__(self, term: Term, table: PointTable, effort: Effort) -> None:
         self._term, self._table, self._effort = term, table, effort
-        transport = term.ambiguity.transport
-        width = max(table.dimension, term.loss.width, term.ambiguity.features.width)
-        step = min(max(256, _CHUNK_ENTRIES // width), 1024 if term.loss.point_by_point else 2**15)
-        step = step if transport is None else min(step, points_per_call(transport))
-        self._slice = max(1, len(table) // _POOL_POINTS) if len(table) > _POOL_ABOVE else 1
-        self._step = max(1, step // self._slice) * self._slice if self._slice < step else step
+        loss, transport = term.loss, term.ambiguity.transport
+        width = max(table.dimension, loss.width, term.ambiguity.features.width)
+        step = max(256, _CHUNK_ENTRIES // width * (4 if effort.compiled and loss.is_sum_of_maxima else 1))
+        step = min(
+            step,
+            1024 if loss.point_by_point else 2**15,
+            np.inf if transport is None else points_per_call(transport),
+        )
+        self._slice = len(table) // _POOL_POINTS if len(table) > _POOL_ABOVE else 1
+        self._step = int(min(len(table), step - step % self._slice or step))
         self._work = len(table) * (4 * width + (0 if transport is None else len(transport.samples)))
         self._toll = np.empty(0 if transport is None else min(len(table), _TOLL_CACHE_POINTS))
         self._reference: tuple[float, Array] | None = None
-        self.pool: FiniteSearch | None = None
+        self._scratch: list[
+            tuple[Array, Indices]
+        ] = []  # reused, as fresh pages cost more than the arithmetic
+        self._candidates: Indices | None = None
+        self._pool: FiniteSearch | None = None
+
+    @property
+    def pool(self) -> "FiniteSearch | None":
+        """A search of the last pass's most promising points, if the support is large."""
+        if self._pool is None and self._candidates is not None:
+            points = PointTable(self._table.read(np.unique(self._candidates)))
+            self._pool = FiniteSearch(self._term, points, self._effort)
+        return self._pool
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
         """`level` holds values that each sample is known to reach. At most `wanted` extra moves are returned."""
-        ambiguity = self._term.ambiguity
-        score, price = (
-            scorer(self._term.loss, ambiguity, x, multipliers),
-            ambiguity.transport_price(multipliers),
-        )
-        carry = self._carry(price, level)
-
-        def scan(start: int) -> tuple[Array, Indices, Indices, Array, Indices]:
-            self._effort.clock.check()
-            points = self._table.read(slice(start, start + self._step))
-            scores = score(points)
-            if ambiguity.transport is None:
-                owner, toll = np.zeros(len(points), np.intp), level
-                winner = scores.argmax(keepdims=True)
-                best = np.maximum(scores[winner], level)
-            else:
-                toll = carry(start, len(points))
-                owner, best, winner = sweep(
-                    points, scores, toll, ambiguity.transport, level, price, self._effort.compiled
-                )
-            excess = scores - toll
-            leaders = _best_of_slices(excess, self._slice)
-            return best, start + winner, start + leaders, excess[leaders], owner[leaders]
-
+        price = self._term.ambiguity.transport_price(multipliers)
+        score = Score(self._term, x, multipliers, self._effort.compiled)
+        scan = partial(self._scan, score, price, level, self._carry(price, level), wanted)
+        starts, threads = range(0, len(self._table), self._step), self._effort.threads
         best, winner, leading = level.copy(), np.full(len(level), -1), []
-        threads = self._effort.threads if self._work > _THREADS_ABOVE else 1
-        executor = ThreadPoolExecutor(threads)
-        try:
-            for top, where, *leaders in (executor.map if threads > 1 else map)(
-                scan, range(0, len(self._table), self._step)
-            ):
-                best, winner = np.maximum(best, top), np.where(top > best, where, winner)
-                leading.append(leaders)
-        finally:
-            executor.shutdown(cancel_futures=True)
+        for top, where, *leaders in in_order(scan, starts, threads if self._work > _THREADS_ABOVE else 1):
+            best, winner = np.maximum(best, top), np.where(top > best, where, winner)
+            leading.append(leaders)
         self._reference = price, level
         index, excess, owner = (np.concatenate(part) for part in zip(*leading, strict=True))
         beaten = np.flatnonzero(winner >= 0)
         if self._slice > 1:
-            self.pool = FiniteSearch(
-                self._term, PointTable(self._table.read(np.union1d(index, winner[beaten]))), self._effort
-            )
+            self._candidates, self._pool = np.concatenate([index, winner[beaten]]), None
         # Neighbours on a fine grid give nearly parallel rows, so take each slice's best, not the best overall.
-        spread = _best_of_slices(excess, max(1, len(excess) // (4 * wanted)))
+        spread = _best_of_slices(excess, max(1, len(excess) // (_SLICES_PER_WANTED * wanted)))
         spread = spread[np.argsort(-excess[spread], kind="stable")[:wanted]]
         spread = spread[excess[spread] > 0]
-        return Found(
-            best, np.r_[beaten, owner[spread]], self._table.read(np.r_[winner[beaten], index[spread]])
-        )
+        points = self._table.read(np.concatenate([winner[beaten], index[spread]]))
+        return Found(best, np.concatenate([beaten, owner[spread]]), points)
+
+    def _scan(
+        self,
+        score: Score,
+        price: float,
+        level: Array,
+        carry: Callable[[int, int], Array],
+        wanted: int,
+        start: int,
+    ) -> tuple[Array, Indices, Indices, Array, Indices]:
+        """In one chunk: each sample's best and where it is, and each slice's best point, its excess and owner."""
+        self._effort.clock.check()
+        points, transport = self._table.read(slice(start, start + self._step)), self._term.ambiguity.transport
+        try:
+            scratch = self._scratch.pop()
+        except IndexError:
+            scratch = np.empty(self._step), np.zeros(self._step, np.intp)
+        scores, owner = score(points, scratch[0][: len(points)]), scratch[1][: len(points)]
+        if transport is None:
+            toll, winner = level, scores.argmax(keepdims=True)
+            best = np.maximum(scores[winner], level)
+        else:
+            toll = carry(start, len(points))
+            best, winner = sweep(points, scores, toll, transport, level, price, owner, self._effort.compiled)
+        scores -= toll
+        length = self._slice if self._slice > 1 else max(1, len(self._table) // (_SLICES_PER_WANTED * wanted))
+        leaders = _best_of_slices(scores, length)
+        result = best, start + winner, start + leaders, scores[leaders], owner[leaders]
+        self._scratch.append(scratch)
+        return result
 
     def _carry(self, price: float, level: Array) -> Callable[[int, int], Array]:
         """A function that updates a chunk's tolls to be lower bounds at the new price and levels.
@@ -145,7 +147,9 @@ class FiniteSearch:
             if len(toll) < count:
                 return np.full(count, floor)
             if ratio:
-                np.maximum(ratio * toll + shift, floor, out=toll)
+                toll *= ratio
+                toll += shift
+                np.maximum(toll, floor, out=toll)
             else:
                 toll[:] = floor
             return toll
@@ -155,8 +159,6 @@ class FiniteSearch:
 
 def _best_of_slices(values: Array, length: int) -> Indices:
     """The position of the largest value in each run of `length`."""
-    if length == 1:
-        return np.arange(len(values))
     whole = len(values) - len(values) % length
     leaders = values[:whole].reshape(-1, length).argmax(1) + np.arange(0, whole, length)
     return leaders if whole == len(values) else np.append(leaders, whole + values[whole:].argmax())

@@ -42,16 +42,23 @@ def plain_sweep(
 
 
 def sweep(
-    points: Array, score: Array, toll: Array, transport: Transport, level: Array, price: float, compiled: bool
-) -> tuple[Indices, Array, Indices]:
-    """Run either sweep, and return `owner`, `best` and `winner`. An index of -1 means none."""
+    points: Array,
+    score: Array,
+    toll: Array,
+    transport: Transport,
+    level: Array,
+    price: float,
+    owner: Indices,
+    compiled: bool,
+) -> tuple[Array, Indices]:
+    """Run either sweep, and return `best` and `winner`. A winner of -1 means that no point beats the level."""
     function = plain_sweep
     if compiled:
         from cvxdro._solvers.pricing.kernel import compiled_sweep as function  # type: ignore[assignment]
-    owner, best, winner = np.full(len(points), -1), level.copy(), np.full(len(level), -1)
+    best, winner = level.copy(), np.full(len(level), -1)
     samples = np.require(transport.samples, requirements="CW")  # one signature to compile
     function(points, score, toll, samples, level, price, transport.norm, transport.order, owner, best, winner)
-    return owner, best, winner
+    return best, winner
 
 
 def points_per_call(transport: Transport) -> int:
@@ -81,6 +88,8 @@ def nearest_points(support: PointTable | Region, transport: Transport, clock: Cl
             Transport(samples[missing], transport.norm, 1.0),
         )
         zeros = np.zeros(len(points))
-        _, best, winner = sweep(points, zeros, zeros - 1, rest, -distance[missing], 1.0, compiled)
+        best, winner = sweep(
+            points, zeros, zeros - 1, rest, -distance[missing], 1.0, zeros.astype(np.intp), compiled
+        )
         nearest[missing], distance[missing] = np.where(winner < 0, nearest[missing], start + winner), -best
     return support.read(nearest)

@@ -11,14 +11,16 @@ from cvxdro._solvers.spdhg.residuals import Iterate, violations
 _FURTHER = 1e6  # how many times further out a ray is priced
 
 
-def farkas_multipliers(iterate: Iterate) -> Array | None:
-    """y scaled so that ``A'y = 0`` and ``rhs.y = -1``, if it can be. More rows could not undo such a proof."""
+def farkas_multipliers(iterate: Iterate, toward_ray: Callable[[Iterate], Iterate]) -> Array | None:
+    """y with ``A'y = 0`` and ``rhs.y = -1``, if the iterate leads to one. More rows could not undo such a proof."""
     program = iterate.program
-    y = np.where(program.curvature > 0, 0, iterate.y)
-    reach, deficit = np.abs(iterate.u) + program.units.objective / program.units.flow, -(program.rhs @ y)
-    if deficit > 0 and np.abs(program.reduced_cost(y) - program.cost) @ reach < tuning.CERTAINTY * deficit:
-        return y / deficit
-    return None
+    # The sign of infeasibility is a dual objective far above the primal one, and not through a dual residual.
+    lead = -(program.rhs @ iterate.y) - program.cost @ iterate.u - program.curvature @ iterate.y**2
+    if lead < max(program.units.objective / 10, iterate.dual_error):
+        return None
+    ray = toward_ray(iterate)
+    reach, deficit = np.abs(ray.u) + program.units.objective / program.units.flow, -(program.rhs @ ray.y)
+    return ray.y / deficit if np.abs(ray.reduced_cost) @ reach < tuning.CERTAINTY * deficit else None
 
 
 def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], list[float]]) -> bool:

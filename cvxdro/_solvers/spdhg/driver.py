@@ -32,7 +32,7 @@ def solve(
             report(history[-1])
             if measures.error <= settings.tol:
                 outcome = replace(state.best, status="optimal")
-            elif (certificate := farkas_multipliers(iterate)) is not None:
+            elif (certificate := farkas_multipliers(iterate, restarts.toward_ray)) is not None:
                 outcome = Outcome("infeasible", y=certificate[: len(problem.b)])
             elif is_unbounded(iterate, state.bounds_at):
                 outcome = Outcome("unbounded")

@@ -17,6 +17,8 @@ import numpy as np
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.runtime import kernel
 
+_LANES = 16
+
 
 @kernel
 def run_epochs(
@@ -46,14 +48,22 @@ def run_epochs(
     """
     width, blocks = dense.shape[1], draws.shape[1]  # p_b is one over `blocks`
     base, trial = np.zeros(len(z)), np.zeros(len(y))
+    # Padded copies of the dense part, so that its loops vectorise with no remainder.
+    padded = (width + _LANES - 1) // _LANES * _LANES
+    rows, dense_base, dense_z = np.zeros((len(y), padded)), np.zeros(padded), np.zeros(padded)
+    for k in range(width):
+        dense_z[k] = z[k]
+    for r in range(len(y)):
+        for k in range(width):
+            rows[r, k] = dense[r, k]
     for epoch in range(len(draws)):
         for step in range(blocks):
             block = draws[epoch, step]
             first, last, time = starts[block], starts[block + 1], tau * (step + 1)
             for r in range(first, last):
                 value = 0.0
-                for k in range(width):
-                    value += dense[r, k] * (base[k] - time * z[k])
+                for k in range(padded):
+                    value += rows[r, k] * (dense_base[k] - time * dense_z[k])
                 for e in range(pointers[r], pointers[r + 1]):
                     value += entries[e] * (base[width + columns[e]] - time * z[width + columns[e]])
                 value = (y[r] + sigma[block] * (value - rhs[r])) / (1.0 + sigma[block] * curvature[r])
@@ -74,12 +84,15 @@ def run_epochs(
                     shift = change * (
                         time - tau * blocks
                     )  # keeps s where it is, then extrapolates by 1 / p_b
-                    for k in range(width):
-                        z[k] += change * dense[r, k]
-                        base[k] += shift * dense[r, k]
+                    for k in range(padded):
+                        dense_z[k] += change * rows[r, k]
+                        dense_base[k] += shift * rows[r, k]
                     for e in range(pointers[r], pointers[r + 1]):
                         z[width + columns[e]] += change * entries[e]
                         base[width + columns[e]] += shift * entries[e]
+        for k in range(width):
+            base[k], z[k] = dense_base[k], dense_z[k]
+            dense_base[k] -= tau * blocks * z[k]
         for k in range(len(z)):
             base[k] -= tau * blocks * z[k]
         if epoch >= burn_in:

@@ -71,7 +71,9 @@ class Scaling:
             if not failed:
                 break
         self._inverse = lapack.dtrtri(root)[0]
-        self.dense = blas.dtrmm(1.0, self._inverse, centred.T, trans_a=True, overwrite_b=True).T
+        self.dense = (
+            centred @ self._inverse
+        )  # dtrmm would be quicker, but its last digits vary between threads
 
     def _squared_norms(self, program: Program) -> Array:
         squares = np.einsum("ij,ij->i", self.dense, self.dense) + program.row_sums(self.entries**2)

@@ -84,7 +84,7 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], least: float) -> Measures
     )
     gap = (abs(upper - lower) + doubt) / max(abs(upper), tuning.VALUE_FLOOR * max(units.objective, least))
 
-    gross = abs(problem.A) @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
+    gross = layout.host_sizes @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
     natural = units.objective / units.multiplier[:count]
     row_size = np.maximum(
         np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural)
@@ -98,6 +98,6 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], least: float) -> Measures
     ]
     dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
 
-    weight = 2 * np.maximum(np.abs(y), program.typical)
+    weight = 3 * program.typical
     merit = upper + weight[:count] @ violation + weight[budgets] @ overrun
     return Measures(*map(float, (upper, lower, gap, primal, dual, merit)))

@@ -1,5 +1,7 @@
 """Running the kernel on one restricted program, restarted at the average and preconditioned afresh each time."""
 
+import copy
+
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
@@ -41,6 +43,22 @@ class Restarts:
             )
             self._length = _clamp(self._length * change, *tuning.EPOCHS_RANGE)
             if iterate.error <= target or self.exhausted:
+                break
+        return iterate
+
+    def toward_ray(self, iterate: Iterate) -> Iterate:
+        """The multipliers, moved toward ``A'y = 0``. On an infeasible problem that makes them a certificate."""
+        program = copy.copy(iterate.program)
+        program.cost = 0 * program.cost
+        iterate = Iterate(program, iterate.u, np.where(program.curvature > 0, 0, iterate.y))
+        in_use = (iterate.y != 0) | ((program.lower < 0) & (program.curvature == 0))
+        while in_use.any() and not self.exhausted:
+            scaling, zero = Scaling(iterate, 1e-2, 1), np.zeros(len(program))
+            blocks = np.flatnonzero(np.add.reduceat(in_use, scaling.starts[:-1]))
+            y = self._iterate(scaling, iterate, zero, zero, blocks, tuning.POLISH_EPOCHS)[1]
+            before, iterate = iterate.dual_error, Iterate(program, iterate.u, y)
+            deficit = -(program.rhs @ y)
+            if deficit <= 0 or not 1e-3 * tuning.CERTAINTY * deficit < iterate.dual_error < before / 2:
                 break
         return iterate
 

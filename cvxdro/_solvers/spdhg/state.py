@@ -84,7 +84,7 @@ class State:
             for held in self._sets:
                 held.drop_idle(self._settings.idle_rounds)
         else:
-            self._rejections, self.trust = self._rejections + 1, self.trust / 3
+            self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):
             held.add(quote.fresh)
 
