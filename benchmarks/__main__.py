@@ -11,7 +11,6 @@ from benchmarks import figures
 from benchmarks.cases import Case
 from benchmarks.internals import VARIANTS
 from benchmarks.measure import LP_SOLVERS, Results, start_up
-
 from cvxdro._reductions.dual import dual_nonzeros
 
 DOCS = Path(__file__).parent.parent / "docs"

@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib import pyplot
 
-from benchmarks.cases import Case
-
 import cvxdro as dro
+from benchmarks.cases import Case
 
 NAMES = {"plain_rows": "plain row generation", "CLARABEL": "Clarabel", "HIGHS": "HiGHS"}
 COLOURS = dict(

@@ -200,7 +200,7 @@ def test_the_bound_on_the_portfolio(route):
         model.risk.discretization_error()
     error = model.risk.discretization_error(models.BOX)
     assert error.sharp
-    assert ON_THE_BOX <= model.risk.value + error.bound
+    assert model.risk.value + error.bound >= ON_THE_BOX
     on_box = models.portfolio(models.BOX)
     on_box.x.value, on_box.tau.value = model.x.value, model.tau.value
     assert model.risk.value + error.bound == pytest.approx(on_box.risk.value)

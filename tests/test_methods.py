@@ -1,7 +1,6 @@
 """How the iterative methods behave as CVXPY solvers: statuses, statistics, limits and options."""
 
 import _thread
-import threading
 
 import cvxpy as cp
 import highspy
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
+from cvxdro._routes.log import Log
 from tests import models
 from tests.catalogue import POINTS, SAMPLES
 
@@ -96,18 +96,13 @@ def test_a_limit_gives_a_warning_and_the_best_point(method, limit):
     assert model.problem.solve(method=method) == pytest.approx(0.010005973, rel=1e-5)
 
 
-def test_an_interrupted_solve_leaves_the_problem_usable(method):
+def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch):
     model = models.portfolio(20_000, "ball&tight")
     model.x.value = start = np.full(10, 0.1)
-    timer = threading.Timer(0.05, _thread.interrupt_main)
-
-    class Stop(cp.CallbackParam):
-        """Read once as the solve begins."""
-
-    armed = Stop(lambda: (timer.start() if not timer.ident else None) or 1.0)
-    problem = cp.Problem(model.problem.objective, [cp.sum(model.x) == armed])
-    with pytest.raises(KeyboardInterrupt):
-        problem.solve(method=method, tol=1e-14)
+    problem = model.problem
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Log, "round", lambda *_: _thread.interrupt_main())  # Ctrl-C after the first round
+        problem.solve(method=method)
     np.testing.assert_array_equal(model.x.value, start)
     assert problem.solve(method=method) == pytest.approx(0.009588452, rel=1e-5)
 
@@ -169,6 +164,29 @@ def test_a_distant_optimum_is_not_taken_for_unboundedness(method, far):
     assert cp.Problem(cp.Minimize(dro.max_expectation(loss, dro.MomentSet(xi, [dro.E(xi) == 1])))).solve(
         method=method
     ) == pytest.approx(0.5 - far)
+
+
+@pytest.mark.parametrize("huge", [1e7, 1e12])
+def test_a_huge_piece_that_never_binds_does_not_loosen_the_tolerance(method, small, huge):
+    xi, ball, x = small
+
+    def solve(loss):
+        return cp.Problem(cp.Minimize(dro.max_expectation(loss, ball))).solve(method=method)
+
+    assert solve(cp.maximum(cp.norm1(x - xi), 5 * x[0] - huge)) == pytest.approx(
+        solve(cp.norm1(x - xi)), rel=2e-6
+    )
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
+def test_a_small_optimal_value_is_still_accurate(method, noise):
+    rng = np.random.default_rng(0)
+    inputs, errors = rng.normal(size=(30, 3)), rng.normal(size=30)
+    data, x = np.c_[inputs, inputs.sum(1) + noise * errors], cp.Variable(3)
+    xi = dro.RandomVariable(data)
+    risk = dro.max_expectation(cp.abs(xi[:3] @ x - xi[3]), dro.WassersteinSet(xi, data, 0))
+    expected = noise * cp.Problem(cp.Minimize(cp.mean(cp.abs(inputs @ x - errors)))).solve(solver=cp.HIGHS)
+    assert cp.Problem(cp.Minimize(risk)).solve(method=method) == pytest.approx(expected, rel=2e-6, abs=1e-10)
 
 
 def test_an_optimal_value_of_zero(method, small):

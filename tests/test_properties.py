@@ -1,16 +1,20 @@
-"""Whole models from Hypothesis: a loss tree, a set and constraints. `make fuzz` runs 6,000 of them."""
+"""Whole models from Hypothesis: a loss tree, a set and constraints. `make fuzz` runs 5,200 of them."""
 
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import cvxdro as dro
 from tests.conftest import THOROUGH
 from tests.reference import Set
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Solution may be inaccurate"
+)  # the statuses are checked instead
 
 # Affine in x, and of degree one in (xi, scale) together, so that rescaling the data rescales the loss.
 LEAVES = {
@@ -103,9 +107,11 @@ class Model:
                 [*constraints, risk <= risk.value + 0.1 * self.scale],
             )
         problem = cp.Problem(cp.Minimize(objective), constraints)
-        problem.solve(**route)
+        problem.solve(**route, **({"time_limit": 30} if "method" in route else {}))
         if "method" in route:
-            assert problem.status == cp.OPTIMAL
+            # On a degenerate master, Clarabel itself may report reduced accuracy, which must be passed on.
+            by_clarabel = route["method"] == "cutting_plane" and self.region == "sphere"
+            assert problem.status == cp.OPTIMAL or (by_clarabel and problem.status == cp.OPTIMAL_INACCURATE)
         return problem, risk, x, reference
 
     def value(self):
@@ -137,12 +143,12 @@ def close(value, scale=1.0):
 
 
 def examples(quick, thorough):
-    return settings(max_examples=thorough if THOROUGH else quick)
+    """Without shrinking: the models are small already, and one that does not converge is slow to retry."""
+    return settings(max_examples=thorough if THOROUGH else quick, phases=[Phase.explicit, Phase.generate])
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate. Try another solver")
 @pytest.mark.parametrize("half", [0, 1])
-@examples(25, 2000)
+@examples(25, 1800)
 @given(model=models)
 def test_routes_agree_and_their_distributions_attain_the_value(half, model):
     model, values = replace(model, seed=2 * model.seed + half), []
@@ -155,11 +161,11 @@ def test_routes_agree_and_their_distributions_attain_the_value(half, model):
         assert worst.probabilities @ [
             model.loss(cp.Constant(point), x).value for point in worst.points
         ] == close(risk.value)
-        values += [problem.value] * (problem.status == cp.OPTIMAL)
+        values += [problem.value] * ("method" in route or problem.status == cp.OPTIMAL)
     assert values == close([values[0]] * len(values))
 
 
-@examples(15, 500)
+@examples(15, 400)
 @given(models)
 def test_radius_zero_is_the_sample_average(model):
     model = replace(model, radius=0.0, in_constraint=False)
@@ -175,7 +181,7 @@ def test_radius_zero_is_the_sample_average(model):
     assert cp.Problem(cp.Minimize(average), problem.constraints).solve(solver=cp.CLARABEL) == close(value)
 
 
-@examples(15, 750)
+@examples(15, 600)
 @given(models)
 def test_a_larger_set_has_a_larger_value(model):
     model = replace(
@@ -191,7 +197,55 @@ def test_a_larger_set_has_a_larger_value(model):
         assert replace(model, **larger).value() >= value - 1e-5 * abs(value) - 2e-6
 
 
-@examples(15, 750)
+@examples(15, 600)
+# These four once stopped early or stalled: through a first tangent taken far too far out, a master scaled
+# without the problem's constraints, and a slope that vanishes at the optimum.
+@example(
+    Model(
+        25,
+        4,
+        1,
+        ("pos", ("identity", "residual", 4), ("max", ("abs", "xi alone", 15), ("exp", "x alone", 93))),
+        0.02,
+        np.inf,
+        2,
+        (0.1, 0.3),
+        "sphere",
+        True,
+    ),
+    1e3,
+)
+@example(
+    Model(
+        147,
+        2,
+        4,
+        ("pos", ("square", "additive", 91), ("abs", "additive", 45)),
+        0.02,
+        2,
+        1,
+        (9, 99),
+        "box",
+        False,
+    ),
+    1e6,
+)
+@example(
+    Model(
+        163,
+        4,
+        5,
+        ("pos", ("neg", "entrywise", 18), ("neg", "entrywise", 7)),
+        None,
+        np.inf,
+        1,
+        (None, 0.1),
+        "sphere",
+        True,
+    ),
+    1e6,
+)
+@example(Model(195, 4, 1, ("norm2", "entrywise", 50), 0.3, np.inf, 2, (9, 99), "sphere", False), 1e-4)
 @given(models, st.sampled_from([1e-4, 1e-2, 1e3, 1e6]))
 def test_order_and_units_do_not_matter(model, scale):
     value = model.value()

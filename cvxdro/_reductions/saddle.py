@@ -25,6 +25,7 @@ class Reduction:
         self.problem = problem
         require_solvable(problem)
         self.cases: list[WorstCase] = []
+        self.epigraphs: list[cp.Variable] = []
         self.watched: list[cp.Variable] = []  # for each case its epigraph variable, then the loss's variables
         replacements, implied = {}, []
         for atom in worst_cases(problem):
@@ -36,6 +37,7 @@ class Reduction:
             replacements[id(atom)] = case.sign * cp.reshape(epigraph, atom.shape, order="C")
             implied += _domain(case.loss)
             self.cases.append(case)
+            self.epigraphs.append(epigraph)
             self.watched += [epigraph, *case.variables]
         self.objective, self.constraints = substitute(problem, replacements)
         if not self.cases:

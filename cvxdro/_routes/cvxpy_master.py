@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import solve_aside
+from cvxdro._cvxpy import solve_aside, substitute
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats
 from cvxdro._reductions.saddle import Reduction
@@ -35,17 +35,29 @@ class CvxpyMaster:
         self._reduction, self._layout, self._options = reduction, layout, options
         self._solver = solver or (None if reduction.is_mixed_integer else cp.CLARABEL)
         self.name = str(self._solver)
-        self._extra = cp.Variable(
-            layout.size - len(layout.problem.c) + 1
-        )  # one spare, as it may not be empty
 
     def start(self, units: Units) -> None:
-        layout = self._layout
-        self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
-        self._scale = units.objective / units.flow[len(layout.problem.c) :]
+        """Give the solver unknowns and an objective of about unit size, whatever the units of the data."""
+        layout, reduction = self._layout, self._reduction
+        scale = units.objective / units.flow
         for slot in layout.slots:
-            span = slice(slot.levels.start - len(layout.problem.c), slot.levels.stop - len(layout.problem.c))
-            self._scale[span] = units.objective / units.multiplier[slot.rows.start]
+            scale[slot.levels] = scale[slot.term.epigraph] = (
+                units.objective / units.multiplier[slot.rows.start]
+            )
+        parts, replacements, start = [], {}, 0
+        for variable in reduction.watched:
+            factor = np.ones(variable.size)
+            if any(variable is epigraph for epigraph in reduction.epigraphs):
+                factor = scale[start : start + variable.size]
+                replacements[id(variable)] = cp.multiply(factor, variable)
+            parts.append((variable, factor))
+            start += variable.size
+        self._parts = parts + ([(cp.Variable(layout.size - start), scale[start:])] if layout.slots else [])
+        objective, self._constraints = substitute(
+            cp.Problem(reduction.objective, reduction.constraints), replacements
+        )
+        self._objective, self._unit = objective * (1 / units.objective), units.objective
+        self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
         self.add(layout.matrix, layout.rhs, units.objective / units.multiplier)
 
     def add(self, matrix: Any, rhs: Array, size: Array) -> None:
@@ -56,39 +68,27 @@ class CvxpyMaster:
         raise AssertionError("This master never relaxes them.")
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
-        reduction = self._reduction
-        watched = cp.hstack([cp.vec(variable, order="C") for variable in reduction.watched])
-        u = (
-            cp.hstack(
-                [
-                    watched,
-                    sp.diags_array(self._scale, shape=(len(self._scale), self._extra.size)) @ self._extra,
-                ]
-            )
-            if len(self._scale)
-            else watched
-        )
-        constraints = [*reduction.constraints, self._extra[-1] == 0]
-        if len(self._rhs):
-            constraints.append(rows := self._matrix @ u <= self._rhs)
+        u = cp.hstack([cp.multiply(factor, cp.vec(variable, order="C")) for variable, factor in self._parts])
+        rows = [self._matrix @ u <= self._rhs] if len(self._rhs) else []
         if reach is not None:
             limited = np.flatnonzero(np.isfinite(reach))
-            constraints.append(cp.abs(cp.multiply(1 / reach[limited], u[limited])) <= 1)
-        solution = self._solve(cp.Problem(reduction.objective, constraints), clock)
+            rows.append(cp.abs(cp.multiply(1 / reach[limited], u[limited])) <= 1)
+        solution = self._solve(cp.Problem(self._objective, self._constraints + rows), clock)
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return Step(
                 "unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate")
             )
-        values = [
-            as_floats(solution.primal_vars[variable.id], "A solution").ravel()
-            for variable in reduction.watched
+        point = [
+            factor * as_floats(solution.primal_vars[v.id], "A solution").ravel() for v, factor in self._parts
         ]
-        point = np.concatenate([*values, self._scale * np.ravel(solution.primal_vars[self._extra.id])[:-1]])
+        solution.dual_vars = {key: self._unit * dual for key, dual in (solution.dual_vars or {}).items()}
         y = None
-        if not reduction.is_mixed_integer:
-            y = np.ravel(solution.dual_vars[rows.id]) / self._size if len(self._rhs) else np.zeros(0)
-        sign = -1 if isinstance(reduction.objective, cp.Maximize) else 1
-        return Step(solution.status, point, y, sign * float(solution.opt_val), solution)
+        if not self._reduction.is_mixed_integer:
+            y = np.ravel(solution.dual_vars[rows[0].id]) / self._size if len(self._rhs) else np.zeros(0)
+        sign = -1 if isinstance(self._objective, cp.Maximize) else 1
+        return Step(
+            solution.status, np.concatenate(point), y, sign * self._unit * float(solution.opt_val), solution
+        )
 
     def _solve(self, problem: cp.Problem, clock: Clock) -> Any:
         limit = (

@@ -41,6 +41,10 @@ class Layout:
         self.shared = len(problem.c) + sum(term.ambiguity.size for term in problem.terms)
         self.slots: list[Slot] = []
         self.host = host = sp.coo_array(problem.A)
+        groups = np.array([1] * (problem.zero + problem.nonneg) + list(problem.second_order), np.intp)
+        self.leader = np.repeat(
+            groups.cumsum() - groups, groups
+        )  # each row's own number, or its cone's first
         self.host_sizes = abs(sp.csr_array(problem.A))
         entries = [(host.row, host.col, host.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)

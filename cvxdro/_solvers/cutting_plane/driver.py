@@ -14,11 +14,12 @@ from cvxdro._solvers.problem import Outcome, Rows, TermState
 from cvxdro._solvers.runtime import OutOfTime
 from cvxdro._solvers.units import Units, measure_units
 
-_VALUE_FLOOR = 1e-4  # an optimal value below this share of the objective's terms counts as zero
 _FIRST_REACH = 10.0  # an unbounded master is solved in a box this many typical sizes wide
 _LAST_REACH = 1e7  # from this width on, a solution that violates no row is tested as a ray
 _FURTHER = 1e9  # by pricing it this many times further out
-_RESCALE = 1e3  # the master is built afresh when the problem's scale turns out this much larger
+_RESCALE = 3e2  # the master is built afresh when the problem's scale turns out this far off,
+_MOST_RESCALINGS = 10  # at most so often,
+_LEAST_SCALE = 1e-4  # and never for less than this share of the first scale
 
 
 def solve(
@@ -55,6 +56,8 @@ def solve(
                 report(history[-1])
             met = max(measures["gap"], measures["primal_residual"]) <= tol
             stuck = not any(len(quote.fresh) for quote in quotes)
+            if (met or stuck) and not boxed and state.rescaled(step):
+                continue
             if (met or stuck) and boxed:
                 reach *= 30
                 if reach > _LAST_REACH:
@@ -87,7 +90,12 @@ class _State:
         self._rows = [pricer.first_rows() for pricer in self._pricers]
         if known is not None:
             self._rows = [(first + more).distinct() for first, more in zip(self._rows, known, strict=True)]
-        self._load(self._current_units())
+        self._load(
+            measure_units(
+                layout, self._rows, [0 * rows.constant for rows in self._rows], 0 * layout.problem.c
+            )
+        )
+        self._first_scale, self._rescalings = self._units.objective, 0
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
 
     @property
@@ -99,17 +107,32 @@ class _State:
         return sizes
 
     def add(self, batches: list[Rows]) -> None:
+        marks = [
+            np.append(np.zeros(len(held)), 1 / rows.stretch)
+            for held, rows in zip(self._rows, batches, strict=True)
+        ]
         self._rows = [held + rows for held, rows in zip(self._rows, batches, strict=True)]
-        units = self._current_units()
+        units = measure_units(self._layout, self._rows, marks, 0 * self._layout.problem.c)
         # The first rows can misjudge the scale badly, for instance where the loss is zero at every sample.
-        if units.objective > _RESCALE * self._units.objective:
+        if units.binding > _RESCALE * self._units.objective:
             self._load(units)
         else:
             self._append(batches)
 
-    def _current_units(self) -> Units:
-        even = [1 / rows.stretch for rows in self._rows]
-        return measure_units(self._layout, self._rows, even, 0 * self._layout.problem.c)
+    def rescaled(self, step: Step) -> bool:
+        """Build the master afresh if its solution is far from the scale its tolerances refer to."""
+        units = self._units_at(step)
+        scale = max(units.binding, abs(step.objective), _LEAST_SCALE * self._first_scale)
+        if 1 / _RESCALE < scale / self._units.objective < _RESCALE or self._rescalings >= _MOST_RESCALINGS:
+            return False
+        self._load(replace(units, objective=scale))
+        self._best_rank, self._rescalings = (True, np.inf), self._rescalings + 1
+        return True
+
+    def _units_at(self, step: Step) -> Units:
+        assert step.u is not None
+        mass = [self._mass(step, k) for k in range(len(self._rows))]
+        return measure_units(self._layout, self._rows, mass, step.u[: len(self._layout.problem.c)])
 
     def _load(self, units: Units) -> None:
         self._units, self.count = units, len(self._layout.rhs)
@@ -135,7 +158,7 @@ class _State:
                     self._pricers, self._layout.slots, self._rows, mass, strict=True
                 )
             ]
-            measures = self._measure(step, quotes, mass)
+            measures = self._measure(step, quotes)
             error = max(measures["gap"], measures["primal_residual"])
             if all(quote.complete for quote in quotes):
                 break
@@ -182,20 +205,19 @@ class _State:
         )
         return 1.0 * (slack <= 1e-7 * self._units.loss[k])
 
-    def _measure(self, step: Step, quotes: list[Quote], mass: list[Array]) -> dict[str, float]:
+    def _measure(self, step: Step, quotes: list[Quote]) -> dict[str, float]:
         assert step.u is not None
         layout, x = self._layout, step.u[: len(self._layout.problem.c)]
-        units = measure_units(layout, self._rows, mass, x, 1e-2 * self._units.objective)
+        units = self._units_at(step)
         budgets = [slot.rows.start for slot in layout.slots]
         weight = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
         excess = np.maximum(
             [q.bound - x[slot.term.epigraph] for slot, q in zip(layout.slots, quotes, strict=True)], 0
         )
         upper = step.objective + weight @ excess
-        size = np.maximum(units.loss, _VALUE_FLOOR * units.objective / units.multiplier[budgets])
         return {
             "upper_bound": float(upper),
             "lower_bound": step.objective,
-            "gap": float(weight @ excess / max(abs(upper), _VALUE_FLOOR * units.objective)),
-            "primal_residual": float((excess / size)[layout.direct == 0].max(initial=0)),
+            "gap": units.relative_gap(weight @ excess, upper, self._first_scale),
+            "primal_residual": float((excess / units.loss)[layout.direct == 0].max(initial=0)),
         }

@@ -6,7 +6,6 @@ from cvxdro._inputs import DUAL_NORM, Array
 from cvxdro._solvers.pricing.finite import Effort, Found
 from cvxdro._solvers.problem import Ambiguity, Loss, Region, Term, Transport
 
-
 # An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
 # missed by about the inverse of this, and rounding errors grow in proportion to it.
 _FAR = 1e7

@@ -42,15 +42,27 @@ class Pricer:
         if term.loss.size == 0:
             return rows
         step = np.random.default_rng(0).uniform(0.5, 1, term.loss.size)
-        if term.loss.piecewise_linear:
-            step *= 1e30  # far enough that the tangents are the outermost pieces
-        else:
-            slopes, size = np.abs(rows.coefficients[:, : len(step)]).mean(0), np.abs(rows.constant).mean()
-            reach = np.full(len(step), np.abs(points).max() or 1.0)
-            step *= np.divide(size / len(step), slopes, out=reach, where=(slopes > 0) & (size > 0))
-        for side in (1, -1):
-            rows += self._tamed(term.rows(sample, points, self._calm + side * step), rows)
+        for direction in (step, -step):
+            # Far enough out, the tangents to a piecewise-linear loss are its outermost pieces.
+            length = 1e30 if term.loss.piecewise_linear else self._telling_length(direction, points[:16])
+            more = term.rows(sample, points, self._calm + length * direction)
+            rows += more[np.isfinite(more.constant)]
         return rows.distinct()
+
+    def _telling_length(self, direction: Array, points: Array) -> float:
+        """A step from the first decision that changes the loss by about its own size, and not far more."""
+        loss, lengths = self.term.loss, 8.0 ** np.arange(-10, 15)
+        origins = np.repeat(self._calm + np.append(0, lengths)[:, None] * direction, len(points), axis=0)
+        intercepts, slopes = loss.tangents(origins, np.tile(points, (len(lengths) + 1, 1)))
+        with np.errstate(all="ignore"):
+            values = (intercepts + (slopes * origins).sum(1)).reshape(-1, len(points))
+            size, change = np.abs(values[0]).mean(), np.abs(values[1:] - values[0]).mean(1)
+        # If the loss starts at zero, take a unit step, or as far as its growth stays like a polynomial's.
+        exploded = np.append(False, ~(change[1:] / 1e4 <= change[:-1]) & (change[:-1] > 0))
+        too_far = (
+            ~(change <= 8 * size) if size else exploded | ((lengths > 1) & (np.append(0, change[:-1]) > 0))
+        )
+        return float(lengths[max(too_far.argmax() - 1, 0)]) if too_far.any() else 1.0
 
     def quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool = True) -> Quote:
         """Price at a decision and multipliers. `active` marks the held rows that have mass."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.pricing.pricer import Quote
-from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.program import Program
 
 
@@ -61,8 +60,7 @@ class Measures:
         return {name: value for name, value in vars(self).items() if name != "merit"}
 
 
-def measure(iterate: Iterate, quotes: Sequence[Quote], least: float) -> Measures:
-    """`least` bounds the objective's scale below, for an optimum at which all its terms vanish."""
+def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Measures:
     program, u = iterate.program, iterate.u
     frame, units = program.frame, program.units
     layout, problem = frame.layout, frame.layout.problem
@@ -82,15 +80,14 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], least: float) -> Measures
         + np.abs(y[budgets] - layout.direct) @ np.abs(excess)
         + reduced_cost @ np.abs(u)
     )
-    gap = (abs(upper - lower) + doubt) / max(abs(upper), tuning.VALUE_FLOOR * max(units.objective, least))
+    gap = units.relative_gap(abs(upper - lower) + doubt, upper, first_scale)
 
     gross = layout.host_sizes @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
     natural = units.objective / units.multiplier[:count]
     row_size = np.maximum(
         np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural)
     )
-    loss_size = np.maximum(units.loss, tuning.VALUE_FLOOR * units.objective / units.multiplier[budgets])
-    primal = max((violation / row_size).max(initial=0), (overrun / loss_size).max(initial=0))
+    primal = max((violation / row_size).max(initial=0), (overrun / units.loss).max(initial=0))
 
     flows = np.r_[
         np.abs(y) @ np.abs(program.dense),

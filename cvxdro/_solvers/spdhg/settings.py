@@ -52,6 +52,5 @@ MOST_REJECTIONS = 5  # but only so often in a row,
 WILD = 1e3  # unless it rises by this much
 
 # Judging.
-VALUE_FLOOR = 1e-5  # an optimal value below this share of the objective's terms counts as zero
-SCALE_FLOOR = 1e-2  # and those terms count as at least this share of their size at the start
+SCALE_FLOOR = 1e-4  # the objective's terms count as at least this share of their size at the start
 CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel

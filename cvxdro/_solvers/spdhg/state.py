@@ -41,7 +41,7 @@ class State:
         self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u[: len(problem.c)])
 
     def restricted(self) -> Iterate:
-        program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR**2 * self._first_scale))
+        program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR * self._first_scale))
         return Iterate(program, self._u, np.concatenate([self._y, *(held.mass for held in self._sets)]))
 
     def price(self, iterate: Iterate, last: bool) -> tuple[list[Quote], Measures]:
@@ -51,7 +51,7 @@ class State:
             held.mass = iterate.y[span]
         for complete in (last, True):
             quotes = self._quotes(iterate.u, complete)
-            measures = measure(iterate, quotes, tuning.SCALE_FLOOR * self._first_scale)
+            measures = measure(iterate, quotes, self._first_scale)
             if all(quote.complete for quote in quotes):
                 break
             if measures.error > self._full_below:
