@@ -20,9 +20,7 @@ run = Results()
 
 
 def table(header, rows):
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
 def cell(result):
@@ -43,9 +41,7 @@ def speed_up(case, peers, target):
         key=lambda p: p["seconds"] + 1e-3 * (not p["solved"]),
     )
     ratio = best["seconds"] / ours["seconds"]
-    return f"{'' if best['solved'] else 'over '}{ratio:,.{int(ratio < 30)}f} times", ours[
-        "solved"
-    ] and ratio >= target
+    return f"{'' if best['solved'] else 'over '}{ratio:,.{int(ratio < 30)}f} times", ours["solved"] and ratio >= target
 
 
 def targets():
@@ -61,9 +57,7 @@ def targets():
         )
     for case in (MANY, MOST):
         rows.append([case, "3 times plain row generation", *speed_up(case, [run(case, "plain_rows")], 3)])
-    rows.append(
-        [MOST, "under 1 GiB", f"{run(MOST, 'spdhg')['memory']:.0f} MiB", run(MOST, "spdhg")["memory"] < 1024]
-    )
+    rows.append([MOST, "under 1 GiB", f"{run(MOST, 'spdhg')['memory']:.0f} MiB", run(MOST, "spdhg")["memory"] < 1024])
     for kind in KINDS:
         large, small = (
             run(Case(kind=kind, points=10**6), "spdhg"),
@@ -90,9 +84,7 @@ def targets():
     )
     wide = run(case := Case(samples=250, dimension=200), "spdhg")
     share = wide["setup"] / wide["seconds"]
-    rows.append(
-        [case, "building takes under 20%", f"{share:.0%} of {cell(wide)}", wide["solved"] and share < 0.2]
-    )
+    rows.append([case, "building takes under 20%", f"{share:.0%} of {cell(wide)}", wide["solved"] and share < 0.2])
     pricing = run(case := Case(points=10**6), "pricing")
     ratio = pricing["one_thread"] / pricing["seconds"]
     rows.append([case, "pricing on two threads, 1.6 times one", f"{ratio:.2f} times", ratio >= 1.6])
@@ -106,20 +98,13 @@ def targets():
             met,
         ]
     )
-    return table(
-        ["Case", "Target", "spdhg", "Met"], [[*row[:3], "yes" if row[3] else "**no**"] for row in rows]
-    )
+    return table(["Case", "Target", "spdhg", "Met"], [[*row[:3], "yes" if row[3] else "**no**"] for row in rows])
 
 
 def everyone(case):
     """The results of each solver that can take the case in a reasonable time."""
     found = {solver: run(case, solver) for solver in OURS}
-    if (
-        case.model == "portfolio"
-        and case.points
-        and case.points * case.samples <= 10**8
-        and case.points <= 10**6
-    ):
+    if case.model == "portfolio" and case.points and case.points * case.samples <= 10**8 and case.points <= 10**6:
         found["plain_rows"] = run(case, "plain_rows")
     if case.points and case.samples == 50 and case.points <= (20_000 if case.model == "portfolio" else 2_000):
         found |= run.lp_solvers(case, limit=15)
@@ -159,9 +144,7 @@ def crossover():
 
 def ablation():
     def outcome(result):
-        return cell(result) + (
-            f" (gap {result['gap']:.0e})" if not result["solved"] and "gap" in result else ""
-        )
+        return cell(result) + (f" (gap {result['gap']:.0e})" if not result["solved"] and "gap" in result else "")
 
     cases = [Case(kind=kind, points=2_000) for kind in KINDS]
     return table(
@@ -172,9 +155,7 @@ def ablation():
 
 def draw():
     sweeps = {
-        (kind, "support points, K"): {
-            size: Case(kind=kind, points=size) for size in (2_000, 20_000, 10**5, 10**6)
-        }
+        (kind, "support points, K"): {size: Case(kind=kind, points=size) for size in (2_000, 20_000, 10**5, 10**6)}
         for kind in KINDS
     }
     sweeps["ball, d = 20, K = 20,000", "samples, N"] = {
@@ -201,10 +182,12 @@ def main():
     parts = {"targets": targets(), "times": times(), "crossover": crossover(), "ablation": ablation()}
     draw()
     cvxpy_import, our_import, cold, warm = start_up()
-    errors = run.errors()
+    errors, cpu = run.errors(), processor[1] if processor else platform.machine()
+    checked = [error for error in errors if error is not None]
     parts |= {
-        "machine": f"{os.cpu_count()} cores of {processor[1] if processor else platform.machine()}, with Python {platform.python_version()}, {packages}.",
-        "checks": f"Of {len(errors)} spdhg answers, {sum(e is not None for e in errors)} have a cutting-plane answer to check them, and the largest relative difference is {max(e for e in errors if e is not None):.0e}.",
+        "machine": f"{os.cpu_count()} cores of {cpu}, with Python {platform.python_version()}, {packages}.",
+        "checks": f"{len(checked)} of {len(errors)} `spdhg` answers could be checked so, and the largest relative "
+        f"difference is {max(checked):.0e}.",
         "start-up": table(
             ["Step", "Time"],
             [
@@ -217,9 +200,7 @@ def main():
     }
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
     for name, text in parts.items():
-        page = re.sub(
-            f"(<!-- {name} -->).*?(<!-- end -->)", rf"\1\n{text}\n\2", page, count=1, flags=re.DOTALL
-        )
+        page = re.sub(f"(<!-- {name} -->).*?(<!-- end -->)", rf"\1\n{text}\n\2", page, count=1, flags=re.DOTALL)
     (DOCS / "benchmarks.md").write_text(page, encoding="utf-8")
 
 

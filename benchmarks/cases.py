@@ -33,9 +33,7 @@ class Case:
             return (prices[1:] / prices[:-1] - 1)[-50:]
         rng = np.random.default_rng(1)
         loadings = 0.5 * rng.normal(size=(3, self.dimension)) + [[0.7], [0], [0]]
-        noise = rng.normal(size=(self.samples, 3)) @ loadings + rng.normal(
-            size=(self.samples, self.dimension)
-        )
+        noise = rng.normal(size=(self.samples, 3)) @ loadings + rng.normal(size=(self.samples, self.dimension))
         if self.model == "regression":
             noise[:, -1] += noise[:, :-1] @ rng.normal(size=self.dimension - 1) / 3
         return {

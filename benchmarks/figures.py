@@ -18,18 +18,12 @@ COLOURS = dict(
 
 def scaling(panels, path):
     """Time above and memory below. `panels` maps (title, axis label) to {solver: {size: result}}."""
-    figure, axes = pyplot.subplots(
-        2, len(panels), figsize=(12, 6), sharex="col", sharey="row", layout="constrained"
-    )
+    figure, axes = pyplot.subplots(2, len(panels), figsize=(12, 6), sharex="col", sharey="row", layout="constrained")
     lines = {}
     for column, ((title, label), series) in zip(axes.T, panels.items(), strict=True):
         for solver, results in series.items():
             solved = {size: result for size, result in results.items() if result["solved"]}
-            stopped = {
-                size: result["seconds"]
-                for size, result in results.items()
-                if result["status"] == "time limit"
-            }
+            stopped = {size: result["seconds"] for size, result in results.items() if result["status"] == "time limit"}
             for ax, field in zip(column, ("seconds", "memory"), strict=True):
                 (lines[solver],) = ax.loglog(
                     list(solved),
@@ -38,16 +32,12 @@ def scaling(panels, path):
                     color=COLOURS[solver],
                     markersize=4,
                 )
-            column[0].loglog(
-                list(stopped), list(stopped.values()), "^", color=COLOURS[solver], fillstyle="none"
-            )
+            column[0].loglog(list(stopped), list(stopped.values()), "^", color=COLOURS[solver], fillstyle="none")
         column[0].set_title(title)
         column[1].set_xlabel(label)
     axes[0, 0].set_ylabel("seconds (triangle: time limit)")
     axes[1, 0].set_ylabel("peak memory, MiB")
-    figure.legend(
-        lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7
-    )
+    figure.legend(lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=90)
 
 
@@ -68,9 +58,7 @@ def convergence(panels, path):
         ax.axhline(1e-6, color="0.6", linewidth=0.8)
         ax.set(title=title, xlabel="seconds")
     axes[0].set_ylabel("relative gap or error")
-    figure.legend(
-        lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7
-    )
+    figure.legend(lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=90)
 
 
@@ -81,10 +69,7 @@ def supports(path):
     box = dro.Box(history.min(0), history.max(0))
     for method in ("uniform", "sobol"):
         values = [
-            [
-                case.problem(history, box.sample(size, method, seed, history)).solve(method="spdhg")
-                for size in sizes
-            ]
+            [case.problem(history, box.sample(size, method, seed, history)).solve(method="spdhg") for size in sizes]
             for seed in range(3)
         ]
         ax.semilogx(

@@ -17,9 +17,7 @@ if __name__ == "__main__":
     start, b, c = time.perf_counter(), data["b"], data["c"]
     program = pdlp.QuadraticProgram()
     program.objective_vector = c
-    program.constraint_matrix = sp.csc_matrix(
-        (data["data"], data["indices"], data["indptr"]), (len(b), len(c))
-    )
+    program.constraint_matrix = sp.csc_matrix((data["data"], data["indices"], data["indptr"]), (len(b), len(c)))
     program.constraint_lower_bounds = np.where(np.arange(len(b)) < data["zero"], b, -np.inf)
     program.constraint_upper_bounds = b
     program.variable_lower_bounds, program.variable_upper_bounds = (

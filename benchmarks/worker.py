@@ -104,9 +104,7 @@ def main(case, solver, limit):
     with tempfile.TemporaryDirectory() as folder:
         support = None
         if case.mapped:
-            case.fill(
-                np.lib.format.open_memmap(Path(folder) / "support.npy", "w+", float, shape), history
-            ).flush()
+            case.fill(np.lib.format.open_memmap(Path(folder) / "support.npy", "w+", float, shape), history).flush()
             support = np.load(Path(folder) / "support.npy", mmap_mode="r")
         elif case.points:
             support = case.fill(np.empty(shape), history)

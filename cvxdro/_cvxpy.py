@@ -170,9 +170,7 @@ def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp
     kept = np.r_[0:zero, dims.zero : matrix.shape[0]]
     absent = (data["b"][kept] == np.inf) & (kept >= dims.zero) & (kept < dims.zero + dims.nonneg)
     A, b = sp.diags_array(1.0 * ~absent) @ matrix[kept], np.where(absent, 1.0, data["b"][kept])  # 0 <= 1
-    if not all(
-        np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)
-    ):
+    if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)):
         raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")
     others = {
         "exponential": dims.exp,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 Names: TypeAlias = tuple[Hashable, ...] | None
 
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
@@ -51,8 +52,7 @@ def as_floats(data: Any, what: str) -> Array:
 
 def _all_numbers(raw: NDArray[Any]) -> bool:
     return raw.dtype.kind == "O" and all(
-        entry is None or (isinstance(entry, numbers.Number) and not isinstance(entry, complex))
-        for entry in raw.flat
+        entry is None or (isinstance(entry, numbers.Number) and not isinstance(entry, complex)) for entry in raw.flat
     )
 
 
@@ -168,6 +168,11 @@ def as_norm(norm: Any) -> float:
     if isinstance(norm, str | numbers.Real) and norm in (1, 2, np.inf, "inf"):
         return float(norm)
     raise ValueError(f"norm must be 1, 2 or numpy.inf, but is {norm!r}.")
+
+
+def group_sums(group: Indices, values: Array, count: int = 0) -> Array:
+    """The sum of the values in each group, for at least `count` groups."""
+    return np.bincount(group, values, count).astype(np.float64, copy=False)
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro._inputs import Array, as_points, column_labels
+from cvxdro._inputs import Array, as_points, column_labels, group_sums
 from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.distribution import Distribution
 from cvxdro.analysis import RadiusSelection
@@ -28,9 +28,7 @@ def convergence(problem: cp.Problem, ax: "Axes | None" = None) -> "Axes":
     extra = getattr(problem.solver_stats, "extra_stats", None)
     history = extra.get("history") if isinstance(extra, dict) else None
     if not history:
-        raise ValueError(
-            'This problem has no history to plot. Solve it with method="spdhg" or "cutting_plane".'
-        )
+        raise ValueError('This problem has no history to plot. Solve it with method="spdhg" or "cutting_plane".')
     ax = _axes(ax)
     for key in ("gap", "primal_residual", "dual_residual"):
         if key == "gap" or any(entry.get(key) for entry in history):
@@ -92,7 +90,9 @@ def distribution(
             style: dict[str, Any] = (
                 {"facecolors": "none", "edgecolors": colour} if side < 0 else {"color": colour, "alpha": 0.6}
             )
-            ax.scatter(*points.T, (140 if side < 0 else 90) * mass / largest, label=label, zorder=3, **style)
+            ax.scatter(
+                points[:, 0], points[:, 1], (140 if side < 0 else 90) * mass / largest, label=label, zorder=3, **style
+            )
     if moves is not None and origins is not None:
         _arrows(ax, origins[moves.row], atoms[moves.col], moves.data, largest)
     if len(shown) == 1:
@@ -116,8 +116,9 @@ def scores(selection: RadiusSelection, ax: "Axes | None" = None) -> "Axes":
         if radii[0] > 0:
             ax.set_xscale("log")
         else:
-            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
-            ax.set_xlim(-0.3 * positive[0], 1.3 * positive[-1])
+            decade = 10 ** np.floor(np.log10(positive[0]))
+            ax.set_xscale("symlog", linthresh=decade, linscale=0.5)
+            ax.set_xlim(-0.3 * decade, 1.3 * positive[-1])
     ax.set(xlabel="radius", ylabel="out-of-sample score")
     ax.legend()
     return ax
@@ -129,16 +130,14 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            "cvxdro.plot needs matplotlib. Install it with `pip install matplotlib`."
-        ) from error
+        raise ImportError("cvxdro.plot needs matplotlib. Install it with `pip install matplotlib`.") from error
     return pyplot.subplots(layout="constrained")[1]
 
 
 def _positions(labels: list[Hashable], columns: Any) -> list[int]:
     if columns is None:
         return list(range(min(len(labels), 2)))
-    wanted = [columns] if isinstance(columns, str | int) else list(columns)
+    wanted: list[Any] = [columns] if isinstance(columns, str | int) else list(columns)
     if not 1 <= len(wanted) <= 2 or any(c not in labels and c not in range(len(labels)) for c in wanted):
         raise ValueError(f"columns must be one or two of {labels}, or their positions, but is {columns!r}.")
     return [labels.index(column) if column in labels else column for column in wanted]
@@ -146,17 +145,13 @@ def _positions(labels: list[Hashable], columns: Any) -> list[int]:
 
 def _merged(points: Array, mass: Array) -> tuple[Array, Array]:
     distinct, index = np.unique(points, axis=0, return_inverse=True)
-    return distinct, np.bincount(index.ravel(), mass)
+    return distinct, group_sums(index.ravel(), mass)
 
 
 def _arrows(ax: "Axes", starts: Array, ends: Array, mass: Array, largest: float) -> None:
     moved = np.flatnonzero((starts != ends).any(1))
     for k in moved:
-        start, end = (
-            (starts[k], ends[k])
-            if starts.shape[1] == 2
-            else ((starts[k, 0], -mass[k]), (ends[k, 0], mass[k]))
-        )
+        start, end = (starts[k], ends[k]) if starts.shape[1] == 2 else ((starts[k, 0], -mass[k]), (ends[k, 0], mass[k]))
         style = {"arrowstyle": "->", "color": _MOVES, "linewidth": 0.4 + 1.2 * mass[k] / largest}
         ax.annotate("", (end[0], end[1]), (start[0], start[1]), arrowprops=style)
     if len(moved):

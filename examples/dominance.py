@@ -16,9 +16,7 @@ xi = dro.RandomVariable(support_for(returns, 2_000))
 ball = dro.WassersteinSet(xi, returns, radius=0.001)
 x = cp.Variable(10, nonneg=True)
 excess_shortfall = dro.max_expectation(cp.pos(targets - xi @ x) - cp.pos(targets - cp.mean(xi)), ball)
-problem = cp.Problem(
-    cp.Maximize(dro.min_expectation(xi @ x, ball)), [excess_shortfall <= allowance, cp.sum(x) == 1]
-)
+problem = cp.Problem(cp.Maximize(dro.min_expectation(xi @ x, ball)), [excess_shortfall <= allowance, cp.sum(x) == 1])
 problem.solve(method="spdhg")
 
 print(f"{problem.status}: a mean daily return of at least {problem.value:.3%}")

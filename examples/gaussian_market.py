@@ -40,9 +40,8 @@ def main(picture=None, repetitions=50):
             [list(costs(rng.multivariate_normal(MEAN, COVARIANCE, count))) for _ in range(int(repetitions))]
         )
         mean = tables[count].mean(0)
-        print(
-            f"{count} samples: cost {mean[0]:.3f} at radius 0, and least, {mean.min():.3f}, at {RADII[mean.argmin()]:.2g}"
-        )
+        best = f"{mean.min():.3f} at radius {RADII[mean.argmin()]:.2g}"
+        print(f"{count} samples: the mean cost is {mean[0]:.3f} at radius 0, and least, {best}")
     if picture:
         from matplotlib import pyplot
 

@@ -18,9 +18,7 @@ WINDOW, KINDS = 50, ("moments", "ball", "mixed")
 
 
 def table(header, rows):
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
 def solve(returns, size, kind, tolerances, **options):
@@ -38,9 +36,7 @@ def growing_supports(sizes):
     for label, tolerances, kinds in (("", LOOSE, KINDS), (", tight", TIGHT, ("moments", "mixed"))):
         for kind in kinds:
             problems = [solve(RETURNS[-WINDOW:], size, kind, tolerances, method="spdhg")[0] for size in sizes]
-            rows.append(
-                [kind + label, *("≥ " * (p.status != cp.OPTIMAL) + f"{p.value:.5f}" for p in problems)]
-            )
+            rows.append([kind + label, *("≥ " * (p.status != cp.OPTIMAL) + f"{p.value:.5f}" for p in problems)])
     return table(["Set", *("the box" if size is None else f"{size:,}" for size in sizes)], rows)
 
 
@@ -52,9 +48,7 @@ def against_an_lp_solver(size, ends):
             lp, _, lp_time = solve(RETURNS[end - WINDOW : end], size, kind, LOOSE, solver=solver)
             numbers = f"{ours.value:.8f}", f"{lp.value:.8f}", f"{abs(ours.value / lp.value - 1):.0e}"
             rows.append([kind, DATES[end - 1], *numbers, f"{our_time:.2f} s", f"{lp_time:.1f} s ({solver})"])
-    return table(
-        ["Set", "Window ends", "spdhg", "LP solver", "Relative error", "spdhg time", "LP time"], rows
-    )
+    return table(["Set", "Window ends", "spdhg", "LP solver", "Relative error", "spdhg time", "LP time"], rows)
 
 
 def robust_weights(history, size, kind):
@@ -70,9 +64,7 @@ def sample_average_weights(history):
 def backtests(returns, size, executor=None):
     rules = {kind: partial(robust_weights, size=size, kind=kind) for kind in KINDS}
     rules |= {"sample average": sample_average_weights, "equal weights": lambda history: np.full(10, 0.1)}
-    return {
-        name: dro.analysis.backtest(rule, returns, WINDOW, executor=executor) for name, rule in rules.items()
-    }
+    return {name: dro.analysis.backtest(rule, returns, WINDOW, executor=executor) for name, rule in rules.items()}
 
 
 def daily_returns(results):
@@ -81,9 +73,7 @@ def daily_returns(results):
         gross = 1 + result.returns
         figures = [f"{figure:.4f}" for figure in (gross.min(), gross.max(), gross.mean(), gross.std())]
         rows.append([name, *figures, (gross < 1).sum(), (gross >= 1).sum(), f"{result.wealth[-1]:.4f}"])
-    return table(
-        ["Portfolio", "Lowest", "Highest", "Average", "Deviation", "Down", "Up", "Final wealth"], rows
-    )
+    return table(["Portfolio", "Lowest", "Highest", "Average", "Deviation", "Down", "Up", "Final wealth"], rows)
 
 
 def draw_wealth(results, path):
@@ -114,7 +104,8 @@ def main(
     calmest = min(results, key=lambda name: results[name].returns.std())
     page = f"""# The paper's study
 
-`make study` runs `examples/paper_study.py`, which writes this page. Times are from {os.cpu_count()} {platform.machine()} cores.
+`make study` runs `examples/paper_study.py`, which writes this page.
+Times are from {os.cpu_count()} {platform.machine()} cores.
 
 The model is (5.19) on ten stocks, with a {WINDOW}-day window and the CVaR of the worst 20% of days. The ball has radius
 0.01, and the moments the paper's tolerances {LOOSE}, or {TIGHT} where marked tight.

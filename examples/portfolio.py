@@ -19,7 +19,5 @@ for kind in ("moments", "ball", "mixed"):
     problem, x = portfolio(returns, support_for(returns, 20_000), kind)
     problem.solve(method="spdhg")
     seconds, gap = time.perf_counter() - start, problem.solver_stats.extra_stats["gap"]
-    print(
-        f"\n20,000 points: {problem.status}, value {problem.value:.9f}, gap {gap:.1e}, time {seconds:.2f} s"
-    )
+    print(f"\n20,000 points: {problem.status}, value {problem.value:.9f}, gap {gap:.1e}, time {seconds:.2f} s")
     print("weights:", ", ".join(f"{s} {w:.1%}" for s, w in zip(STOCKS, x.value, strict=True) if w >= 0.0005))

@@ -11,9 +11,7 @@ truth = np.array([2.0, -1.0, 0.5, 0.0, 0.0])
 
 def draw(count, input_noise):
     inputs = rng.normal(size=(count, 5))
-    return np.c_[
-        inputs + input_noise * rng.normal(size=inputs.shape), inputs @ truth + 0.5 * rng.normal(size=count)
-    ]
+    return np.c_[inputs + input_noise * rng.normal(size=inputs.shape), inputs @ truth + 0.5 * rng.normal(size=count)]
 
 
 train, test = draw(40, 0.0), draw(10_000, 0.7)
@@ -27,6 +25,4 @@ errors = {}
 for radius.value in (0.0, 0.3, 1.0):
     problem.solve(method="spdhg", warm_start=True)
     errors[float(radius.value)] = error = np.mean((test[:, :5] @ weights.value - test[:, 5]) ** 2)
-    print(
-        f"radius {radius.value}: weights {weights.value.round(2)}, squared error on noisy inputs {error:.3f}"
-    )
+    print(f"radius {radius.value}: weights {weights.value.round(2)}, squared error on noisy inputs {error:.3f}")

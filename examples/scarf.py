@@ -14,7 +14,5 @@ problem = cp.Problem(cp.Maximize(profit))
 problem.solve(method="spdhg")
 
 closed_form = (price - cost) * mean - deviation * (cost * (price - cost)) ** 0.5
-print(
-    f"order {order.value:.1f} for a profit of at least {problem.value:.4f}; Scarf's formula gives {closed_form:.4f}"
-)
+print(f"order {order.value:.1f} for a profit of at least {problem.value:.4f}; Scarf's formula gives {closed_form:.4f}")
 print(profit.distribution)

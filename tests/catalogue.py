@@ -162,9 +162,7 @@ def gain_in_a_constraint(w, x):
 
 @case()
 def two_sets_one_loss(w, x):
-    return cp.Minimize(
-        w.max(lambda xi: tail(xi, x), "ball") + 2 * w.max(lambda xi: tail(xi, x), "moments")
-    ), simplex(x)
+    return cp.Minimize(w.max(lambda xi: tail(xi, x), "ball") + 2 * w.max(lambda xi: tail(xi, x), "moments")), simplex(x)
 
 
 @case("duals")
@@ -198,9 +196,7 @@ def matrix_valued(w, x):
 @case()
 def nested_maxima(w, x):
     def loss(xi):
-        return cp.maximum(
-            cp.max(x - xi) + cp.neg(xi @ x), 2 * cp.pos(cp.abs(x[0] - xi[1]) - 1), -cp.min(x + xi)
-        )
+        return cp.maximum(cp.max(x - xi) + cp.neg(xi @ x), 2 * cp.pos(cp.abs(x[0] - xi[1]) - 1), -cp.min(x + xi))
 
     return cp.Minimize(w.max(loss, "mixed")), []
 
@@ -221,17 +217,13 @@ def matrix_variable(w, x):
 @case()
 def symmetric_variable(w, x):
     form = cp.Variable((3, 3), symmetric=True)
-    return cp.Minimize(w.max(lambda xi: cp.abs(xi @ form @ xi - cp.exp(xi[0])), "ball")), [
-        cp.trace(form) == 1
-    ]
+    return cp.Minimize(w.max(lambda xi: cp.abs(xi @ form @ xi - cp.exp(xi[0])), "ball")), [cp.trace(form) == 1]
 
 
 @case()
 def nonlinear_in_xi(w, x):
     def loss(xi):
-        return (
-            cp.abs(w.apply(xi, np.tanh) @ x - cp.norm(xi)) + cp.square(xi[0]) * cp.pos(x[1]) + cp.exp(xi[2])
-        )
+        return cp.abs(w.apply(xi, np.tanh) @ x - cp.norm(xi)) + cp.square(xi[0]) * cp.pos(x[1]) + cp.exp(xi[2])
 
     return cp.Minimize(w.max(loss, "moments")), []
 
@@ -285,9 +277,7 @@ def log_growth(w, x):
 
 @case("conic")
 def log_sum_exp(w, x):
-    return cp.Minimize(w.max(lambda xi: cp.log_sum_exp(cp.multiply(xi, x)) + cp.exp(x[0]), "squared")), [
-        cp.sum(x) == 1
-    ]
+    return cp.Minimize(w.max(lambda xi: cp.log_sum_exp(cp.multiply(xi, x)) + cp.exp(x[0]), "squared")), [cp.sum(x) == 1]
 
 
 @case("conic", "duals")

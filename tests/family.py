@@ -22,33 +22,23 @@ class Instance:
         rng = np.random.default_rng(self.seed)
         self.kind = ("ball", "moments", "mixed")[self.seed % 3]
         self.model = ("portfolio", "newsvendor", "regression", "grid")[self.seed // 3 % 4]
-        self.defect = ("none", "few samples", "constant column", "duplicate column", "none")[
-            self.seed // 12 % 5
-        ]
+        self.defect = ("none", "few samples", "constant column", "duplicate column", "none")[self.seed // 12 % 5]
         self.scale = 10.0 ** rng.integers(-4, 7)
         d = 1 if self.model == "grid" else int(rng.integers(3, 9))
         count = max(d - 1, 2) if self.defect == "few samples" else int(rng.integers(10, 26))
         samples = (
-            rng.normal(size=(count, 1)) * rng.uniform(0, 1, d)
-            + rng.normal(size=(count, d))
-            + rng.uniform(0, 0.5, d)
+            rng.normal(size=(count, 1)) * rng.uniform(0, 1, d) + rng.normal(size=(count, d)) + rng.uniform(0, 0.5, d)
         )
         samples += 5 * (self.model in ("newsvendor", "grid"))
         low, high = samples.min(0) - rng.uniform(0, 1), samples.max(0) + rng.uniform(0, 1)
-        drawn = (
-            np.linspace(low, high, rng.choice([501, 2001])) if d == 1 else rng.uniform(low, high, (250, d))
-        )
+        drawn = np.linspace(low, high, rng.choice([501, 2001])) if d == 1 else rng.uniform(low, high, (250, d))
         points = np.vstack([samples, drawn])
         if d > 1 and self.defect.endswith("column"):
             points[:, 1] = 0.25 if self.defect == "constant column" else points[:, 0]
         self.points, self.count = points, count
         self.norm, self.order = rng.choice([1, 2, 2, np.inf]), rng.choice([1, 1, 1, 2])
-        self.radius = np.linalg.norm(high - low, self.norm) * rng.choice(
-            [0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 2]
-        )
-        self.tolerances = [(0, 0), (0, None), (0.05, 0.1), (0.01, 0.01), (3, 10), (None, 0.2)][
-            rng.integers(6)
-        ]
+        self.radius = np.linalg.norm(high - low, self.norm) * rng.choice([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 2])
+        self.tolerances = [(0, 0), (0, None), (0.05, 0.1), (0.01, 0.01), (3, 10), (None, 0.2)][rng.integers(6)]
         self.prices, self.tail = rng.uniform(1.5, 6, d), rng.choice([0.05, 0.2, 0.5])
 
     def __str__(self):
@@ -76,11 +66,7 @@ class Instance:
     def answer(self):
         """Solved on the unscaled data; every model's value is proportional to the scale."""
         points, samples = self.points, self.points[: self.count]
-        ambiguity = (
-            Set(points)
-            if self.kind == "moments"
-            else Set(points, samples, self.radius, self.norm, self.order)
-        )
+        ambiguity = Set(points) if self.kind == "moments" else Set(points, samples, self.radius, self.norm, self.order)
         if self.kind != "ball":
             ambiguity.near_moments_of(samples, *self.tolerances)
         x, t, losses = cp.Variable(points.shape[1]), cp.Variable(), cp.Variable(len(points))

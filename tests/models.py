@@ -13,9 +13,7 @@ BOX = dro.Box(RETURNS.min(0), RETURNS.max(0))
 
 
 def uniform_support(size):
-    return np.vstack(
-        [RETURNS, np.random.default_rng(0).uniform(RETURNS.min(0), RETURNS.max(0), (size - 50, 10))]
-    )
+    return np.vstack([RETURNS, np.random.default_rng(0).uniform(RETURNS.min(0), RETURNS.max(0), (size - 50, 10))])
 
 
 def portfolio(support=200, kind="ball", radius=0.01, samples=RETURNS, **ball):
@@ -60,9 +58,7 @@ def rsome_portfolio(support, radius=0.01):
 
 def newsvendor(support, constraints, price=5):
     xi, order = dro.RandomVariable(support), cp.Variable()
-    risk = dro.max_expectation(
-        cp.maximum((1 - price) * order, order - price * xi), dro.MomentSet(xi, constraints(xi))
-    )
+    risk = dro.max_expectation(cp.maximum((1 - price) * order, order - price * xi), dro.MomentSet(xi, constraints(xi)))
     return SimpleNamespace(problem=cp.Problem(cp.Minimize(risk)), risk=risk, order=order)
 
 

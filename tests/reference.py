@@ -19,10 +19,7 @@ def rows(array):
 
 
 def distances(samples, points, norm=2, order=1):
-    return (
-        cdist(rows(samples), rows(points), {1: "cityblock", 2: "euclidean", np.inf: "chebyshev"}[norm])
-        ** order
-    )
+    return cdist(rows(samples), rows(points), {1: "cityblock", 2: "euclidean", np.inf: "chebyshev"}[norm]) ** order
 
 
 @dataclass

@@ -106,9 +106,9 @@ def test_the_theorems_constants():
         result = analysis.hausdorff_bound(ambiguity)
         assert (result.theorem, result.bound) == (theorem, pytest.approx(constant * 0.125))
     assert analysis.optimal_value_bound(ball, 3).bound == pytest.approx(3 * 2 * 0.125)
-    assert analysis.optimal_value_bound(
-        ball, 3, constraint_lipschitz=2, error_bound=5
-    ).bound == pytest.approx(21 * 3 * 2 * 0.125)
+    assert analysis.optimal_value_bound(ball, 3, constraint_lipschitz=2, error_bound=5).bound == pytest.approx(
+        21 * 3 * 2 * 0.125
+    )
 
 
 def test_the_theorems_assumptions_are_checked():

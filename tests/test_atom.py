@@ -39,9 +39,7 @@ def test_a_loss_without_variables(ball, route):
 
 def test_a_loss_without_xi(ball, route):
     x = cp.Variable()
-    assert cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - 1) + 2, ball))).solve(
-        **route
-    ) == pytest.approx(2)
+    assert cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - 1) + 2, ball))).solve(**route) == pytest.approx(2)
 
 
 def test_the_value_follows_the_variables_after_a_solve(ball, route):
@@ -62,9 +60,7 @@ def test_the_value_in_a_slack_constraint_is_the_worst_case_and_not_a_bound(ball,
 
 def test_cvar_at_radius_zero_is_cvxpys(route):
     xi, x = dro.RandomVariable(POINTS), cp.Variable(3, nonneg=True)
-    ours = cp.Problem(
-        cp.Minimize(dro.max_cvar(xi @ x, dro.WassersteinSet(xi, POINTS, 0), 0.75)), [cp.sum(x) == 1]
-    )
+    ours = cp.Problem(cp.Minimize(dro.max_cvar(xi @ x, dro.WassersteinSet(xi, POINTS, 0), 0.75)), [cp.sum(x) == 1])
     theirs = cp.Problem(cp.Minimize(cp.cvar(POINTS @ x, 0.75)), [cp.sum(x) == 1])
     expected = theirs.solve(solver=cp.HIGHS)
     assert ours.solve(**route) == pytest.approx(expected, rel=1e-5)
@@ -84,14 +80,32 @@ def test_the_gradient_matches_differences(ball):
     np.testing.assert_allclose(step.ravel("F") @ gradient, risk.value - before, rtol=1e-3)
 
 
-def test_an_atom_without_a_batch_rule_works_and_is_named(ball, route):
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [
+        ("dotsort", lambda v: cp.dotsort(v, np.array([2.0, 1.0, -3.0])) + cp.abs(v[0])),
+        ("lambda_max", lambda v: cp.lambda_max(cp.bmat([[v[0], v[1]], [v[1], -v[0]]])) + cp.abs(v[2])),
+    ],
+)
+def test_an_atom_without_a_batch_rule_works_and_is_named(ball, route, name, loss):
     x = cp.Variable(3)
-    with pytest.warns(UserWarning, match="Pnorm.*point by point"):
-        risk = dro.max_expectation(cp.pnorm(x - ball.xi, 3), ball)
+    with pytest.warns(UserWarning, match=f"{name}.*point by point"):
+        risk = dro.max_expectation(loss(x - ball.xi), ball)
     constraints = []
-    by_hand = REFERENCE.dual(cp.hstack([cp.pnorm(x - point, 3) for point in POINTS]), constraints)
+    by_hand = REFERENCE.dual(cp.hstack([loss(x - point) for point in POINTS]), constraints)
     expected = cp.Problem(cp.Minimize(by_hand), constraints).solve(solver=cp.CLARABEL)
     assert cp.Problem(cp.Minimize(risk)).solve(**route) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The atom Backwards")
+def test_a_wrong_gradient_from_cvxpy_is_refused(ball, method):
+    class Backwards(cp.abs):
+        def _grad(self, values):
+            return [-slope for slope in super()._grad(values)]
+
+    risk = dro.max_expectation(Backwards(cp.Variable() - ball.xi[0]), ball)
+    with pytest.raises(cp.SolverError, match="no reliable gradient for the atom Backwards"):
+        cp.Problem(cp.Minimize(risk)).solve(method=method)
 
 
 def test_a_nonnegative_support_may_scale_a_convex_term(route):
@@ -121,7 +135,5 @@ def test_moments_in_linear_combinations_and_through_apply():
 def test_samples_outside_the_support_are_fine_with_enough_radius(route):
     xi, x = dro.RandomVariable([0.0, 1.0, 4.0]), cp.Variable()
     risk = dro.max_expectation(xi + cp.abs(x), dro.WassersteinSet(xi, [0.25, 1.5], radius=0.875))
-    expected = Set(np.array([0.0, 1.0, 4.0]), np.array([0.25, 1.5]), 0.875).largest_mean(
-        np.array([0.0, 1.0, 4.0])
-    )
+    expected = Set(np.array([0.0, 1.0, 4.0]), np.array([0.25, 1.5]), 0.875).largest_mean(np.array([0.0, 1.0, 4.0]))
     assert cp.Problem(cp.Minimize(risk)).solve(**route) == pytest.approx(expected, rel=1e-5)

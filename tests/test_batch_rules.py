@@ -21,12 +21,8 @@ def grid(v):
 
 # Each is convex in v, which stands for an expression in both xi and x.
 EXPRESSIONS = {
-    "indexing": lambda v: cp.hstack(
-        [v[0], v[1:], v[[2, 0]], v[np.array([True, False, True])], grid(v)[1, ::2]]
-    ),
-    "reshaping": lambda v: (
-        cp.reshape(grid(v), (3, 2), order="F").T + cp.reshape(grid(v).T, (2, 3), order="C")
-    ),
+    "indexing": lambda v: cp.hstack([v[0], v[1:], v[[2, 0]], v[np.array([True, False, True])], grid(v)[1, ::2]]),
+    "reshaping": lambda v: cp.reshape(grid(v), (3, 2), order="F").T + cp.reshape(grid(v).T, (2, 3), order="C"),
     "broadcasting": lambda v: grid(v) + v - v[0] + cp.concatenate([v[:1], v[:2]]),
     "diagonals": lambda v: cp.diag(cp.diag(v) @ M.T @ M) + cp.trace(cp.outer(v, M[0])),
     "products": lambda v: M.T @ (grid(v) @ M.T) @ sp.csc_array(M) / 3 + cp.multiply(M[0], v)[1],
@@ -41,12 +37,10 @@ EXPRESSIONS = {
     "abs": lambda v: cp.abs(v) + cp.abs(cp.pos(v)) + cp.abs(cp.minimum(v, 0)),
     "norm1": lambda v: cp.norm1(grid(v), axis=1) + cp.norm1(cp.pos(v)),
     "norm_inf": lambda v: cp.norm_inf(grid(v), axis=0) + cp.norm_inf(v),
-    "sum_largest": lambda v: cp.sum_largest(grid(v), 2) + cp.cvar(v, 0.5),
+    "sum_largest": lambda v: cp.sum_largest(grid(v), 2) - cp.sum_smallest(v, 2),
     "norm2": lambda v: cp.norm(grid(v), 2, axis=0) + cp.norm(grid(v), "fro"),
     "log_sum_exp": lambda v: cp.log_sum_exp(grid(v), axis=1) + cp.log_sum_exp(v),
-    "powers": lambda v: (
-        cp.square(v) + cp.power(cp.abs(v), 1.5) + v**4 + v**1 - cp.sqrt(v + 9) + cp.inv_pos(v + 9)
-    ),
+    "powers": lambda v: cp.square(v) + cp.power(cp.abs(v), 1.5) + v**4 + v**1 - cp.sqrt(v + 9) + cp.inv_pos(v + 9),
     "quadratics": lambda v: cp.sum_squares(grid(v)) + cp.quad_form(v, M.T @ M) + cp.quad_over_lin(v, 4),
     "huber": lambda v: cp.huber(v, 0.7) + cp.huber(cp.pos(v)),
     "exponentials": lambda v: cp.exp(v) + cp.logistic(2 * v),
@@ -63,9 +57,7 @@ def build(name, xi, x):
 
 def test_every_rule_is_covered():
     used = {
-        atom_name(node)
-        for name in EXPRESSIONS
-        for node in subexpressions(build(name, cp.Parameter(3), cp.Variable(3)))
+        atom_name(node) for name in EXPRESSIONS for node in subexpressions(build(name, cp.Parameter(3), cp.Variable(3)))
     }
     assert set(_RULES) <= used
 

@@ -30,9 +30,7 @@ def by_hand(name):
     return problem
 
 
-@pytest.mark.parametrize(
-    ("name", "route"), [(n, r) for n in CASES for r in ROUTES if not CASES[n][1] & ROUTES[r][1]]
-)
+@pytest.mark.parametrize(("name", "route"), [(n, r) for n in CASES for r in ROUTES if not CASES[n][1] & ROUTES[r][1]])
 def test_agrees_with_the_hand_written_dual(name, route):
     (build, traits), expected = CASES[name], by_hand(name)
     problem = build(WithCvxdro())
@@ -56,9 +54,7 @@ def test_reformulate_gives_an_ordinary_problem_with_the_same_value(name):
     assert value == pytest.approx(by_hand(name).value, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, (_, traits) in CASES.items() if traits & {"integer", "exotic"}]
-)
+@pytest.mark.parametrize("name", [name for name, (_, traits) in CASES.items() if traits & {"integer", "exotic"}])
 def test_spdhg_refuses_by_name_and_says_where_to_go(name):
     problem = CASES[name][0](WithCvxdro())
     with pytest.raises(cp.SolverError, match=r"(integer|exponential|semidefinite).*cutting_plane"):

@@ -20,9 +20,7 @@ def test_the_table_and_the_solution_left_behind():
 
 
 def test_running_out_of_time_is_a_row():
-    table = dro.compare(
-        models.portfolio(1000).problem, ["HIGHS", "CLARABEL", "SCS", "spdhg"], time_limit=1e-3
-    )
+    table = dro.compare(models.portfolio(1000).problem, ["HIGHS", "CLARABEL", "SCS", "spdhg"], time_limit=1e-3)
     assert [row.status for row in table] == [cp.USER_LIMIT] * 4
 
 

@@ -39,9 +39,7 @@ def test_the_ball_on_its_box(route):
     worst = model.risk.distribution
     assert np.all((worst.points >= RETURNS.min(0)) & (worst.points <= RETURNS.max(0)))
     assert (worst.transport.toarray() * distances(RETURNS, worst.points)).sum() <= 0.01 * (1 + 1e-8)
-    assert worst.probabilities @ models.portfolio_losses(model, worst.points) == pytest.approx(
-        ON_THE_BOX, rel=1e-5
-    )
+    assert worst.probabilities @ models.portfolio_losses(model, worst.points) == pytest.approx(ON_THE_BOX, rel=1e-5)
     assert model.risk.discretization_error().bound == 0
 
 
@@ -63,13 +61,9 @@ def test_all_of_space_is_the_sample_average_plus_a_regulariser(route, norm):
 
 def test_scarf_with_atoms_on_no_grid(method):
     model = models.newsvendor(dro.Box(0, 1000), models.scarf, price=np.pi)
-    assert model.problem.solve(method=method) == pytest.approx(
-        -(np.pi - 1) * 100 + 20 * np.sqrt(np.pi - 1), rel=1e-6
-    )
+    assert model.problem.solve(method=method) == pytest.approx(-(np.pi - 1) * 100 + 20 * np.sqrt(np.pi - 1), rel=1e-6)
     assert model.problem.status == cp.OPTIMAL
-    assert model.order.value == pytest.approx(
-        100 + 10 * (np.sqrt(np.pi - 1) - 1 / np.sqrt(np.pi - 1)), rel=1e-3
-    )
+    assert model.order.value == pytest.approx(100 + 10 * (np.sqrt(np.pi - 1) - 1 / np.sqrt(np.pi - 1)), rel=1e-3)
 
 
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
@@ -78,12 +72,8 @@ def test_a_sum_of_maxima_is_priced_exactly(route, norm, mean_tol):
     samples, x = np.random.default_rng(1).uniform(0, 2, (5, 3)), cp.Variable(3)
     samples[0, 0] = 2.2  # outside the box
     xi, price = dro.RandomVariable(dro.Box(0, [2, 2, 3])), cp.Parameter(nonneg=True, value=3.0)
-    ambiguity = dro.WassersteinSet(xi, samples, 0.4, norm=norm) & dro.MomentSet.from_samples(
-        xi, samples, mean_tol
-    )
-    problem = cp.Problem(
-        cp.Minimize(dro.max_expectation(cp.sum(x) - price * cp.sum(cp.minimum(x, xi)), ambiguity))
-    )
+    ambiguity = dro.WassersteinSet(xi, samples, 0.4, norm=norm) & dro.MomentSet.from_samples(xi, samples, mean_tol)
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.sum(x) - price * cp.sum(cp.minimum(x, xi)), ambiguity)))
     problem.solve(**route)
     assert problem.status == cp.OPTIMAL
     short = np.array(list(np.ndindex(2, 2, 2)))
@@ -94,9 +84,7 @@ def test_a_sum_of_maxima_is_priced_exactly(route, norm, mean_tol):
     assert problem.value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("dimension", "norm", "order"), [(1, 1, 2), (1, 1, 3), (2, 2, 2), (2, np.inf, 2), (2, 2, 1.5)]
-)
+@pytest.mark.parametrize(("dimension", "norm", "order"), [(1, 1, 2), (1, 1, 3), (2, 2, 2), (2, np.inf, 2), (2, 2, 1.5)])
 def test_higher_orders_against_a_fine_grid(dimension, norm, order):
     box, samples = dro.Box(-1, np.ones(dimension)), np.array([[0.2, -0.4], [0.8, 0.6]])[:, :dimension]
 
@@ -141,9 +129,7 @@ def test_a_plain_solve_says_which_route_takes_other_models_on_a_box():
     mean=st.booleans(),
     opaque=st.booleans(),
 )
-def test_the_continuous_value_lies_between_the_discrete_one_and_its_bound(
-    seed, dimension, norm, mean, opaque
-):
+def test_the_continuous_value_lies_between_the_discrete_one_and_its_bound(seed, dimension, norm, mean, opaque):
     rng, mean_tol = np.random.default_rng(seed), 0.1 if mean else None
     samples, slopes, intercepts = (
         rng.uniform(-1, 1, (4, dimension)),
@@ -161,8 +147,7 @@ def test_the_continuous_value_lies_between_the_discrete_one_and_its_bound(
         )
     risk = dro.max_expectation(
         loss,
-        dro.WassersteinSet(xi, samples, radius, norm=norm)
-        & dro.MomentSet.from_samples(xi, samples, mean_tol),
+        dro.WassersteinSet(xi, samples, radius, norm=norm) & dro.MomentSet.from_samples(xi, samples, mean_tol),
     )
     error, truth = (
         risk.discretization_error(),

@@ -11,9 +11,7 @@ from tests.family import SIZE, Instance
 SLICE = sorted({*range(0, SIZE, 11), 3, 32, 105, 139})
 
 
-@pytest.mark.parametrize(
-    "instance", [Instance(seed) for seed in (range(SIZE) if THOROUGH else SLICE)], ids=str
-)
+@pytest.mark.parametrize("instance", [Instance(seed) for seed in (range(SIZE) if THOROUGH else SLICE)], ids=str)
 def test_default_settings_reach_the_answer(instance):
     for method in ("spdhg", "cutting_plane"):
         problem = instance.problem()

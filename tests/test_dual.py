@@ -21,10 +21,7 @@ def test_equals_the_literal_lp_and_the_inner_maximum(kind):
     points, levels = np.tile(reference.points, (count, 1)), sp.kron(sp.eye(count), np.ones((80, 1)))
     # One row for each piece, sample and point, over x, tau, the multipliers and the levels.
     rows = sp.vstack(
-        [
-            sp.hstack([np.c_[a * points, np.full(len(points), b), -usage], -levels])
-            for a, b in ((-1, 1), (-6, -4))
-        ]
+        [sp.hstack([np.c_[a * points, np.full(len(points), b), -usage], -levels]) for a, b in ((-1, 1), (-6, -4))]
     )
     cost = np.r_[np.zeros(11), limits, reference.weights]
     bounds = [(0, None)] * 10 + [(None, None)] + [(0, None)] * len(limits) + [(None, None)] * count
@@ -56,9 +53,7 @@ def test_a_two_sided_bound_has_one_multiplier():
     xi, x = dro.RandomVariable(np.arange(12.0).reshape(6, 2) ** 2), cp.Variable(2)
     bands = dro.MomentSet(xi, [dro.E(xi) >= 20, dro.E(xi) <= 60, dro.E(cp.outer(xi, xi)) <= 9000])
     dual = dro.reformulate(cp.Problem(cp.Minimize(dro.max_expectation(xi @ x, bands))))
-    assert (
-        sum(variable.size for variable in dual.variables()) == 2 + 2 + 3 + 1
-    )  # x, means, second moments, level
+    assert sum(variable.size for variable in dual.variables()) == 2 + 2 + 3 + 1  # x, means, second moments, level
 
 
 def test_reformulate_solves_for_the_users_variables():

@@ -150,9 +150,7 @@ def test_an_empty_set(route, build, message):
 @pytest.mark.parametrize(("shift", "mean"), [(0.5, -9), (0, 1.5)])
 def test_the_least_radius_in_the_message_is_right(route, order, shift, mean):
     def solve(radius):
-        ambiguity = dro.WassersteinSet(xi, SAMPLES + shift, radius, order=order) & dro.MomentSet(
-            xi, [E(xi[0]) >= mean]
-        )
+        ambiguity = dro.WassersteinSet(xi, SAMPLES + shift, radius, order=order) & dro.MomentSet(xi, [E(xi[0]) >= mean])
         return cp.Problem(cp.Minimize(worst(ambiguity))).solve(**route)
 
     with pytest.raises(dro.EmptyAmbiguitySetError) as caught:

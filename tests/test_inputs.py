@@ -19,9 +19,7 @@ def solve(route, points=POINTS, samples=SAMPLES, moments=True, **ball):
     ambiguity, x = dro.WassersteinSet(xi, samples, 1.5, **ball), cp.Variable(xi.shape)
     if moments:
         ambiguity &= dro.MomentSet.from_samples(xi, samples, 1, 9)
-    loss = cp.sum(
-        cp.multiply(np.arange(1.0, xi.size + 1).reshape(xi.shape), cp.maximum(x - xi, 3 * (xi - x)))
-    )
+    loss = cp.sum(cp.multiply(np.arange(1.0, xi.size + 1).reshape(xi.shape), cp.maximum(x - xi, 3 * (xi - x))))
     return cp.Problem(cp.Minimize(dro.max_expectation(loss, ambiguity))).solve(**route)
 
 
@@ -113,9 +111,7 @@ def test_a_scalar_takes_either_shape_of_samples(route):
 
 
 def test_a_single_sample_or_point(route):
-    assert solve(route, samples=POINTS[0]) == pytest.approx(
-        solve({"solver": cp.HIGHS}, samples=POINTS[:1]), rel=2e-6
-    )
+    assert solve(route, samples=POINTS[0]) == pytest.approx(solve({"solver": cp.HIGHS}, samples=POINTS[:1]), rel=2e-6)
     assert solve(route, POINTS[:1], POINTS[:1]) == pytest.approx(0, abs=1e-6)
     assert solve(route, [3], 3) == pytest.approx(0, abs=1e-6)
 
@@ -123,9 +119,7 @@ def test_a_single_sample_or_point(route):
 def test_changing_an_array_after_building_changes_nothing(route):
     def build(points, samples, weights, bound, slope):
         xi, x = dro.RandomVariable(points), cp.Variable(3)
-        ambiguity = dro.WassersteinSet(xi, samples, 2, weights=weights) & dro.MomentSet(
-            xi, [dro.E(xi) <= bound]
-        )
+        ambiguity = dro.WassersteinSet(xi, samples, 2, weights=weights) & dro.MomentSet(xi, [dro.E(xi) <= bound])
         return cp.Problem(cp.Minimize(dro.max_expectation(cp.norm1(cp.multiply(slope, xi) - x), ambiguity)))
 
     arrays = [POINTS.copy(), SAMPLES.copy(), np.arange(1.0, 7.0), np.full(3, 5.0), np.ones(3)]

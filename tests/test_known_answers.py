@@ -49,9 +49,7 @@ def test_portfolio_by_the_dual(solver, kind):
 
 
 def test_portfolio_by_the_dual_on_scs():
-    assert models.portfolio(200, "ball").problem.solve(solver=cp.SCS, eps=1e-7) == pytest.approx(
-        0.008871487, rel=1e-5
-    )
+    assert models.portfolio(200, "ball").problem.solve(solver=cp.SCS, eps=1e-7) == pytest.approx(0.008871487, rel=1e-5)
 
 
 def test_a_million_points(method):
@@ -75,9 +73,7 @@ def test_rsome(route):
 def test_scarf(route):
     model = models.newsvendor(np.arange(201), models.scarf)
     assert model.problem.solve(**route) == pytest.approx(-360, rel=1e-5)
-    assert model.order.value == pytest.approx(
-        115, abs=0.51
-    )  # on this grid, half a unit either way does as well
+    assert model.order.value == pytest.approx(115, abs=0.51)  # on this grid, half a unit either way does as well
     np.testing.assert_allclose(model.risk.distribution.points, [90, 140])
     np.testing.assert_allclose(model.risk.distribution.probabilities, [0.8, 0.2])
 

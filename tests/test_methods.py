@@ -36,9 +36,7 @@ def test_bounds_keep_their_meaning_when_maximising(method):
     problem = cp.Problem(cp.Maximize(1 - 100 * model.risk), model.problem.constraints)
     problem.solve(method=method)
     extra = problem.solver_stats.extra_stats
-    assert [extra["lower_bound"], extra["upper_bound"], problem.value] == pytest.approx(
-        [0.1128513] * 3, rel=1e-5
-    )
+    assert [extra["lower_bound"], extra["upper_bound"], problem.value] == pytest.approx([0.1128513] * 3, rel=1e-5)
 
 
 def test_tol_is_honoured():
@@ -78,9 +76,7 @@ def test_the_log_appears_only_when_asked(method, capsys):
     assert capsys.readouterr().out == ""
     problem.solve(method=method, verbose=True)
     log = capsys.readouterr().out
-    assert all(
-        text in log for text in ("gap", "200 points", "Problem status: optimal", "Optimal value: 8.8714")
-    )
+    assert all(text in log for text in ("gap", "200 points", "Problem status: optimal", "Optimal value: 8.8714"))
 
 
 @pytest.mark.parametrize("limit", [{"max_iters": 2}, {"time_limit": 1e-4}])
@@ -139,15 +135,9 @@ def test_an_infeasible_problem_carries_its_certificate(small):
     "problem",
     [
         lambda xi, ball, x: cp.Problem(cp.Minimize(dro.max_expectation(cp.pos(xi @ x), ball) - 9 * x[0])),
-        lambda xi, ball, x: cp.Problem(
-            cp.Maximize(x[0]), [dro.max_expectation(cp.pos(xi[0] - x[0]), ball) <= 1]
-        ),
-        lambda xi, ball, x: cp.Problem(
-            cp.Minimize(dro.max_expectation(xi[0] + x[1], ball) + cp.square(x[0]))
-        ),
-        lambda xi, ball, x: cp.Problem(
-            cp.Minimize(dro.max_expectation(xi[0] - x[2], ball)), [cp.norm(x[:2]) <= x[2]]
-        ),
+        lambda xi, ball, x: cp.Problem(cp.Maximize(x[0]), [dro.max_expectation(cp.pos(xi[0] - x[0]), ball) <= 1]),
+        lambda xi, ball, x: cp.Problem(cp.Minimize(dro.max_expectation(xi[0] + x[1], ball) + cp.square(x[0]))),
+        lambda xi, ball, x: cp.Problem(cp.Minimize(dro.max_expectation(xi[0] - x[2], ball)), [cp.norm(x[:2]) <= x[2]]),
     ],
     ids=["objective", "constraint", "quadratic", "cone"],
 )
@@ -173,9 +163,7 @@ def test_a_huge_piece_that_never_binds_does_not_loosen_the_tolerance(method, sma
     def solve(loss):
         return cp.Problem(cp.Minimize(dro.max_expectation(loss, ball))).solve(method=method)
 
-    assert solve(cp.maximum(cp.norm1(x - xi), 5 * x[0] - huge)) == pytest.approx(
-        solve(cp.norm1(x - xi)), rel=2e-6
-    )
+    assert solve(cp.maximum(cp.norm1(x - xi), 5 * x[0] - huge)) == pytest.approx(solve(cp.norm1(x - xi)), rel=2e-6)
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
@@ -236,9 +224,7 @@ def test_a_binding_domain_that_depends_on_xi_is_refused(method, small):
 def test_at_most_three_stocks():
     def three(size):
         model, held = models.portfolio(size), cp.Variable(10, boolean=True)
-        return model, cp.Problem(
-            model.problem.objective, [cp.sum(model.x) == 1, model.x <= held, cp.sum(held) <= 3]
-        )
+        return model, cp.Problem(model.problem.objective, [cp.sum(model.x) == 1, model.x <= held, cp.sum(held) <= 3])
 
     assert three(70)[1].solve(method="cutting_plane") == pytest.approx(
         three(70)[1].solve(solver=cp.HIGHS, mip_rel_gap=1e-8), rel=1e-5

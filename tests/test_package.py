@@ -36,9 +36,7 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.module != "cvxdro":
                 yield layer, node.module
             elif isinstance(node, ast.Import | ast.ImportFrom):
-                yield from (
-                    (layer, "cvxdro." * isinstance(node, ast.ImportFrom) + alias.name) for alias in node.names
-                )
+                yield from ((layer, "cvxdro." * isinstance(node, ast.ImportFrom) + alias.name) for alias in node.names)
 
 
 def run(script, **options):

@@ -52,9 +52,7 @@ def test_a_second_solve_equals_a_fresh_model(route, place, warm_start):
     problem, values = tracking(place, parameter), []
     for parameter.value in (0.7, 0.1):
         values.append(problem.solve(**route, warm_start=warm_start))
-        assert values[-1] == pytest.approx(
-            tracking(place, float(parameter.value)).solve(solver=cp.CLARABEL), rel=1e-5
-        )
+        assert values[-1] == pytest.approx(tracking(place, float(parameter.value)).solve(solver=cp.CLARABEL), rel=1e-5)
     assert values[0] != pytest.approx(values[1], rel=1e-4)
 
 
@@ -102,11 +100,16 @@ def test_a_worst_case_without_variables_follows_its_parameters(route):
             assert problem.solve(**route) == pytest.approx(radius.value, rel=1e-5)
 
 
-def test_a_warm_sweep_takes_at_most_half_the_iterations():
+@pytest.mark.parametrize(
+    ("kind", "radii"),
+    [("ball", np.geomspace(1e-4, 0.1, 20)), ("ball&tight", np.linspace(0.001, 0.02, 20))],
+    ids=["ball", "mixed"],
+)
+def test_a_warm_sweep_takes_at_most_half_the_iterations(kind, radii):
     radius, totals, values = cp.Parameter(nonneg=True), {}, {}
     for warm_start in (False, True):
-        problem, totals[warm_start], values[warm_start] = models.portfolio(2000, radius=radius).problem, 0, []
-        for radius.value in np.linspace(0.001, 0.02, 20):
+        problem, totals[warm_start], values[warm_start] = models.portfolio(2000, kind, radius).problem, 0, []
+        for radius.value in radii:
             values[warm_start].append(problem.solve(method="spdhg", warm_start=warm_start))
             totals[warm_start] += problem.solver_stats.num_iters
     np.testing.assert_allclose(values[True], values[False], rtol=2e-6)

@@ -30,9 +30,7 @@ def test_convergence(ax, method):
 
 def test_transport_in_one_dimension(ax):
     xi = dro.RandomVariable([0, 1, 5])
-    assert (
-        dro.plot.distribution(dro.max_expectation(cp.square(xi), dro.WassersteinSet(xi, [0, 1], 1)), ax) is ax
-    )
+    assert dro.plot.distribution(dro.max_expectation(cp.square(xi), dro.WassersteinSet(xi, [0, 1], 1)), ax) is ax
     (arrow,) = ax.texts
     np.testing.assert_allclose([*arrow.xyann, *arrow.xy], [1, -0.25, 5, 0.25])
 

@@ -51,6 +51,4 @@ def test_pruning_never_changes_a_samples_best(seed, dimension, norm, order, comp
 def test_a_point_outside_the_candidate_pool_is_still_found(method, monkeypatch):
     monkeypatch.setattr(finite, "_POOL_POINTS", 20)
     monkeypatch.setattr(finite, "_POOL_ABOVE", 100)
-    assert models.portfolio(20_000, "ball&tight").problem.solve(method=method) == pytest.approx(
-        0.009588452, rel=2e-6
-    )
+    assert models.portfolio(20_000, "ball&tight").problem.solve(method=method) == pytest.approx(0.009588452, rel=2e-6)

@@ -12,9 +12,7 @@ import cvxdro as dro
 from tests.conftest import THOROUGH
 from tests.reference import Set
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Solution may be inaccurate"
-)  # the statuses are checked instead
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # the statuses are checked instead
 
 # Affine in x, and of degree one in (xi, scale) together, so that rescaling the data rescales the loss.
 LEAVES = {
@@ -126,9 +124,7 @@ models = st.builds(
     seed=st.integers(0, 10**6),
     dimension=st.integers(1, 4),
     count=st.integers(1, 6),
-    tree=st.recursive(
-        leaves, lambda trees: st.tuples(st.sampled_from(list(JOINS)), trees, trees), max_leaves=4
-    ),
+    tree=st.recursive(leaves, lambda trees: st.tuples(st.sampled_from(list(JOINS)), trees, trees), max_leaves=4),
     radius=st.sampled_from([0.3, 0.02, 0.0, 1.0, 20.0, None]),
     norm=st.sampled_from([2, 1, np.inf]),
     order=st.sampled_from([1, 2]),
@@ -158,9 +154,9 @@ def test_routes_agree_and_their_distributions_attain_the_value(half, model):
         assert risk.value == close(reference.largest_mean(losses))
         worst = risk.distribution
         reference.assert_contains(worst, 1e-7)
-        assert worst.probabilities @ [
-            model.loss(cp.Constant(point), x).value for point in worst.points
-        ] == close(risk.value)
+        assert worst.probabilities @ [model.loss(cp.Constant(point), x).value for point in worst.points] == close(
+            risk.value
+        )
         values += [problem.value] * ("method" in route or problem.status == cp.OPTIMAL)
     assert values == close([values[0]] * len(values))
 
@@ -184,9 +180,7 @@ def test_radius_zero_is_the_sample_average(model):
 @examples(15, 600)
 @given(models)
 def test_a_larger_set_has_a_larger_value(model):
-    model = replace(
-        model, radius=model.radius or 0.1, tolerances=model.tolerances or (0.2, None), in_constraint=False
-    )
+    model = replace(model, radius=model.radius or 0.1, tolerances=model.tolerances or (0.2, None), in_constraint=False)
     value = model.value()
     for larger in (
         {"radius": 2 * model.radius},

@@ -66,20 +66,14 @@ class AmbiguitySet:
     def _parameters(self) -> list[cp.Parameter]:
         sources = [block.source for block in self._blocks if block.source is not None]
         sources += [] if self._ball is None else [self._ball.radius]
-        return list(
-            {id(parameter): parameter for source in sources for parameter in source.parameters()}.values()
-        )
+        return list({id(parameter): parameter for source in sources for parameter in source.parameters()}.values())
 
     def _is_dpp(self) -> bool:
         """Whether the dual's data is affine in the parameters."""
         ball, blocks = self._ball, [block for block in self._blocks if block.source is not None]
         with dpp_scope():
-            ball_fits = (
-                ball is None or ball.radius.is_constant() or (ball.order == 1 and ball.radius.is_affine())
-            )
-            return ball_fits and all(
-                block.source.is_affine() and not block.feature.has_parameters for block in blocks
-            )
+            ball_fits = ball is None or ball.radius.is_constant() or (ball.order == 1 and ball.radius.is_affine())
+            return ball_fits and all(block.source.is_affine() and not block.feature.has_parameters for block in blocks)
 
     def _table(self) -> MomentTable:
         key = b"".join(parameter_value(parameter).tobytes() for parameter in self._parameters())
@@ -113,9 +107,7 @@ class AmbiguitySet:
                 support, table.features, None, np.ones(1), lower, upper, (np.zeros(1, np.intp), probes[:1])
             )
         samples, radius = ball.samples[ball.weighted], ball.radius_value()
-        typical = np.linalg.norm(
-            probes - samples[np.arange(len(probes)) % len(samples)], ball.norm, axis=1
-        ).mean()
+        typical = np.linalg.norm(probes - samples[np.arange(len(probes)) % len(samples)], ball.norm, axis=1).mean()
         transport = Transport(samples, ball.norm, ball.order, float(typical or 1.0) ** ball.order)
         if ball.nearest is None:
             ball.nearest = nearest_points(support, transport, clock)

@@ -28,9 +28,7 @@ def with_member(ambiguity: Ambiguity, table: MomentTable, samples: Array | None,
     """
     crossed = np.flatnonzero(~(ambiguity.lower <= ambiguity.upper + _SLACK) | (ambiguity.upper == -np.inf))
     if len(crossed):
-        names = dict.fromkeys(
-            table.describe(crossed[0], side) for side in (0, 1) if table.present[side, crossed[0]]
-        )
+        names = dict.fromkeys(table.describe(crossed[0], side) for side in (0, 1) if table.present[side, crossed[0]])
         raise EmptyAmbiguitySetError(
             f"The ambiguity set is empty: no distribution can meet {' and '.join(names)}. Loosen the bounds."
         )
@@ -48,12 +46,8 @@ def with_member(ambiguity: Ambiguity, table: MomentTable, samples: Array | None,
     if closest.bound < -_SLACK:
         raise _why_empty(ambiguity, table, closest.multipliers, closest.exact, clock)
     used = closest.rows[closest.mass > 0]
-    kept = ambiguity.anchors[0][
-        ~np.isin(ambiguity.anchors[0], used.sample)
-    ]  # weights too small for the LP to see
-    return replace(
-        ambiguity, anchors=(np.r_[used.sample, kept], np.vstack([used.points, ambiguity.anchors[1][kept]]))
-    )
+    kept = ambiguity.anchors[0][~np.isin(ambiguity.anchors[0], used.sample)]  # weights too small for the LP to see
+    return replace(ambiguity, anchors=(np.r_[used.sample, kept], np.vstack([used.points, ambiguity.anchors[1][kept]])))
 
 
 def _meets_bounds(ambiguity: Ambiguity, moves: tuple[Indices, Array], mass: Array) -> bool:
@@ -72,7 +66,7 @@ def _thinned(ambiguity: Ambiguity, moves: tuple[Indices, Array]) -> tuple[Indice
 
 def _reach_support(ambiguity: Ambiguity) -> Ambiguity:
     assert ambiguity.transport is not None
-    least = ambiguity.weights @ ambiguity.transport.cost(*ambiguity.anchors)
+    least = float(ambiguity.weights @ ambiguity.transport.cost(*ambiguity.anchors))
     if ambiguity.upper[-1] < least * (1 - 1e-12):
         raise EmptyAmbiguitySetError(
             f"The Wasserstein ball is empty: its samples are not all in the support, and a radius of "
@@ -83,9 +77,7 @@ def _reach_support(ambiguity: Ambiguity) -> Ambiguity:
     return replace(ambiguity, upper=np.r_[ambiguity.upper[:-1], max(ambiguity.upper[-1], least)])
 
 
-def _why_empty(
-    ambiguity: Ambiguity, table: MomentTable, multipliers: Array, exact: bool, clock: Clock
-) -> Exception:
+def _why_empty(ambiguity: Ambiguity, table: MomentTable, multipliers: Array, exact: bool, clock: Clock) -> Exception:
     count, remedy = ambiguity.features.size, "Loosen the bounds, or widen the support."
     where = "on the support" if exact else "that a heuristic search of the box could find"
     alone = ambiguity
@@ -100,36 +92,25 @@ def _why_empty(
             ambiguity.upper[:-1],
             anchor,
         )
-        if (
-            getattr(ambiguity.support, "bounded", True)
-            and (found := least_violation(alone, slice(count), clock)).bound < -_SLACK
-        ):
+        if ambiguity.support.bounded and (found := least_violation(alone, slice(count), clock)).bound < -_SLACK:
             multipliers = found.multipliers
         else:
             alone, where = ambiguity, "in the ball"
             no_budget = replace(ambiguity, upper=np.r_[ambiguity.upper[:-1], 0])
             least = _radius(ambiguity, -least_violation(no_budget, slice(count, None), clock).bound)
-            remedy = (
-                f"Loosen the bounds, or raise the radius: the least that would do is {_rounded_up(least)}."
-            )
+            remedy = f"Loosen the bounds, or raise the radius: the least that would do is {_rounded_up(least)}."
     # The bounds with a multiplier are impossible together. Usually one of the largest is impossible alone.
-    blamed = [
-        k for k in np.argsort(-np.abs(multipliers[:count]), kind="stable") if abs(multipliers[k]) > 1e-9
-    ]
+    blamed = [k for k in np.argsort(-np.abs(multipliers[:count]), kind="stable") if abs(multipliers[k]) > 1e-9]
     for k in blamed[:8]:
         soft = np.arange(alone.size) == k
         free = ~soft & (np.arange(alone.size) < count)
-        single = replace(
-            alone, lower=np.where(free, -1e3, alone.lower), upper=np.where(free, 1e3, alone.upper)
-        )
+        single = replace(alone, lower=np.where(free, -1e3, alone.lower), upper=np.where(free, 1e3, alone.upper))
         if least_violation(single, slice(count), clock).bound < -_SLACK:
             blamed = [k]
             break
     names = list(dict.fromkeys(table.describe(k, int(multipliers[k] > 0)) for k in blamed))
     listed = " together with ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-    return EmptyAmbiguitySetError(
-        f"The ambiguity set is empty: no distribution {where} meets {listed}. {remedy}"
-    )
+    return EmptyAmbiguitySetError(f"The ambiguity set is empty: no distribution {where} meets {listed}. {remedy}")
 
 
 def _radius(ambiguity: Ambiguity, budget: float) -> float:

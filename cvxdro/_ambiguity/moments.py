@@ -84,9 +84,7 @@ class MomentSet(AmbiguitySet):
                 points,
             )
         result._blocks = blocks
-        result._summary = (
-            f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
-        )
+        result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
         return result
 
     def __repr__(self) -> str:
@@ -108,9 +106,7 @@ def _band(
         values = as_floats(tolerance, name)
         require_finite(np.where(values == np.inf, 0, values), name)
         if values.min() < 0:
-            raise ValueError(
-                f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound."
-            )
+            raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
         if is_pandas(tolerance) and values.shape == shape:
             order = column_order(names_of(tolerance), xi.columns, name)
             values = values[order] if values.ndim == 1 else values[order][:, order]
@@ -151,9 +147,7 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
     if not _is_linear_in_expectations(expression, label):
         raise ValueError(f"The moment constraint `{label}` has no E(...) in it.")
     if any(other is not xi for other in random_variables(expression)):
-        raise ValueError(
-            f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}."
-        )
+        raise ValueError(f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}.")
     shapes = [side.shape for side in constraint.args]
     if any(
         np.prod(shape) != expression.size
@@ -170,9 +164,7 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
     with np.errstate(invalid="ignore"):
         root = scale(translate(expression), 1)
     require_finite(
-        np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(
-            expression.shape
-        ),
+        np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(expression.shape),
         f"the bound of `{label}`",
     )
     terms = dict(zip(root.children, root.matrices, strict=True))
@@ -187,15 +179,11 @@ def _is_linear_in_expectations(expression: Any, label: str) -> bool:
     if isinstance(expression, Expectation):
         return True
     if not expression.args and random_variables(expression):
-        raise ValueError(
-            f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E."
-        )
+        raise ValueError(f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E.")
     inside = [_is_linear_in_expectations(arg, label) for arg in expression.args]
     kind = atom_name(expression)
     product = kind in ("MulExpression", "multiply", "kron", "conv", "convolve") and all(inside)
-    if any(inside) and (
-        not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])
-    ):
+    if any(inside) and (not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])):
         raise ValueError(
             f"The moment constraint `{label}` is not linear in its expectations: see {expression}. "
             "Move the function inside E(...), or write an absolute value as two inequalities."

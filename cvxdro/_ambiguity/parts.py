@@ -20,9 +20,7 @@ class Ball:
     radius: cp.Expression
     norm: float
     order: float
-    nearest: Array | None = (
-        None  # each weighted sample's closest support point, once it has been searched for
-    )
+    nearest: Array | None = None  # each weighted sample's closest support point, once it has been searched for
 
     @property
     def weighted(self) -> Indices:
@@ -75,8 +73,7 @@ class MomentTable:
 
     def limits(self) -> tuple[Array, Array]:
         lower, upper = (
-            np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1))
-            for k in (0, 1)
+            np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
         )
         return lower, upper
 
@@ -100,12 +97,8 @@ class MomentTable:
             slot = None if block.feature.has_parameters else latest.get(key)
             sign = 1.0 if slot is None else lead * leads[slot]
             sides = (0, 1) if block.equality else (int(sign > 0),)
-            taken = (
-                [] if slot is None else [sources[slot][side] for side in sides if sources[slot][side] >= 0]
-            )
-            if slot is None or (
-                taken and any(self._origins[r][0].bound.has_parameters for r in (row, *taken))
-            ):
+            taken = [] if slot is None else [sources[slot][side] for side in sides if sources[slot][side] >= 0]
+            if slot is None or (taken and any(self._origins[r][0].bound.has_parameters for r in (row, *taken))):
                 slot, sign, sides = len(rows), 1.0, (0, 1) if block.equality else (1,)
                 rows.append(row)
                 leads.append(lead)

@@ -55,9 +55,7 @@ class WassersteinSet(AmbiguitySet):
             radius = cp.Constant(as_number(radius, "radius"))
         elif radius.variables() or random_variables(radius) or radius.size != 1:
             raise ValueError(f"radius must be a number or a scalar cp.Parameter, but is {radius!r}.")
-        self._ball = Ball(
-            points, as_weights(weights, len(points)), radius, as_norm(norm), as_number(order, "order", 1)
-        )
+        self._ball = Ball(points, as_weights(weights, len(points)), radius, as_norm(norm), as_number(order, "order", 1))
 
     def to_frame(self) -> Any:
         """The samples and their weights, as a pandas DataFrame."""

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._cvxpy import Elementwise, jacobians
+from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats, require_finite
 from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, Product
 
@@ -58,9 +59,7 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
         return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
-    results = [
-        as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)
-    ]
+    results = [as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)]
     return np.reshape(results, (len(results), -1)).T
 
 
@@ -70,9 +69,7 @@ def _inside(node: Nonlinear, argument: Array) -> Array:
     A solver's iterates may leave the domain. There a rule is continued along its last tangent, which keeps
     every cut valid; `leaves_domain` tells whether that happened.
     """
-    return (
-        argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
-    )
+    return argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
 
 
 def leaves_domain(node: Nonlinear, argument: Array) -> bool:
@@ -85,10 +82,7 @@ def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
     count = max(child.shape[1] for child in children)
     shapes = [arg.shape for arg in node.atom.args]
     return [
-        [
-            child[:, min(j, child.shape[1] - 1)].reshape(shape)
-            for child, shape in zip(children, shapes, strict=True)
-        ]
+        [child[:, min(j, child.shape[1] - 1)].reshape(shape) for child, shape in zip(children, shapes, strict=True)]
         for j in range(count)
     ]
 
@@ -131,17 +125,36 @@ def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
             argument = values[node.children[0]].reshape(node.width, node.size, -1)
             return (node.rule.slope(_inside(node, argument)) * adjoint).reshape(node.children[0].size, -1)
     assert isinstance(node, Opaque)
-    matrices = [
-        jacobians(node.atom, args) for args in _point_by_point(node, [values[c] for c in node.children])
-    ]
-    result = np.full((node.children[k].size, adjoint.shape[1]), np.nan)
-    for j, column in enumerate(adjoint.T):
-        found = matrices[min(j, len(matrices) - 1)]
-        if k < len(found) and found[k] is not None:
-            matrix = as_floats(found[k], "A gradient").reshape(len(result), node.size)
-            pulled = matrix @ column.reshape(node.atom.shape).ravel("F")
-            result[:, j] = pulled.reshape(node.atom.args[k].shape, order="F").ravel()
-    return result
+    slopes = [_checked_jacobian(node, k, args) for args in _point_by_point(node, [values[c] for c in node.children])]
+    return np.array([slopes[min(j, len(slopes) - 1)] @ column for j, column in enumerate(adjoint.T)]).T
+
+
+def _checked_jacobian(node: Opaque, k: int, args: list[Array]) -> Array:
+    """CVXPY's derivative of an atom in one argument, NaN where there is none.
+
+    Some of CVXPY's gradients are wrong in some releases, and a wrong one would cut off the optimum. So each
+    is tried against the atom's values on both sides.
+    """
+    atom, shape = node.atom, node.atom.args[k].shape
+    refusal = SolverError(
+        f"CVXPY has no reliable gradient for the atom {type(atom).__name__}, which this method needs. "
+        "A plain prob.solve() takes it."
+    )
+    try:
+        found = [*jacobians(atom, args), *[None] * k][k]
+    except (NotImplementedError, ValueError) as error:
+        raise refusal from error
+    if found is None:
+        return np.full((args[k].size, node.size), np.nan)
+    jacobian = as_floats(found, "A gradient").reshape(shape + atom.shape, order="F").reshape(args[k].size, node.size)
+    step = 1e-3 * (np.abs(args[k]).max() or 1) * np.random.default_rng(0).normal(size=shape)
+    step = step + step.T if len(shape) == 2 and np.array_equal(args[k], args[k].T) else step
+    here, bend = np.ravel(atom.numeric(args)), 1 if atom.is_atom_convex() else -1
+    for move in (step, -step):
+        rise = np.ravel(atom.numeric([*args[:k], args[k] + move, *args[k + 1 :]])) - here
+        if np.any(bend * (rise - move.ravel() @ jacobian) < -1e-7 * (np.abs(here) + np.abs(rise))):
+            raise refusal
+    return jacobian
 
 
 class Folded:

@@ -65,8 +65,7 @@ class MomentFeatures:
         _, linear, quadratic = self.polynomial(weights)
         hessian = quadratic + quadratic.T
         steepest = (
-            np.abs(linear + hessian @ ((lower + upper) / 2 - self.centre))
-            + np.abs(hessian) @ (upper - lower) / 2
+            np.abs(linear + hessian @ ((lower + upper) / 2 - self.centre)) + np.abs(hessian) @ (upper - lower) / 2
         )
         constant = float(np.linalg.norm(steepest, DUAL_NORM[norm]))
         mix = np.abs(weights @ self.matrix[:, self._side**2 :])
@@ -151,9 +150,5 @@ class _Expansion:
         left = left.tocoo()
         pairs = right[left.row].tocoo()
         a, b = left.col[pairs.row], pairs.col
-        column = np.minimum(a, b) * self._side + np.maximum(
-            a, b
-        )  # a constant factor leaves the other's column
-        return sp.csr_array(
-            (left.data[pairs.row] * pairs.data, (left.row[pairs.row], column)), shape=left.shape
-        )
+        column = np.minimum(a, b) * self._side + np.maximum(a, b)  # a constant factor leaves the other's column
+        return sp.csr_array((left.data[pairs.row] * pairs.data, (left.row[pairs.row], column)), shape=left.shape)

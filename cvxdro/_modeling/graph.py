@@ -105,9 +105,7 @@ def combine(terms: Iterable[tuple[Any, Node]], offset: Array | float = 0.0) -> A
     for matrix, node in terms:
         parts = [(matrix, node)]
         if isinstance(node, Affine):
-            parts = [
-                (matrix @ inner, child) for inner, child in zip(node.matrices, node.children, strict=True)
-            ]
+            parts = [(matrix @ inner, child) for inner, child in zip(node.matrices, node.children, strict=True)]
         offset = offset + (matrix @ node.offset if isinstance(node, Affine) else np.zeros(matrix.shape[0]))
         for part, child in parts:
             merged[child] = merged[child] + part if child in merged else part

@@ -60,9 +60,7 @@ class Lift:
             case Product():
                 return cp.multiply(*(self(child, count) for child in node.children))
             case Nonlinear():
-                argument = cp.reshape(
-                    self(node.children[0], count), (node.width, node.size * count), order="C"
-                )
+                argument = cp.reshape(self(node.children[0], count), (node.width, node.size * count), order="C")
                 return self._nonlinear(node, argument)
         assert isinstance(node, Opaque)
         return self._point_by_point(node, count)
@@ -85,15 +83,11 @@ class Lift:
             if isinstance(child, Affine) and not child.children:
                 return cp.Constant(child.offset.reshape(original.shape))
             if isinstance(child, Input) and original is child.leaf:
-                return self._stand_ins[
-                    id(original)
-                ]  # keeps attributes such as PSD, which the atom may ask for
+                return self._stand_ins[id(original)]  # keeps attributes such as PSD, which the atom may ask for
             return cp.reshape(self(child, count)[j::count], original.shape, order="C")
 
         columns = [
-            node.atom.copy(
-                [argument(child, arg, j) for child, arg in zip(node.children, node.atom.args, strict=True)]
-            )
+            node.atom.copy([argument(child, arg, j) for child, arg in zip(node.children, node.atom.args, strict=True)])
             for j in range(count)
         ]
         stacked = cp.vstack([cp.vec(column, order="C") for column in columns])
@@ -112,9 +106,7 @@ def nonzeros_per_point(root: Node) -> float:
     total = 0
     for node in in_order(root):
         if isinstance(node, Affine) and node.has_variables and node.degree:
-            total += sum(
-                m.nnz for m, child in zip(node.matrices, node.children, strict=True) if child.has_variables
-            )
+            total += sum(m.nnz for m, child in zip(node.matrices, node.children, strict=True) if child.has_variables)
         elif isinstance(node, Nonlinear | Opaque) and node.has_variables and node.degree:
             total += sum(child.size for child in node.children)
     return total

@@ -88,9 +88,7 @@ class RandomVariable(_RandomLeaf):
         nonneg = bool(self._lower.min() >= 0)
         super().__init__(shape, nonneg=nonneg, nonpos=not nonneg and bool(self._upper.max() <= 0))
 
-    def apply(
-        self, function: Callable[[Array], ArrayLike], *, lipschitz: float | None = None
-    ) -> cp.Expression:
+    def apply(self, function: Callable[[Array], ArrayLike], *, lipschitz: float | None = None) -> cp.Expression:
         """A random expression from a vectorised NumPy function.
 
         Parameters
@@ -107,9 +105,7 @@ class RandomVariable(_RandomLeaf):
         >>> RandomVariable([1.0, 2.0, 3.0]).apply(lambda points: points > 1.5).shape
         ()
         """
-        return AppliedFunction(
-            self, function, None if lipschitz is None else as_number(lipschitz, "lipschitz")
-        )
+        return AppliedFunction(self, function, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
 
     def name(self) -> str:
         """How xi is printed."""
@@ -194,9 +190,7 @@ def E(expression: cp.Expression) -> cp.Expression:
             "cannot depend on a decision; to bound an expected loss, use max_expectation(loss, ambiguity)."
         )
     if any(isinstance(node, Expectation) for node in subexpressions(expression)):
-        raise ValueError(
-            f"E({expression}) has an E inside it, which is not linear. Use a number for the inner one."
-        )
+        raise ValueError(f"E({expression}) has an E inside it, which is not linear. Use a number for the inner one.")
     return Expectation(expression)
 
 

@@ -54,9 +54,7 @@ class Translator:
         if isinstance(expression, cp.Constant):
             return constant(as_floats(expression.value, "A constant"))
         if not isinstance(expression, Atom):
-            raise ValueError(
-                f"{type(expression).__name__} is not supported inside a loss or a moment. Move it out."
-            )
+            raise ValueError(f"{type(expression).__name__} is not supported inside a loss or a moment. Move it out.")
         args = [self(arg) for arg in expression.args]
         if isinstance(expression, Expectation):
             return args[0]
@@ -129,9 +127,7 @@ def _divide(atom: Any, args: list[Node]) -> Node:
     top, bottom = _broadcast(atom, args)
     if is_constant(bottom) and not _values(bottom, (-1,)).all():
         raise ValueError(f"{atom} divides by zero.")
-    inverse = (
-        constant(1 / _values(bottom, (-1,))) if is_constant(bottom) else Nonlinear(rules.Power(-1), bottom)
-    )
+    inverse = constant(1 / _values(bottom, (-1,))) if is_constant(bottom) else Nonlinear(rules.Power(-1), bottom)
     return _times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
@@ -163,9 +159,7 @@ def _power(atom: Any, args: list[Node]) -> Node | None:
     p = exponent(atom)
     if p is None:
         return None
-    return (
-        constant(np.ones(atom.size)) if p == 0 else args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
-    )
+    return constant(np.ones(atom.size)) if p == 0 else args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
 
 
 def _quad_over_lin(atom: Any, args: list[Node]) -> Node | None:
@@ -211,9 +205,7 @@ def _probe_linear(atom: Any, args: list[Node], k: int) -> Node:
     return combine([(sp.vstack(columns).T.tocsr(), args[k])])
 
 
-_REARRANGING = (
-    "index special_index reshape transpose Promote broadcast_to Hstack Vstack Concatenate diag_vec diag_mat"
-)
+_REARRANGING = "index special_index reshape transpose Promote broadcast_to Hstack Vstack Concatenate diag_vec diag_mat"
 
 # For each atom, a function of the atom and its translated arguments. None means that it does not apply.
 _RULES: dict[str, Callable[[Any, list[Node]], Node | None]] = {

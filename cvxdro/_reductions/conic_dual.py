@@ -44,9 +44,7 @@ def box_nonzeros(case: WorstCase) -> float:
     return 9.0 * pieces * case.ambiguity._ball.samples.size
 
 
-def box_rows(
-    case: WorstCase, ambiguity: Ambiguity, duals: list[Multipliers], stand_ins: dict[int, Any]
-) -> list[Any]:
+def box_rows(case: WorstCase, ambiguity: Ambiguity, duals: list[Multipliers], stand_ins: dict[int, Any]) -> list[Any]:
     region, transport = ambiguity.support, ambiguity.transport
     assert isinstance(region, Region) and transport is not None
     samples, centre, reach = transport.samples, ambiguity.features.centre, region.reach

@@ -43,9 +43,7 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     require_dcp(problem)
     duals = {id(atom): _expand(atom, atom.args) for atom in worst_cases(problem)}
     objective, constraints = substitute(problem, {key: dual[0] for key, dual in duals.items()})
-    return cp.Problem(
-        objective, constraints + [constraint for dual in duals.values() for constraint in dual[1]]
-    )
+    return cp.Problem(objective, constraints + [constraint for dual in duals.values() for constraint in dual[1]])
 
 
 def worst_cases(problem: cp.Problem) -> list[WorstCaseExpectation]:
@@ -77,9 +75,7 @@ def register() -> None:
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
 
 
-def _expand(
-    atom: WorstCaseExpectation, args: list[cp.Expression]
-) -> tuple[cp.Expression, list[cp.Constraint]]:
+def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
     case = atom._case
     if not case.variables:
         value = partial(atom.numeric, [])
@@ -111,9 +107,7 @@ def _finite_rows(
             constraints.append(losses <= dual.levels[0] + charge)
         return lift.constraints + constraints
     losses, constraints = lift(case.root), []
-    cost = (
-        cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
-    )
+    cost = cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
     sample, point = np.divmod(np.arange(len(cost)), count)
     for k, dual in enumerate(duals):
         score = losses[k * count : (k + 1) * count]
@@ -163,9 +157,7 @@ class _Guard:
 
     def __call__(self) -> float:
         if self._inside_features() != self._built_in:
-            raise ValueError(
-                "A parameter inside E(...) has changed since reformulate() was called. Call it again."
-            )
+            raise ValueError("A parameter inside E(...) has changed since reformulate() was called. Call it again.")
         for parameter in self._case.parameters:
             parameter_value(parameter)
         self._case.ambiguity._resolve()
@@ -173,9 +165,4 @@ class _Guard:
 
     def _inside_features(self) -> list[bytes]:
         blocks = [block for block in self._case.ambiguity._blocks if block.feature.has_parameters]
-        return [
-            parameter_value(n.leaf).tobytes()
-            for b in blocks
-            for n in in_order(b.feature)
-            if hasattr(n, "leaf")
-        ]
+        return [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]

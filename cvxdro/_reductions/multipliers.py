@@ -20,16 +20,15 @@ class Multipliers:
         self.levels = cp.Variable(len(ambiguity.weights))
         self.objective = ambiguity.weights @ self.levels
         self.constraints: list[cp.Constraint] = []
-        self.moments = self.transport_price = None
+        self.moments: Any = None
+        self.transport_price: Any = None
         if ambiguity.features.size:
             self._add_moments(source, ambiguity, stand_ins)
         if source._ball is not None and ambiguity.transport is not None:
             radius, budget = source._ball.radius, ambiguity.upper[-1]
             if any(stand_ins[id(parameter)].parameters() for parameter in radius.parameters()):
                 radius = cp.reshape(radius, (), order="C")
-                budget = (
-                    radius if source._ball.order == 1 else radius**source._ball.order
-                ) / ambiguity.transport.unit
+                budget = (radius if source._ball.order == 1 else radius**source._ball.order) / ambiguity.transport.unit
             self.transport_price = cp.Variable()
             self.objective += budget * self.transport_price
             self.constraints.append(self.transport_price >= 0)

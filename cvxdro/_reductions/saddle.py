@@ -105,8 +105,7 @@ class Reduction:
             end = middle + sum(variable.size for variable in case.variables)
             columns = selection[start:middle].indices
             terms += [
-                Term(loss, ambiguity, selection[middle:end], int(columns[k]))
-                for k, loss in enumerate(case.losses)
+                Term(loss, ambiguity, selection[middle:end], int(columns[k])) for k, loss in enumerate(case.losses)
             ]
             start = end
         return terms

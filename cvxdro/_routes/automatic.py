@@ -28,9 +28,7 @@ def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
     if refused is None and options.solver is None and not options.solver_options:
         run.notes["reason"] = large
         return run_spdhg(run)
-    run.notes["reason"] = f"{large}, and " + (
-        f"spdhg does not take {refused}" if refused else "a solver was named"
-    )
+    run.notes["reason"] = f"{large}, and " + (f"spdhg does not take {refused}" if refused else "a solver was named")
     return run_cutting_plane(run)
 
 

@@ -25,9 +25,7 @@ def run_cutting_plane(run: Run) -> float:
     options, reduction = run.options, run.reduction
     native = reduction.is_linear and options.solver in (None, cp.HIGHS)
 
-    def solve(
-        saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None
-    ) -> Outcome:
+    def solve(saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None) -> Outcome:
         layout, form = Layout(saddle), reduction.form
         master: Master = (
             HighsMaster(
@@ -44,9 +42,7 @@ def run_cutting_plane(run: Run) -> float:
         if start is not None:
             used = (state.rows[state.mass > 0] for state in start.terms)
             known = [term.retaken(rows)[0] for term, rows in zip(saddle.terms, used, strict=True)]
-        outcome = driver.solve(
-            layout, master, run.effort, options.tol, options.max_iters or _MAX_ROUNDS, report, known
-        )
+        outcome = driver.solve(layout, master, run.effort, options.tol, options.max_iters or _MAX_ROUNDS, report, known)
         run.notes["master_solver"] = master.name
         return outcome
 

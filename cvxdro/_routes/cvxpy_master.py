@@ -29,9 +29,7 @@ _ACCURATE: dict[str, dict[str, Any]] = {
 class CvxpyMaster:
     relaxed = False
 
-    def __init__(
-        self, reduction: Reduction, layout: Layout, solver: str | None, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, reduction: Reduction, layout: Layout, solver: str | None, options: dict[str, Any]) -> None:
         self._reduction, self._layout, self._options = reduction, layout, options
         self._solver = solver or (None if reduction.is_mixed_integer else cp.CLARABEL)
         self.name = str(self._solver)
@@ -41,9 +39,7 @@ class CvxpyMaster:
         layout, reduction = self._layout, self._reduction
         scale = units.objective / units.flow
         for slot in layout.slots:
-            scale[slot.levels] = scale[slot.term.epigraph] = (
-                units.objective / units.multiplier[slot.rows.start]
-            )
+            scale[slot.levels] = scale[slot.term.epigraph] = units.objective / units.multiplier[slot.rows.start]
         parts, replacements, start = [], {}, 0
         for variable in reduction.watched:
             factor = np.ones(variable.size)
@@ -53,9 +49,7 @@ class CvxpyMaster:
             parts.append((variable, factor))
             start += variable.size
         self._parts = parts + ([(cp.Variable(layout.size - start), scale[start:])] if layout.slots else [])
-        objective, self._constraints = substitute(
-            cp.Problem(reduction.objective, reduction.constraints), replacements
-        )
+        objective, self._constraints = substitute(cp.Problem(reduction.objective, reduction.constraints), replacements)
         self._objective, self._unit = objective * (1 / units.objective), units.objective
         self._matrix, self._rhs, self._size = layout.matrix[:0], np.zeros(0), np.zeros(0)
         self.add(layout.matrix, layout.rhs, units.objective / units.multiplier)
@@ -75,25 +69,17 @@ class CvxpyMaster:
             rows.append(cp.abs(cp.multiply(1 / reach[limited], u[limited])) <= 1)
         solution = self._solve(cp.Problem(self._objective, self._constraints + rows), clock)
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return Step(
-                "unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate")
-            )
-        point = [
-            factor * as_floats(solution.primal_vars[v.id], "A solution").ravel() for v, factor in self._parts
-        ]
+            return Step("unbounded" if "unbounded" in solution.status else solution.status.removesuffix("_inaccurate"))
+        point = [factor * as_floats(solution.primal_vars[v.id], "A solution").ravel() for v, factor in self._parts]
         solution.dual_vars = {key: self._unit * dual for key, dual in (solution.dual_vars or {}).items()}
         y = None
         if not self._reduction.is_mixed_integer:
             y = np.ravel(solution.dual_vars[rows[0].id]) / self._size if len(self._rhs) else np.zeros(0)
         sign = -1 if isinstance(self._objective, cp.Maximize) else 1
-        return Step(
-            solution.status, np.concatenate(point), y, sign * self._unit * float(solution.opt_val), solution
-        )
+        return Step(solution.status, np.concatenate(point), y, sign * self._unit * float(solution.opt_val), solution)
 
     def _solve(self, problem: cp.Problem, clock: Clock) -> Any:
-        limit = (
-            time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
-        )
+        limit = time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
         for defaults in (_ACCURATE.get(self.name, {}), {}):
             solution = solve_aside(problem, self._solver, defaults | (limit or {}) | self._options)
             self.name = solution.attr["solver_name"]

@@ -33,11 +33,7 @@ class Log:
         for term in terms:
             ambiguity = term.ambiguity
             where = "a box" if isinstance(ambiguity.support, Region) else f"{len(ambiguity.support):,} points"
-            ball = (
-                "no ball"
-                if ambiguity.transport is None
-                else f"a ball around {len(ambiguity.weights):,} samples"
-            )
+            ball = "no ball" if ambiguity.transport is None else f"a ball around {len(ambiguity.weights):,} samples"
             self._line(f"  on {where}, with {ball} and {ambiguity.features.size} moments")
 
     def round(self, entry: dict[str, float]) -> None:

@@ -42,28 +42,20 @@ class Options:
     solver_options: dict[str, Any] = field(default_factory=dict)
 
 
-def parse(
-    method: str, args: tuple[Any, ...], given: dict[str, Any], without: Collection[str] = ()
-) -> Options:
+def parse(method: str, args: tuple[Any, ...], given: dict[str, Any], without: Collection[str] = ()) -> Options:
     if args:
         raise TypeError(f'method="{method}" takes options by name only, but got {args[0]!r}.')
     known = [option.name for option in fields(Options) if option.name not in without]
-    given = {
-        name: value for name, value in given.items() if name in known or (name, value) != ("solver", None)
-    }
+    given = {name: value for name, value in given.items() if name in known or (name, value) != ("solver", None)}
     for name in given.keys() - known:
         if name == "solver":
             hint = 'For another solver, leave out method=, or use method="cutting_plane".'
         else:
             nearest = (
-                ["tol"]
-                if name.startswith("eps") or "tol" in name
-                else difflib.get_close_matches(name, known, 1, 0.5)
+                ["tol"] if name.startswith("eps") or "tol" in name else difflib.get_close_matches(name, known, 1, 0.5)
             )
             hint = f"Did you mean {nearest[0]!r}?" if nearest else ""
-        raise TypeError(
-            f'Unknown option {name!r} for method="{method}". {hint} Its options are {", ".join(known)}.'
-        )
+        raise TypeError(f'Unknown option {name!r} for method="{method}". {hint} Its options are {", ".join(known)}.')
     checked = {name: value for name, value in given.items() if value is not None or name == "seed"}
     for name, least in (("max_iters", 1), ("threads", 1), ("seed", 0)):
         if checked.get(name) is not None:

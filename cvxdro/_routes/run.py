@@ -46,8 +46,7 @@ class Run:
                 outcome = Outcome(cp.USER_LIMIT)
             terms = [] if saddle is None else saddle.terms
             reasons = (
-                case.why_inexact(k, t.ambiguity)
-                for (case, k), t in zip(self.reduction.entries, terms, strict=False)
+                case.why_inexact(k, t.ambiguity) for (case, k), t in zip(self.reduction.entries, terms, strict=False)
             )
             reason = next(filter(None, reasons), None)
             if reason is not None:
@@ -97,6 +96,4 @@ class Run:
                 "lower bound on the true largest expected loss."
             )
         elif outcome.status == cp.OPTIMAL_INACCURATE:
-            warn(
-                f"Solution may be inaccurate: the master solver could not reach tol.{gap} Try another solver."
-            )
+            warn(f"Solution may be inaccurate: the master solver could not reach tol.{gap} Try another solver.")

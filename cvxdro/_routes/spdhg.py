@@ -32,9 +32,7 @@ def run_spdhg(run: Run) -> float:
         )
     settings = Settings(run.options.tol, run.options.max_iters or Settings.max_iters, run.options.seed)
 
-    def solve(
-        saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None
-    ) -> Outcome:
+    def solve(saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None) -> Outcome:
         return driver.solve(saddle, settings, run.effort, report, start)
 
     return run("spdhg", run.reduction.saddle, solve)

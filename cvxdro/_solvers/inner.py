@@ -17,6 +17,7 @@ from cvxdro._solvers.problem import Ambiguity, Loss, Maxima, Outcome, Region, Sa
 from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads, serial_blas
 
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
+_UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off
 _HEURISTIC = 1e-6  # and where local ascent makes more accuracy pointless
 
 
@@ -71,11 +72,9 @@ def worst_case(
     term = fixed_term(loss, x, ambiguity)
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
     layout = _layout(term)
-    tol = _EXACT if exact else _HEURISTIC
+    tol = _HEURISTIC if not exact else _EXACT if ambiguity.support.bounded else _UNBOUNDED
     with serial_blas():
-        outcome = driver.solve(
-            layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known
-        )
+        outcome = driver.solve(layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known)
     return _only_term(outcome)
 
 
@@ -88,9 +87,7 @@ def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermStat
     limits = np.full(layout.size, np.inf)
     limits[layout.slots[0].multipliers][soft] = 1.0
     with serial_blas():
-        outcome = driver.solve(
-            layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7
-        )
+        outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7)
     return _only_term(outcome)
 
 

@@ -42,9 +42,7 @@ class Layout:
         self.slots: list[Slot] = []
         self.host = host = sp.coo_array(problem.A)
         groups = np.array([1] * (problem.zero + problem.nonneg) + list(problem.second_order), np.intp)
-        self.leader = np.repeat(
-            groups.cumsum() - groups, groups
-        )  # each row's own number, or its cone's first
+        self.leader = np.repeat(groups.cumsum() - groups, groups)  # each row's own number, or its cone's first
         self.host_sizes = abs(sp.csr_array(problem.A))
         entries = [(host.row, host.col, host.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
@@ -62,26 +60,20 @@ class Layout:
         if problem.P is not None:
             used |= problem.P.diagonal() != 0
         # The weight of each term that enters the objective linearly and appears nowhere else.
-        self.direct = np.array(
-            [0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms]
-        )
+        self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
 
     def sparse_rows(self, slot: Slot, rows: Rows) -> Any:
         """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""
         count, width = len(rows), len(slot.columns) + 1
         data = np.c_[rows.coefficients[:, slot.present], np.full(count, -1.0)]
         columns = np.c_[np.broadcast_to(slot.columns, (count, width - 1)), slot.levels.start + rows.sample]
-        matrix = sp.csr_array(
-            (data.ravel(), columns.ravel(), np.arange(count + 1) * width), (count, self.size)
-        )
+        matrix = sp.csr_array((data.ravel(), columns.ravel(), np.arange(count + 1) * width), (count, self.size))
         matrix.sum_duplicates()  # a symmetric matrix variable has two entries in one column
         matrix.eliminate_zeros()
         return matrix
 
 
-def _place(
-    term: Term, column: int, local: int, row: int
-) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
+def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
     lower, upper, weights = term.ambiguity.lower, term.ambiguity.upper, term.ambiguity.weights
     multipliers, levels = column + np.arange(len(lower)), local + np.arange(len(weights))
     one_sided = np.isinf(lower) | np.isinf(upper)

@@ -137,11 +137,7 @@ class Ambiguity:
 
     def usage(self, sample: Indices, points: Array) -> Array:
         moments = self.features(points)
-        return (
-            moments
-            if self.transport is None
-            else np.column_stack([moments, self.transport.cost(sample, points)])
-        )
+        return moments if self.transport is None else np.column_stack([moments, self.transport.cost(sample, points)])
 
     def project(self, multipliers: Array) -> Array:
         """The nearest multipliers whose signs suit the one-sided bounds."""

@@ -33,9 +33,7 @@ class Units:
         return float(min(ordinary, (abs(value) + error) / (_NOTHING * first_scale)))
 
 
-def measure_units(
-    layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0
-) -> Units:
+def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0) -> Units:
     """Units at the point x, given each term's rows and their multipliers. `least` bounds `objective` below."""
     problem, count, host = layout.problem, len(layout.problem.b), layout.host
     entries = [(layout.leader[host.row], host.col, np.abs(host.data))]
@@ -68,18 +66,14 @@ def measure_units(
         objective = max(own + multiplier[count:] @ loss, (multiplier[:count] * missed).max(initial=0), least)
         # With no constant anywhere to go by, take the decisions to be of unit size.
         objective = float(
-            objective
-            or (np.median(given) if len(given) else np.delete(flow, epigraphs).max(initial=0))
-            or 1.0
+            objective or (np.median(given) if len(given) else np.delete(flow, epigraphs).max(initial=0)) or 1.0
         )
 
     flows, multipliers = np.zeros(layout.size), np.zeros(len(layout.rhs))
     flows[: len(x)], multipliers[:count] = total, multiplier[:count]
     for slot, weight in zip(layout.slots, multiplier[count:], strict=True):
         bounds = np.abs([slot.term.ambiguity.lower, slot.term.ambiguity.upper])
-        flows[slot.multipliers] = weight * bounds.max(
-            0, initial=1.0, where=bounds < np.inf
-        )  # usage is about 1
+        flows[slot.multipliers] = weight * bounds.max(0, initial=1.0, where=bounds < np.inf)  # usage is about 1
         flows[slot.magnitudes] = multipliers[slot.rows] = weight
         multipliers[slot.rows][1 : 1 + len(slot.signed)] = flows[slot.signed]
         flows[slot.levels] = weight * slot.term.ambiguity.weights
@@ -102,9 +96,7 @@ def _term_sizes(slot: Slot, rows: Rows, mass: Array, x: Array) -> tuple[Indices,
         )
         np.maximum.at(highest, rows.sample, values)
         usual = (
-            plan @ sizes
-            or (sizes * even)[values == highest[rows.sample]].mean()
-            or np.quantile(sizes[sizes > 0], 0.25)
+            plan @ sizes or (sizes * even)[values == highest[rows.sample]].mean() or np.quantile(sizes[sizes > 0], 0.25)
         )
         cap = max(_OUTLIER * usual, 1e-9 * sizes.max())
         even *= cap / np.maximum(sizes, cap)
@@ -112,9 +104,7 @@ def _term_sizes(slot: Slot, rows: Rows, mass: Array, x: Array) -> tuple[Indices,
     return columns, share @ np.abs(slopes), share @ sizes, plan @ sizes
 
 
-def _spread(
-    row: Indices, column: Indices, size: Array, flow: Array, multiplier: Array
-) -> tuple[Array, Array]:
+def _spread(row: Indices, column: Indices, size: Array, flow: Array, multiplier: Array) -> tuple[Array, Array]:
     """Fill the zeros of `flow` and `multiplier` so that ``multiplier[row] * size`` is about ``flow[column]``."""
     while (pending := multiplier[row] == 0).any():
         reached = pending & (flow[column] > 0)

@@ -92,9 +92,7 @@ class Box:
         """
         given = np.atleast_1d(points_per_axis).tolist()
         if len(given) not in (1, self.lower.size):
-            raise ValueError(
-                f"points_per_axis has {len(given)} entries, but the box has {self.lower.size} axes."
-            )
+            raise ValueError(f"points_per_axis has {len(given)} entries, but the box has {self.lower.size} axes.")
         counts = [as_count(count, "points_per_axis") for count in given] * (self.lower.size // len(given))
         self._require_buildable(math.prod(counts), "grid")
         points = np.empty((math.prod(counts), len(counts)))
@@ -159,9 +157,7 @@ class Support:
 
     def to_frame(self) -> Any:
         """The points as a pandas DataFrame."""
-        return make_frame(
-            np.array(self._table.array), columns=column_labels(self.columns, self._table.dimension)
-        )
+        return make_frame(np.array(self._table.array), columns=column_labels(self.columns, self._table.dimension))
 
     def __len__(self) -> int:
         return len(self._table)

@@ -79,9 +79,7 @@ def enclosing_box(support: Support, box: Box | None) -> Box:
     if box is not None:
         return support._aligned(box)
     if support.box is None:
-        raise ValueError(
-            "This support is a plain array, so its region is unknown. Pass box=Box(lower, upper)."
-        )
+        raise ValueError("This support is a plain array, so its region is unknown. Pass box=Box(lower, upper).")
     return support.box
 
 

@@ -18,6 +18,8 @@ class PointTable:
     it gets a checksum instead, which `require_unchanged` compares.
     """
 
+    bounded = True
+
     def __init__(self, data: Any) -> None:
         mapped = _is_mapped(data)
         array = np.asarray(data) if mapped else as_floats(data, "the support")

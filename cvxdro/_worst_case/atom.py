@@ -38,9 +38,7 @@ class WorstCaseExpectation(Atom):
             return None
         return self._each(lambda k: distribution_of(case.ambiguity, *case.plan(k, x)), Distribution)[()]
 
-    def discretization_error(
-        self, box: Box | None = None, *, lipschitz: float | None = None
-    ) -> DiscretizationError:
+    def discretization_error(self, box: Box | None = None, *, lipschitz: float | None = None) -> DiscretizationError:
         """Bound how much worse the worst case over the whole box is, at the variables' current values.
 
         Parameters
@@ -54,9 +52,7 @@ class WorstCaseExpectation(Atom):
         x = self._case.decision()
         if x is None:
             raise ValueError("The variables have no values yet. Solve the problem, or assign them, first.")
-        return DiscretizationError(
-            self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz")
-        )
+        return DiscretizationError(self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
 
     def numeric(self, values: list[Any]) -> Any:
         case, x = self._case, self._case.decision(values)
@@ -71,14 +67,9 @@ class WorstCaseExpectation(Atom):
         assert x is not None
         plans = [case.plan(k, x) for k in range(self.size)]
         slopes = np.array(
-            [
-                mass @ loss.tangents(x, rows.points)[1]
-                for loss, (rows, mass) in zip(case.losses, plans, strict=True)
-            ]
+            [mass @ loss.tangents(x, rows.points)[1] for loss, (rows, mass) in zip(case.losses, plans, strict=True)]
         )
-        parts = np.split(
-            case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1
-        )
+        parts = np.split(case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1)
         return [
             sp.csc_array(part.reshape(self.shape + variable.shape).reshape(self.size, -1, order="F").T)
             for part, variable in zip(parts, case.variables, strict=False)

@@ -81,9 +81,7 @@ class DiscretizationError:
         if not region.bounded:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
-        constant += ambiguity.features.lipschitz(
-            multipliers[: ambiguity.features.size], lower, upper, self._norm
-        )
+        constant += ambiguity.features.lipschitz(multipliers[: ambiguity.features.size], lower, upper, self._norm)
         if (transport := ambiguity.transport) is not None:
             farthest = np.linalg.norm(
                 np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1

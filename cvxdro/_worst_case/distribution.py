@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._ambiguity.base import AmbiguitySet
-from cvxdro._inputs import Array, Names, column_labels, make_frame
+from cvxdro._inputs import Array, Names, column_labels, group_sums, make_frame
 from cvxdro._solvers.problem import Ambiguity, Rows
 
 
@@ -44,9 +44,7 @@ class Distribution:
         return frame
 
     def __repr__(self) -> str:
-        mean = np.array2string(
-            np.asarray(self.probabilities @ self.points), precision=4, separator=", ", threshold=6
-        )
+        mean = np.array2string(np.asarray(self.probabilities @ self.points), precision=4, separator=", ", threshold=6)
         moved = "" if self.samples is None else f", moved from {len(self.samples):,} samples"
         return f"Distribution({len(self.points):,} atoms, mean {mean}{moved})"
 
@@ -56,10 +54,10 @@ class Distribution:
 
 def normalised(ambiguity: Ambiguity, rows: Rows, mass: Array, noise: float) -> tuple[Rows, Array] | None:
     """The rows with mass, scaled to add up to each sample's weight. None if a sample has none."""
-    total = np.bincount(rows.sample, mass, len(ambiguity.weights))
+    total = group_sums(rows.sample, mass, len(ambiguity.weights))
     kept = mass * rows.stretch > noise * total[rows.sample]
     rows, mass = rows[kept], mass[kept]
-    total = np.bincount(rows.sample, mass, len(ambiguity.weights))
+    total = group_sums(rows.sample, mass, len(ambiguity.weights))
     return (rows, mass * (ambiguity.weights / total)[rows.sample]) if total.all() else None
 
 
@@ -87,11 +85,9 @@ def polished(ambiguity: Ambiguity, rows: Rows, mass: Array) -> Array | None:
 def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distribution:
     points, atom = np.unique(rows.points, axis=0, return_inverse=True)
     shape, ball, atom = ambiguity.xi.shape, ambiguity._ball, atom.ravel()
-    points, probabilities = points.reshape(-1, *shape), np.bincount(atom, mass)
+    points, probabilities = points.reshape(-1, *shape), group_sums(atom, mass)
     if ball is None:
         return Distribution(points, probabilities, columns=ambiguity._columns)
-    transport = sp.csr_array(
-        (mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points))
-    )
+    transport = sp.csr_array((mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points)))
     samples = ball.samples.reshape(-1, *shape).copy()
     return Distribution(points, probabilities, transport, samples, ball.weights.copy(), ambiguity._columns)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._errors import warn
-from cvxdro._inputs import Array, as_floats
+from cvxdro._inputs import Array, as_floats, group_sums
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.graph import scale, take
 from cvxdro._modeling.loss import GraphLoss
@@ -44,23 +44,14 @@ class WorstCase:
 
     @cached_property
     def losses(self) -> list[GraphLoss]:
-        return [
-            GraphLoss(take(self.root, [k]), self.variables, self.ambiguity.xi.size)
-            for k in range(self.root.size)
-        ]
+        return [GraphLoss(take(self.root, [k]), self.variables, self.ambiguity.xi.size) for k in range(self.root.size)]
 
     def decision(self, values: list[Any] | None = None) -> Array | None:
         """The variables' values in one vector, or None if one has no value."""
-        values = (
-            [variable.value for variable in self.variables]
-            if values is None
-            else values[: len(self.variables)]
-        )
+        values = [variable.value for variable in self.variables] if values is None else values[: len(self.variables)]
         if any(value is None for value in values):
             return None
-        return np.concatenate(
-            [np.zeros(0), *(as_floats(value, "A variable's value").ravel() for value in values)]
-        )
+        return np.concatenate([np.zeros(0), *(as_floats(value, "A variable's value").ravel() for value in values)])
 
     def value(self, entry: int, x: Array) -> float:
         answer = self._answers(x).get(entry)
@@ -73,9 +64,7 @@ class WorstCase:
     def plan(self, entry: int, x: Array) -> tuple[Rows, Array]:
         """Moves and their masses: the solver's if they can be made exact, since x is optimal against those."""
         if np.isnan(self.value(entry, x)):
-            raise ValueError(
-                f"The loss {self.loss} is not defined on the whole support at the variables' values."
-            )
+            raise ValueError(f"The loss {self.loss} is not defined on the whole support at the variables' values.")
         ambiguity, answer = self.ambiguity._resolve(), self._answers(x)[entry]
         if answer.accuracy:
             plan = normalised(ambiguity, answer.state.rows, answer.state.mass, _NOISE)
@@ -91,9 +80,7 @@ class WorstCase:
         self.value(entry, x)
         return self._answers(x)[entry].state.multipliers
 
-    def remember(
-        self, entry: int, x: Array, ambiguity: Ambiguity, state: TermState, tol: float | None
-    ) -> bool:
+    def remember(self, entry: int, x: Array, ambiguity: Ambiguity, state: TermState, tol: float | None) -> bool:
         """Keep a solver's result, and say whether its plan shows its bound to be the value, within `tol`.
 
         That fails for a term that does not bind, such as one in a slack constraint.
@@ -125,9 +112,7 @@ class WorstCase:
         return why_inexact(self.losses[entry], ambiguity, support) if isinstance(support, Region) else None
 
     def _answers(self, x: Array) -> dict[int, Answer]:
-        key = b"".join(
-            [x.tobytes(), *(parameter_value(parameter).tobytes() for parameter in self.parameters)]
-        )
+        key = b"".join([x.tobytes(), *(parameter_value(parameter).tobytes() for parameter in self.parameters)])
         memo = self.memo
         if memo[0] != key:
             self.memo = memo = key, {}
@@ -137,22 +122,20 @@ class WorstCase:
         assert answer.accuracy is not None
         values, bound = self.losses[entry].at(x)(rows.points), answer.state.bound
         return bool(
-            abs(bound - mass @ values) <= 2 * answer.accuracy * max(abs(bound), mass @ np.abs(values) / 10)
+            abs(bound - mass @ values) <= 2 * answer.accuracy * max(abs(bound), float(mass @ np.abs(values)) / 10)
         )
 
     def _in_domain(self, entry: int, x: Array) -> bool:
         loss = self.losses[entry]
         if not np.isfinite(x).all():
             return False
-        return not loss.has_domain or all(
-            loss.in_domain(x, points) for points in self.ambiguity._resolve().chunks()
-        )
+        return not loss.has_domain or all(loss.in_domain(x, points) for points in self.ambiguity._resolve().chunks())
 
 
 def _with_light_samples(ambiguity: Ambiguity, state: TermState) -> Array:
     """The masses, where a sample too light for the LP to see gets the cheapest of its moves."""
     mass, rows = state.mass.copy(), state.rows
-    for i in np.flatnonzero(np.bincount(rows.sample, mass, len(ambiguity.weights)) == 0):
+    for i in np.flatnonzero(group_sums(rows.sample, mass, len(ambiguity.weights)) == 0):
         own = np.flatnonzero(rows.sample == i)
         mass[own[rows.coefficients[own, -1].argmax()]] = ambiguity.weights[i]
     return mass

@@ -80,9 +80,7 @@ def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpec
                 f"{ambiguity.xi!r}. Build both on one RandomVariable; stack several quantities in one vector."
             )
     if any(isinstance(node, Expectation) for node in subexpressions(loss)):
-        raise ValueError(
-            f"The loss {loss} contains E(...), which is for moment constraints only. Leave it out."
-        )
+        raise ValueError(f"The loss {loss} contains E(...), which is for moment constraints only. Leave it out.")
     require_finite_constants(loss, "the loss")
     if not (loss.is_convex() if sign > 0 else loss.is_concave()):
         raise cp.DCPError(_curvature_message(loss, sign))
@@ -99,9 +97,7 @@ def _curvature_message(loss: cp.Expression, sign: int) -> str:
     culprit = loss
     while (inner := next((arg for arg in culprit.args if not arg.is_dcp()), None)) is not None:
         culprit = inner
-    parts = ", ".join(
-        f"{arg} is {arg.curvature.lower()} with {arg.sign.lower()} sign" for arg in culprit.args
-    )
+    parts = ", ".join(f"{arg} is {arg.curvature.lower()} with {arg.sign.lower()} sign" for arg in culprit.args)
     return (
         f"{message}, and this subexpression is not {wanted} or {opposite}:\n    {culprit}\nOf its arguments, {parts}. "
         "Rewrite it with atoms of known curvature. A random factor on a convex term needs a nonnegative support."

@@ -46,7 +46,7 @@ class Backtest:
     @property
     def wealth(self) -> Array:
         """The value of one unit at the end of each day, with no trading costs."""
-        return np.cumprod(1 + self.returns)
+        return np.cumprod(1 + self.returns, dtype=np.float64)
 
     def to_frame(self) -> Any:
         """Each day's weights, return and wealth, as a pandas DataFrame."""
@@ -82,9 +82,7 @@ def backtest(
     """
     data, window = checked_rows(returns, "returns"), as_count(window, "window")
     if data.ndim != 2 or len(data) <= window:
-        raise ValueError(
-            f"returns must have shape (days, assets) with more than {window} days, but has {data.shape}."
-        )
+        raise ValueError(f"returns must have shape (days, assets) with more than {window} days, but has {data.shape}.")
     days = data.index[window:] if is_pandas(data) else np.arange(window, len(data))
     if is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
         raise ValueError("The dates of returns are not in order, oldest first. Call sort_index().")

@@ -107,11 +107,7 @@ def compare(
     time_limit
         Seconds for each solver. CVXPY's solvers enforce it themselves, and do not count building the dual.
     """
-    entries = (
-        [(solvers, {})]
-        if isinstance(solvers, str)
-        else [(s, {}) if isinstance(s, str) else s for s in solvers]
-    )
+    entries = [(solvers, {})] if isinstance(solvers, str) else [(s, {}) if isinstance(s, str) else s for s in solvers]
     if not entries:
         raise ValueError('solvers is empty. Name some, such as ["spdhg", "CLARABEL"].')
     limit = None if time_limit is None else as_number(time_limit, "time_limit")
@@ -121,12 +117,8 @@ def compare(
         case.ambiguity._resolve()
     before = [(variable, variable.value) for variable in problem.variables()]
     attempts = [_attempt(problem, name, options, limit) for name, options in entries]
-    best = min(
-        (a for a in attempts if a.rank is not None), key=lambda attempt: attempt.rank or (), default=None
-    )
-    kept = best or next(
-        (attempt for attempt in attempts if attempt.problem.status in cp.settings.INF_OR_UNB), None
-    )
+    best = min((a for a in attempts if a.rank is not None), key=lambda attempt: attempt.rank or (), default=None)
+    kept = best or next((attempt for attempt in attempts if attempt.problem.status in cp.settings.INF_OR_UNB), None)
     if kept is None:
         for variable, value in before:
             variable.save_value(value)
@@ -137,10 +129,7 @@ def compare(
     rows = [attempt.row for attempt in attempts]
     if best is None or (target := best.row.value) is None:
         return Comparison(tuple(rows), None)
-    rows = [
-        r if r.value is None else replace(r, distance=abs(r.value - target) / (abs(target) or 1))
-        for r in rows
-    ]
+    rows = [r if r.value is None else replace(r, distance=abs(r.value - target) / (abs(target) or 1)) for r in rows]
     return Comparison(tuple(rows), rows[[attempt is best for attempt in attempts].index(True)])
 
 
@@ -165,9 +154,7 @@ def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: fl
     memos = [atom._case.memo for atom in worst_cases(problem)]
     for atom in worst_cases(problem):
         atom._case.forget()
-    return _Attempt(
-        ComparisonRow(name, status, value, None, elapsed, " ".join(note.split())), problem, memos, rank
-    )
+    return _Attempt(ComparisonRow(name, status, value, None, elapsed, " ".join(note.split())), problem, memos, rank)
 
 
 def _arguments(name: str, limit: float | None) -> dict[str, Any]:
@@ -177,9 +164,7 @@ def _arguments(name: str, limit: float | None) -> dict[str, Any]:
         raise cp.SolverError(f"The solver {name} is not installed.")
     limited = {} if limit is None else time_limit_option(name.upper(), limit)
     if limited is None:
-        raise cp.SolverError(
-            f"No way to limit the time of {name} is known. Pass its own option, without time_limit."
-        )
+        raise cp.SolverError(f"No way to limit the time of {name} is known. Pass its own option, without time_limit.")
     return {"solver": name.upper()} | limited
 
 

@@ -19,6 +19,7 @@ from cvxdro._inputs import (
     as_number,
     as_points,
     as_weights,
+    group_sums,
     names_of,
 )
 from cvxdro._limits import limits
@@ -93,7 +94,7 @@ def total_variation_distance(
     """
     (first, supply), (second, demand) = _pair(p, q, p_weights, q_weights)
     atom = np.unique(np.vstack([first, second]), axis=0, return_inverse=True)[1].ravel()
-    return float(np.abs(np.bincount(atom, np.r_[supply, -demand])).sum() / 2)
+    return float(np.abs(group_sums(atom, np.r_[supply, -demand])).sum() / 2)
 
 
 def voronoi_projection(
@@ -115,10 +116,8 @@ def voronoi_projection(
     support = support if isinstance(support, Support) else Support(support)
     shape, targets = support.shape[1:], support._table.read(slice(None))
     points, mass = _weighted(p, weights, shape, support.columns, "p")
-    atoms, atom = np.unique(
-        targets[KDTree(targets).query(points, p=as_norm(norm))[1]], axis=0, return_inverse=True
-    )
-    return Distribution(atoms.reshape(-1, *shape), np.bincount(atom.ravel(), mass), columns=support.columns)
+    atoms, atom = np.unique(targets[KDTree(targets).query(points, p=as_norm(norm))[1]], axis=0, return_inverse=True)
+    return Distribution(atoms.reshape(-1, *shape), group_sums(atom.ravel(), mass), columns=support.columns)
 
 
 def _pair(p: Any, q: Any, p_weights: Any, q_weights: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -127,15 +126,11 @@ def _pair(p: Any, q: Any, p_weights: Any, q_weights: Any) -> tuple[tuple[Array, 
     return _weighted(p, p_weights, shape, columns, "p"), _weighted(q, q_weights, shape, columns, "q")
 
 
-def _weighted(
-    data: Any, weights: Any, shape: tuple[int, ...], columns: Names, what: str
-) -> tuple[Array, Array]:
+def _weighted(data: Any, weights: Any, shape: tuple[int, ...], columns: Names, what: str) -> tuple[Array, Array]:
     """The points with mass, as rows, and their probabilities."""
     if isinstance(data, Distribution):
         if weights is not None:
-            raise ValueError(
-                f"{what} is a Distribution, which has its own probabilities. Leave out the weights."
-            )
+            raise ValueError(f"{what} is a Distribution, which has its own probabilities. Leave out the weights.")
         data, weights = (
             data.points if data.columns is None else data.to_frame().iloc[:, :-1],
             data.probabilities,

@@ -44,9 +44,7 @@ def hoffman_constant(A: AmbiguitySet | ArrayLike | None = None, C: ArrayLike | N
     given = {name: np.atleast_2d(as_floats(m, name)) for name, m in (("A", A), ("C", C)) if m is not None}
     if len({matrix.shape[1:] for matrix in given.values()}) != 1 or any(m.ndim != 2 for m in given.values()):
         shapes = {name: matrix.shape for name, matrix in given.items()}
-        raise ValueError(
-            f"Pass A, C or both, as matrices with the same number of columns. Got shapes {shapes}."
-        )
+        raise ValueError(f"Pass A, C or both, as matrices with the same number of columns. Got shapes {shapes}.")
     for name, matrix in given.items():
         require_finite(matrix, name)
     rows, inequalities = np.vstack(list(given.values())), len(given.get("A", ()))
@@ -102,11 +100,7 @@ def _largest_multiplier(basis: Array, signed: Array, k: int) -> float:
 
 def _require_small(unknowns: int, bases: int) -> None:
     if unknowns > _MOST_UNKNOWNS or bases > limits.max_hoffman_bases:
-        size = (
-            f"{unknowns:,} unknowns"
-            if unknowns > _MOST_UNKNOWNS
-            else f"about 1e{math.log10(bases):.0f} bases"
-        )
+        size = f"{unknowns:,} unknowns" if unknowns > _MOST_UNKNOWNS else f"about 1e{math.log10(bases):.0f} bases"
         raise ValueError(
             f"This system is too large for its Hoffman constant: it has {size}, and the limits are {_MOST_UNKNOWNS} "
             f"unknowns and {limits.max_hoffman_bases:,.0f} bases. risk.discretization_error() needs no such constant."

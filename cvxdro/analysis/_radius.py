@@ -89,9 +89,7 @@ def select_radius(
     if not len(candidates):
         raise ValueError("radii is empty. Give at least one radius to try.")
     if len(data) < folds + time_ordered:
-        raise ValueError(
-            f"{folds} folds need at least {folds + time_ordered} samples, but there are {len(data)}."
-        )
+        raise ValueError(f"{folds} folds need at least {folds + time_ordered} samples, but there are {len(data)}.")
     everything = np.arange(len(data))
     if time_ordered:
         splits = [(everything[: test[0]], test) for test in np.array_split(everything, folds + 1)[1:]]
@@ -119,9 +117,7 @@ def _score_fold(
     return result.item()
 
 
-def concentration_radius(
-    samples: int, dimension: int, confidence: float, *, C: float, c: float, alpha: float
-) -> float:
+def concentration_radius(samples: int, dimension: int, confidence: float, *, C: float, c: float, alpha: float) -> float:
     """The least radius at which (3.21) puts the true distribution in the ball with the given confidence.
 
     It solves ``C * exp(-c * samples * radius ** power) = 1 - confidence``. The power is the dimension (but at

@@ -36,15 +36,9 @@ def run_all(
     """The results in order. The first failure cancels the rest, and is raised with its task's label."""
     from tqdm import tqdm
 
-    futures = (
-        {} if executor is None else {executor.submit(function, *args): k for k, args in enumerate(arguments)}
-    )
+    futures = {} if executor is None else {executor.submit(function, *args): k for k, args in enumerate(arguments)}
     in_turn = ((k, partial(function, *args)) for k, args in enumerate(arguments))
-    finished = (
-        in_turn
-        if executor is None
-        else ((futures[future], future.result) for future in as_completed(futures))
-    )
+    finished = in_turn if executor is None else ((futures[future], future.result) for future in as_completed(futures))
     results: list[Any] = [None] * len(arguments)
     try:
         # disable=None shows the bar on a terminal only.
@@ -53,9 +47,7 @@ def run_all(
                 try:
                     results[k] = result()
                 except Exception as error:
-                    raise RuntimeError(
-                        f"{title} failed for {labels[k]}: {type(error).__name__}: {error}"
-                    ) from error
+                    raise RuntimeError(f"{title} failed for {labels[k]}: {type(error).__name__}: {error}") from error
     finally:
         for future in futures:
             future.cancel()

@@ -35,9 +35,7 @@ class TheoremBound:
         return self.constant * self.covering_radius
 
 
-def hausdorff_bound(
-    ambiguity: AmbiguitySet, box: Box | None = None, *, lipschitz: float | None = None
-) -> TheoremBound:
+def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschitz: float | None = None) -> TheoremBound:
     """Bound the Hausdorff distance, in the Wasserstein metric, from a set on a finite support to the same on its box.
 
     ===========  =======  ==========================================================
@@ -67,9 +65,7 @@ def hausdorff_bound(
     """
     support, ball = ambiguity.xi.support, ambiguity._ball
     if not isinstance(support, Support):
-        raise ValueError(
-            "The theorems compare a finite support with its box, but this support is a Box itself."
-        )
+        raise ValueError("The theorems compare a finite support with its box, but this support is a Box itself.")
     box, numbers = enclosing_box(support, box), ambiguity._resolve()
     if not box._is_bounded():
         raise ValueError(f"The theorems need a compact region, but {box} is unbounded.")
@@ -84,9 +80,7 @@ def hausdorff_bound(
             )
         usage = numbers.weights @ numbers.usage(np.arange(len(samples)), samples)
         if np.any((usage < numbers.lower - 1e-9) | (usage > numbers.upper + 1e-9)):
-            raise ValueError(
-                "Theorem 3.5 needs the samples' own distribution to meet the moment constraints."
-            )
+            raise ValueError("Theorem 3.5 needs the samples' own distribution to meet the moment constraints.")
     if ball is None or numbers.features.size:
         lower, upper, table = np.ravel(box.lower), np.ravel(box.upper), ambiguity._table()
         inequalities, equalities = moment_system(ambiguity)
@@ -98,9 +92,7 @@ def hausdorff_bound(
             lipschitz = max(
                 (table.features.lipschitz(row, lower, upper, norm) for row in np.diag(table.unit)), default=0
             )
-        kappa = 1 + hoffman * rows * as_number(lipschitz, "lipschitz") * float(
-            np.linalg.norm(upper - lower, norm)
-        )
+        kappa = 1 + hoffman * rows * as_number(lipschitz, "lipschitz") * float(np.linalg.norm(upper - lower, norm))
         theorem, constant = ("3.2", kappa) if ball is None else ("3.5", 2 * kappa + 3)
     return TheoremBound(theorem, constant, covering_radius(support, box, norm=norm).upper)
 

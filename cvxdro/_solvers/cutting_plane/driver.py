@@ -82,19 +82,13 @@ def solve(
 class _State:
     """The rows given to the master so far, and the best point seen."""
 
-    def __init__(
-        self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None
-    ) -> None:
+    def __init__(self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None) -> None:
         self._layout, self._master, self._tol = layout, master, tol
         self._pricers = [Pricer(slot.term, effort) for slot in layout.slots]
         self._rows = [pricer.first_rows() for pricer in self._pricers]
         if known is not None:
             self._rows = [(first + more).distinct() for first, more in zip(self._rows, known, strict=True)]
-        self._load(
-            measure_units(
-                layout, self._rows, [0 * rows.constant for rows in self._rows], 0 * layout.problem.c
-            )
-        )
+        self._load(measure_units(layout, self._rows, [0 * rows.constant for rows in self._rows], 0 * layout.problem.c))
         self._first_scale, self._rescalings = self._units.objective, 0
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
 
@@ -108,8 +102,7 @@ class _State:
 
     def add(self, batches: list[Rows]) -> None:
         marks = [
-            np.append(np.zeros(len(held)), 1 / rows.stretch)
-            for held, rows in zip(self._rows, batches, strict=True)
+            np.append(np.zeros(len(held)), 1 / rows.stretch) for held, rows in zip(self._rows, batches, strict=True)
         ]
         self._rows = [held + rows for held, rows in zip(self._rows, batches, strict=True)]
         units = measure_units(self._layout, self._rows, marks, 0 * self._layout.problem.c)
@@ -154,9 +147,7 @@ class _State:
         for complete in (False, True):
             quotes = [
                 pricer.quote(slot.decision(step.u), step.u[slot.multipliers], rows, y > 0, complete)
-                for pricer, slot, rows, y in zip(
-                    self._pricers, self._layout.slots, self._rows, mass, strict=True
-                )
+                for pricer, slot, rows, y in zip(self._pricers, self._layout.slots, self._rows, mass, strict=True)
             ]
             measures = self._measure(step, quotes)
             error = max(measures["gap"], measures["primal_residual"])
@@ -200,9 +191,7 @@ class _State:
         if step.y is not None:
             mass = np.maximum(step.y[self._places[k]], 0)
             return mass * (mass * rows.stretch > 1e-12 * mass.sum())
-        slack = step.u[slot.levels][rows.sample] - rows.values(
-            slot.decision(step.u), step.u[slot.multipliers]
-        )
+        slack = step.u[slot.levels][rows.sample] - rows.values(slot.decision(step.u), step.u[slot.multipliers])
         return 1.0 * (slack <= 1e-7 * self._units.loss[k])
 
     def _measure(self, step: Step, quotes: list[Quote]) -> dict[str, float]:
@@ -211,13 +200,11 @@ class _State:
         units = self._units_at(step)
         budgets = [slot.rows.start for slot in layout.slots]
         weight = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
-        excess = np.maximum(
-            [q.bound - x[slot.term.epigraph] for slot, q in zip(layout.slots, quotes, strict=True)], 0
-        )
-        upper = step.objective + weight @ excess
+        excess = np.maximum([q.bound - x[slot.term.epigraph] for slot, q in zip(layout.slots, quotes, strict=True)], 0)
+        error = float(weight @ excess)
         return {
-            "upper_bound": float(upper),
+            "upper_bound": step.objective + error,
             "lower_bound": step.objective,
-            "gap": units.relative_gap(weight @ excess, upper, self._first_scale),
+            "gap": units.relative_gap(error, step.objective + error, self._first_scale),
             "primal_residual": float((excess / units.loss)[layout.direct == 0].max(initial=0)),
         }

@@ -107,9 +107,7 @@ class HighsMaster:
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         mixed = self._mixed
-        if status != _STATUS.kOptimal and not (
-            mixed and status == _STATUS.kTimeLimit and solution.value_valid
-        ):
+        if status != _STATUS.kOptimal and not (mixed and status == _STATUS.kTimeLimit and solution.value_valid):
             return Step(ends[status])
         u = np.array(solution.col_value) * self._scale
         if mixed:
@@ -125,9 +123,7 @@ class HighsMaster:
             highs.cbSimplexInterrupt.subscribe(_let_python_run)
         for _ in range(2):
             # The simplex method's limit counts all runs so far.
-            highs.setOptionValue(
-                "time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime())
-            )
+            highs.setOptionValue("time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime()))
             highs.run()
             if highs.getModelStatus() not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break

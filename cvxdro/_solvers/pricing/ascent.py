@@ -51,9 +51,7 @@ class AscentSearch:
         np.maximum.at(best, sample, values)
         return Found(best, sample[values > level[sample]], points[values > level[sample]], exact=False)
 
-    def _climb(
-        self, net: Callable[[Indices, Array], Array], sample: Indices, points: Array
-    ) -> tuple[Array, Array]:
+    def _climb(self, net: Callable[[Indices, Array], Array], sample: Indices, points: Array) -> tuple[Array, Array]:
         """Projected gradient ascent. Differences stand in for gradients, which ``xi.apply`` does not have."""
         lower, upper = self._region.lower, self._region.upper
         width, dimension, each = upper - lower, len(lower), np.arange(len(points))

@@ -8,7 +8,7 @@ from cvxdro._solvers.problem import Ambiguity, Loss, Region, Term, Transport
 
 # An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
 # missed by about the inverse of this, and rounding errors grow in proportion to it.
-_FAR = 1e7
+_FAR = 1e8
 _BATCH_ENTRIES = 2**18
 
 
@@ -60,7 +60,8 @@ class BoxSearch:
             top = np.argsort(-values, axis=1)[:, :kept]
             i, k = np.nonzero(np.take_along_axis(values, top, 1) > level[sample, None])
             parts.append((values.max(1), sample[i], points[i, top[i, k]]))
-        return Found(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+        best, sample, points = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return Found(best, sample, points)
 
     def repair(self, x: Array, multipliers: Array) -> Array:
         """The multipliers, with the transport price raised until no piece outgrows it on an unbounded side."""
@@ -116,9 +117,7 @@ def _along_path(slopes: Array, down: Array, up: Array, price: float, norm: float
     stay = np.clip(0, down, up)
     free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
     t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
-    for halvings in range(
-        1, 33 if norm == 2 else 51
-    ):  # the 2-norm's objective is smooth, so flat at its peak
+    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
         wish = t * direction
         move = np.minimum(np.maximum(wish, down), up)
         if norm == 2:

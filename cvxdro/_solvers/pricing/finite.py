@@ -57,16 +57,14 @@ class FiniteSearch:
         step = min(
             step,
             1024 if loss.point_by_point else 2**15,
-            np.inf if transport is None else points_per_call(transport),
+            step if transport is None else points_per_call(transport),
         )
         self._slice = len(table) // _POOL_POINTS if len(table) > _POOL_ABOVE else 1
-        self._step = int(min(len(table), step - step % self._slice or step))
+        self._step = min(len(table), step - step % self._slice or step)
         self._work = len(table) * (4 * width + (0 if transport is None else len(transport.samples)))
         self._toll = np.empty(0 if transport is None else min(len(table), _TOLL_CACHE_POINTS))
         self._reference: tuple[float, Array] | None = None
-        self._scratch: list[
-            tuple[Array, Indices]
-        ] = []  # reused, as fresh pages cost more than the arithmetic
+        self._scratch: list[tuple[Array, Indices]] = []  # reused, as fresh pages cost more than the arithmetic
         self._candidates: Indices | None = None
         self._pool: FiniteSearch | None = None
 
@@ -118,7 +116,7 @@ class FiniteSearch:
             scratch = np.empty(self._step), np.zeros(self._step, np.intp)
         scores, owner = score(points, scratch[0][: len(points)]), scratch[1][: len(points)]
         if transport is None:
-            toll, winner = level, scores.argmax(keepdims=True)
+            toll, winner = level, np.array([scores.argmax()])
             best = np.maximum(scores[winner], level)
         else:
             toll = carry(start, len(points))

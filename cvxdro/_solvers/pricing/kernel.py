@@ -21,8 +21,8 @@ def add_scores(
 ) -> None:
     """Add a sum of maxima and a quadratic form in ``z = point - centre`` to each point's score.
 
-    Maximum g is over ``slopes[t] @ z + heights[t]`` for t from ``starts[g]`` to the next, and counts ``weights[g]`` times.
-    `form` is upper triangular, or empty. Zero coefficients cost nothing.
+    Maximum g is over ``slopes[t] @ z + heights[t]`` for t from ``starts[g]`` to the next, and counts
+    ``weights[g]`` times. `form` is upper triangular, or empty. Zero coefficients cost nothing.
     """
     count, dimension = points.shape
     tile, total, top, line = np.zeros((dimension, _TILE)), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE)

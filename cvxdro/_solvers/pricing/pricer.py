@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._solvers.pricing.ascent import AscentSearch
 from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
 from cvxdro._solvers.pricing.finite import Effort, FiniteSearch
@@ -13,6 +13,7 @@ from cvxdro._solvers.problem import Region, Rows, Term
 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
+_ESCAPES = 4
 _LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best
 
 
@@ -59,28 +60,24 @@ class Pricer:
             size, change = np.abs(values[0]).mean(), np.abs(values[1:] - values[0]).mean(1)
         # If the loss starts at zero, take a unit step, or as far as its growth stays like a polynomial's.
         exploded = np.append(False, ~(change[1:] / 1e4 <= change[:-1]) & (change[:-1] > 0))
-        too_far = (
-            ~(change <= 8 * size) if size else exploded | ((lengths > 1) & (np.append(0, change[:-1]) > 0))
-        )
+        too_far = ~(change <= 8 * size) if size else exploded | ((lengths > 1) & (np.append(0, change[:-1]) > 0))
         return float(lengths[max(too_far.argmax() - 1, 0)]) if too_far.any() else 1.0
 
-    def quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool = True) -> Quote:
+    def quote(self, x: Array, multipliers: Array, held: Rows, active: Mask, complete: bool = True) -> Quote:
         """Price at a decision and multipliers. `active` marks the held rows that have mass."""
         raw = self.term.ambiguity.project(multipliers)
         multipliers = self._search.repair(x, raw) if isinstance(self._search, BoxSearch) else raw
         quote = self._quote(x, multipliers, held, active, complete)
         if np.array_equal(multipliers, raw):
             return quote
-        # At the price as given, some mass escapes to infinity. A few such rows say so for all samples.
+        # At the price as given, some mass escapes to infinity. The best few such rows say so for all.
         escapes = self._quote(x, raw, held, active, complete).fresh
-        escapes = escapes[escapes.sample == escapes.sample.min(initial=len(quote.levels))]
+        escapes = escapes[np.argsort(quote.levels[escapes.sample] - escapes.values(x, raw))[:_ESCAPES]]
         return Quote(quote.bound, multipliers, quote.levels, (quote.fresh + escapes).distinct(), True, True)
 
-    def _quote(self, x: Array, multipliers: Array, held: Rows, active: Array, complete: bool) -> Quote:
+    def _quote(self, x: Array, multipliers: Array, held: Rows, active: Mask, complete: bool) -> Quote:
         ambiguity = self.term.ambiguity
-        modelled = _group_maxima(
-            held.sample, held.values(x, multipliers), np.full(len(ambiguity.weights), -np.inf)
-        )
+        modelled = _group_maxima(held.sample, held.values(x, multipliers), np.full(len(ambiguity.weights), -np.inf))
         # The points in use come first: at a new x they may want another tangent, and they raise the levels.
         revisited = self._rows(held.sample[active], held.points[active], x, held)
         level = _group_maxima(revisited.sample, revisited.values(x, multipliers), modelled.copy())
@@ -89,9 +86,7 @@ class Pricer:
             search.starts = revisited.sample, revisited.points
         found = search(x, multipliers, level, self._wanted)
         rows = revisited + self._rows(found.sample, found.points, x, held)
-        noise = _ROUNDING * (
-            np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant)
-        )
+        noise = _ROUNDING * (np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant))
         fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
         bound = ambiguity.bound(multipliers, found.best)
         return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)
@@ -149,9 +144,7 @@ def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSear
             "An unbounded box needs a Wasserstein ball of order 1, no moments beyond the mean, and a loss that "
             'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
         )
-    return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(
-        term, support, effort
-    )
+    return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
 
 
 def _group_maxima(group: Indices, values: Array, start: Array) -> Array:

@@ -22,9 +22,7 @@ class Score:
         self._other_moments = features.beyond_polynomial(-gamma)
         maxima = term.loss.maxima(x) if compiled and term.loss.is_sum_of_maxima else None
         self._values = term.loss.at(x) if maxima is None else None
-        maxima = maxima or Maxima(
-            np.zeros((0, len(self._centre))), np.zeros(0), np.zeros(0, np.intp), np.zeros(0)
-        )
+        maxima = maxima or Maxima(np.zeros((0, len(self._centre))), np.zeros(0), np.zeros(0, np.intp), np.zeros(0))
         self._arrays = (
             np.vstack([maxima.slopes, self._linear]),
             np.append(maxima.intercepts + maxima.slopes @ self._centre, self._constant),

@@ -56,7 +56,7 @@ def sweep(
     if compiled:
         from cvxdro._solvers.pricing.kernel import compiled_sweep as function  # type: ignore[assignment]
     best, winner = level.copy(), np.full(len(level), -1)
-    samples = np.require(transport.samples, requirements="CW")  # one signature to compile
+    samples = np.require(transport.samples, requirements=["C", "W"])  # one signature to compile
     function(points, score, toll, samples, level, price, transport.norm, transport.order, owner, best, winner)
     return best, winner
 
@@ -88,8 +88,6 @@ def nearest_points(support: PointTable | Region, transport: Transport, clock: Cl
             Transport(samples[missing], transport.norm, 1.0),
         )
         zeros = np.zeros(len(points))
-        best, winner = sweep(
-            points, zeros, zeros - 1, rest, -distance[missing], 1.0, zeros.astype(np.intp), compiled
-        )
+        best, winner = sweep(points, zeros, zeros - 1, rest, -distance[missing], 1.0, zeros.astype(np.intp), compiled)
         nearest[missing], distance[missing] = np.where(winner < 0, nearest[missing], start + winner), -best
     return support.read(nearest)

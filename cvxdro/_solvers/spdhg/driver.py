@@ -19,7 +19,7 @@ def solve(
     report: Callable[[dict[str, float]], None],
     start: Outcome | None = None,
 ) -> Outcome:
-    state, restarts = State(problem, settings, effort, start), Restarts(settings, effort.clock)
+    state, restarts = State(problem, settings, effort, start), Restarts(settings, effort.clock, warm=start is not None)
     history: list[dict[str, float]] = []
     outcome = None
     try:

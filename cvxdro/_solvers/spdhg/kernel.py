@@ -81,9 +81,7 @@ def run_epochs(
                 change = trial[r] - y[r]
                 if change != 0:
                     y[r] = trial[r]
-                    shift = change * (
-                        time - tau * blocks
-                    )  # keeps s where it is, then extrapolates by 1 / p_b
+                    shift = change * (time - tau * blocks)  # keeps s where it is, then extrapolates by 1 / p_b
                     for k in range(padded):
                         dense_z[k] += change * rows[r, k]
                         dense_base[k] += shift * rows[r, k]

@@ -26,9 +26,7 @@ class Scaling:
         program, weights = iterate.program, _row_weights(iterate, blur)
         width, flow = program.frame.width, program.units.flow
         ridge = tuning.RIDGE * min(blur, 1) * flow * program.reach / (program.reach + np.abs(iterate.u)) ** 2
-        self._local = (
-            program.column_sums(weights[program.entry_rows] * program.entries**2) + ridge[width:]
-        ) ** -0.5
+        self._local = (program.column_sums(weights[program.entry_rows] * program.entries**2) + ridge[width:]) ** -0.5
         self.entries = program.entries * self._local[program.columns]
         self._mean, self._inverse, self.dense = (
             np.zeros((len(self._local), 0)),
@@ -56,10 +54,7 @@ class Scaling:
         # Measure each level from the weighted mean of its own rows, which decouples it from the shared unknowns.
         pull = program.alone * weights[program.entry_rows] * program.entries
         pull /= np.maximum(program.column_sums(pull * program.entries), 1e-300)[program.columns]
-        self._mean = (
-            sp.csc_array((pull, program.columns, program.pointers), program.sparse.shape[::-1])
-            @ program.dense
-        )
+        self._mean = sp.csc_array((pull, program.columns, program.pointers), program.sparse.shape[::-1]) @ program.dense
         centred = program.dense - program.sparse @ self._mean
         # A budget row can also be met through the levels, which makes it that much softer.
         softness = 1 / weights + program.row_sums(~program.alone * self.entries**2)
@@ -71,9 +66,7 @@ class Scaling:
             if not failed:
                 break
         self._inverse = lapack.dtrtri(root)[0]
-        self.dense = (
-            centred @ self._inverse
-        )  # dtrmm would be quicker, but its last digits vary between threads
+        self.dense = centred @ self._inverse  # dtrmm would be quicker, but its last digits vary between threads
 
     def _squared_norms(self, program: Program) -> Array:
         squares = np.einsum("ij,ij->i", self.dense, self.dense) + program.row_sums(self.entries**2)
@@ -120,6 +113,4 @@ def _squared_norm(dense: Array, sparse: sp.csr_array) -> float:
     if min(sparse.shape[0], dense.shape[1] + sparse.shape[1]) > tuning.MOST_DENSE_UNKNOWNS:
         return (dense**2).sum() + abs(sparse).sum(0).max(initial=0) * abs(sparse).sum(1).max()
     block = np.hstack([dense, sparse.toarray()])
-    return np.linalg.eigvalsh(block @ block.T if len(block) < block.shape[1] else block.T @ block).max(
-        initial=0
-    )
+    return np.linalg.eigvalsh(block @ block.T if len(block) < block.shape[1] else block.T @ block).max(initial=0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.working_set import WorkingSet
@@ -67,15 +67,13 @@ class Program:
 
     def reduced_cost(self, y: Array) -> Array:
         """``cost + A'y``."""
-        return self.cost + np.concatenate(
-            [y @ self.dense, self.column_sums(self.entries * y[self.entry_rows])]
-        )
+        return self.cost + np.concatenate([y @ self.dense, self.column_sums(self.entries * y[self.entry_rows])])
 
     def row_sums(self, entries: Array) -> Array:
-        return np.bincount(self.entry_rows, entries, len(self))
+        return group_sums(self.entry_rows, entries, len(self))
 
     def column_sums(self, entries: Array) -> Array:
-        return np.bincount(self.columns, entries, self.sparse.shape[1])
+        return group_sums(self.columns, entries, self.sparse.shape[1])
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:
         frame, layout = self.frame, self.frame.layout
@@ -94,9 +92,7 @@ class Program:
         self.pointers, self.columns = np.append(0, counts.cumsum()).astype(np.intp), columns.astype(np.intp)
         self.entry_rows = np.repeat(np.arange(len(self)), counts)
         self.alone = counts[self.entry_rows] == 1  # whether an entry is the only sparse one in its row
-        self.sparse = sp.csr_array(
-            (self.entries, self.columns, self.pointers), (len(self), layout.size - frame.width)
-        )
+        self.sparse = sp.csr_array((self.entries, self.columns, self.pointers), (len(self), layout.size - frame.width))
 
     def _size_up(self, sets: Sequence[WorkingSet]) -> None:
         layout, units = self.frame.layout, self.units
@@ -108,13 +104,11 @@ class Program:
             # A basic solution has one binding row for each level, and one more for each shared unknown.
             count = len(slot.term.ambiguity.weights)
             mass = units.flow[slot.levels][held.rows.sample] * count / (count + len(slot.columns))
-            self.reach[slot.levels] = slack = (
-                tuning.SAMPLE_SLACK * units.objective / units.multiplier[slot.rows.start]
-            )
+            self.reach[slot.levels] = slack = tuning.SAMPLE_SLACK * units.objective / units.multiplier[slot.rows.start]
             self.typical[span], self.share[span] = mass / held.rows.stretch, mass * slack
 
 
-def _scatter(target: Array, columns: Array, values: Array) -> None:
+def _scatter(target: Array, columns: Indices, values: Array) -> None:
     if len(np.unique(columns)) == len(columns):
         target[:, columns] = values
     else:  # a symmetric matrix variable has two entries in one column

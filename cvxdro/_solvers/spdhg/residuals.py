@@ -35,9 +35,7 @@ def violations(program: Program, slack: Array) -> Array:
         conic = slack[frame.conic].copy()
         heads, conic[frame.cone_starts] = conic[frame.cone_starts], 0
         result[frame.conic] = 0
-        result[frame.conic.start + frame.cone_starts] = np.maximum(
-            np.sqrt(frame.per_cone(conic**2)) - heads, 0
-        )
+        result[frame.conic.start + frame.cone_starts] = np.maximum(np.sqrt(frame.per_cone(conic**2)) - heads, 0)
     return result
 
 
@@ -67,26 +65,20 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
     x, count = u[: len(problem.c)], len(problem.b)
     y, reduced_cost = iterate.y, np.abs(iterate.reduced_cost)
     budgets = [slot.rows.start for slot in layout.slots]
-    excess = np.array(
-        [quote.bound - x[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)]
-    )
+    excess = np.array([quote.bound - x[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)])
     violation, overrun = iterate.violation[:count], np.where(layout.direct > 0, 0, np.maximum(excess, 0))
 
     upper = problem.objective(x) + layout.direct @ excess
     lower = problem.offset - program.rhs @ y - program.curvature @ y**2 / 2
     # Neither point is quite feasible, so either bound can be off by about its residuals times the other point.
     doubt = (
-        np.abs(y[:count]) @ violation
-        + np.abs(y[budgets] - layout.direct) @ np.abs(excess)
-        + reduced_cost @ np.abs(u)
+        np.abs(y[:count]) @ violation + np.abs(y[budgets] - layout.direct) @ np.abs(excess) + reduced_cost @ np.abs(u)
     )
     gap = units.relative_gap(abs(upper - lower) + doubt, upper, first_scale)
 
     gross = layout.host_sizes @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
     natural = units.objective / units.multiplier[:count]
-    row_size = np.maximum(
-        np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural)
-    )
+    row_size = np.maximum(np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural))
     primal = max((violation / row_size).max(initial=0), (overrun / units.loss).max(initial=0))
 
     flows = np.r_[

@@ -15,15 +15,11 @@ from cvxdro._solvers.spdhg.settings import Settings
 class Restarts:
     """Holds what adapts from one restart to the next: the blur, the primal weight and the length."""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
-        self._settings, self._clock = settings, clock
-        self._random = np.random.default_rng(settings.seed)
-        self._blur, self._primal_weight, self._length = (
-            0.0,
-            tuning.FIRST_PRIMAL_WEIGHT,
-            float(tuning.EPOCHS_RANGE[0]),
-        )
-        self.epochs = 0
+    def __init__(self, settings: Settings, clock: Clock, warm: bool) -> None:
+        self._settings, self._clock, self._random = settings, clock, np.random.default_rng(settings.seed)
+        self._blur, self._primal_weight = 0.0, tuning.FIRST_PRIMAL_WEIGHT
+        self._shortest = self._length = tuning.EPOCHS_RANGE[0] * (tuning.WARM_PACE if warm else 1.0)
+        self._most_restarts, self.epochs = 1 if warm else tuning.MOST_RESTARTS, 0
 
     @property
     def exhausted(self) -> bool:
@@ -34,14 +30,14 @@ class Restarts:
         program, origin, target = iterate.program, iterate.u, tuning.ROUND_PROGRESS * iterate.error
         shared = slice(program.frame.layout.shared)
         allowed = trust * (np.abs(origin) + program.units.objective / program.units.flow)[shared]
-        for _ in range(tuning.MOST_RESTARTS):
+        for _ in range(self._most_restarts):
             before, iterate = iterate.error, self._restart(iterate)
             if (overrun := (np.abs(iterate.u - origin)[shared] / allowed).max()) > 1:
                 return Iterate(program, origin + (iterate.u - origin) / overrun, iterate.y)
             change = tuning.EPOCHS_CHANGE ** (
                 int(iterate.error > tuning.SLOW * before) - int(iterate.error < tuning.FAST * before)
             )
-            self._length = _clamp(self._length * change, *tuning.EPOCHS_RANGE)
+            self._length = _clamp(self._length * change, self._shortest, tuning.EPOCHS_RANGE[1])
             if iterate.error <= target or self.exhausted:
                 break
         return iterate
@@ -90,7 +86,9 @@ class Restarts:
             return iterate
         rhs = np.where(in_use, 0, np.maximum(iterate.slack, 0))
         return Iterate(
-            program, iterate.u, self._iterate(scaling, iterate, rhs, 0 * rhs, blocks, tuning.POLISH_EPOCHS)[1]
+            program,
+            iterate.u,
+            self._iterate(scaling, iterate, rhs, 0 * rhs, blocks, min(self._length, tuning.POLISH_EPOCHS))[1],
         )
 
     def _iterate(

@@ -40,10 +40,13 @@ EPOCHS_RANGE = (40, 1000)  # below the first, preconditioning costs more than it
 EPOCHS_CHANGE = 1.4
 SLOW, FAST = 0.7, 0.3  # error ratios over one restart that lengthen and shorten the next
 POLISH_EPOCHS = 40
-POLISH_ABOVE = 0.6  # share of the error that is the dual residual's
+POLISH_ABOVE = 0.8  # share of the error that is the dual residual's
 ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
 MOST_RESTARTS = 3  # or after this many restarts
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
+
+WARM_PACE = 0.4  # a warm start needs new rows more than accuracy, so its runs are this much shorter, one to a round
+NEARBY_PRICES = (1.0, 0.9, 0.7)  # a warm start prices at these multiples of the last multipliers
 
 # Safeguards against a working set that does not bound the problem yet.
 TRUST = 3.0  # a round moves each unknown by at most this many times its size

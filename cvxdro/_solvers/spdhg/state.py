@@ -18,22 +18,16 @@ from cvxdro._solvers.units import Units, measure_units
 class State:
     """The working sets, the last accepted point, and the best point that was priced on the whole support."""
 
-    def __init__(
-        self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None
-    ) -> None:
+    def __init__(self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None) -> None:
         self._problem, self._settings, self._layout = problem, settings, Layout(problem)
-        self._frame = Frame(
-            self._layout, settings.whiten and self._layout.shared <= tuning.MOST_DENSE_UNKNOWNS
-        )
+        self._frame = Frame(self._layout, settings.whiten and self._layout.shared <= tuning.MOST_DENSE_UNKNOWNS)
         self._pricers = [Pricer(term, effort) for term in problem.terms]
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
             self._y[slot.rows.start] = weight
-            held.mass = (
-                weight * (slot.term.ambiguity.weights / np.bincount(held.rows.sample))[held.rows.sample]
-            )
+            held.mass = weight * (slot.term.ambiguity.weights / np.bincount(held.rows.sample))[held.rows.sample]
         if start is not None:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
@@ -63,20 +57,14 @@ class State:
                 for s, q in zip(self._sets, quotes, strict=True)
             ]
             x, y = iterate.u[: len(self._problem.c)], iterate.y[: len(self._problem.b)]
-            self.best = Outcome(
-                "user_limit", x, y, terms, measures=measures.summary(), memory=(iterate.u, self._y)
-            )
+            self.best = Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=(iterate.u, self._y))
             self._best_error = measures.error
         return quotes, measures
 
     def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
         """Add the new rows. Move to the new point too, unless it overshot."""
-        before = (
-            self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
-        )
-        rise = (measures.merit - before) / (
-            abs(before - self._problem.offset) + iterate.program.units.objective
-        )
+        before = self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
+        rise = (measures.merit - before) / (abs(before - self._problem.offset) + iterate.program.units.objective)
         patient = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
         if rise <= (tuning.OVERSHOOT if patient else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
@@ -101,6 +89,12 @@ class State:
         for held, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
             rows, kept = term.retaken(old.rows)
             held.restore(rows, old.mass[kept])
+        # The new solution is likely to want the rows that nearby prices want, and pricing is cheaper than a round.
+        for factor in tuning.NEARBY_PRICES:
+            u = self._u.copy()
+            u[len(self._problem.c) : self._layout.shared] *= factor
+            for held, quote in zip(self._sets, self._quotes(u, complete=False), strict=True):
+                held.add(quote.fresh)
 
     def _units(self, least: float) -> Units:
         rows, mass = [held.rows for held in self._sets], [held.mass for held in self._sets]
