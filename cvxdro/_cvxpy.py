@@ -140,16 +140,17 @@ class ConeForm:
 
     def solution(self, status: str, x: Array | None, y: Array | None) -> Solution:
         """Map a point, and multipliers for the rows of A, back to the variables and constraints."""
-        x = np.zeros(len(self.c)) if x is None else x
         known = np.zeros(len(self.b)) if y is None else y
         raw = {
             "status": status,
             "value": 0.0,
-            "primal": x,
+            "primal": np.zeros(len(self.c)) if x is None else x,
             "eq_dual": np.r_[known[: self.zero], np.zeros(self.selection.shape[0])],
             "ineq_dual": known[self.zero :],
         }
         solution = self._chain.invert(raw, self._inverse)
+        if x is None:
+            solution.primal_vars = {}
         if y is None:
             solution.dual_vars = {}
         elif status == cp.INFEASIBLE:  # the reductions map a certificate back only as part of a solution
@@ -221,7 +222,7 @@ def store(
     """
     found = solution.status in cp.settings.SOLUTION_PRESENT
     for variable in problem.variables():
-        variable.save_value(solution.primal_vars[variable.id] if found else None)
+        variable.save_value(solution.primal_vars.get(variable.id) if found else None)
     for constraint in problem.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)

@@ -92,6 +92,14 @@ def test_a_limit_gives_a_warning_and_the_best_point(method, limit):
     assert model.problem.solve(method=method) == pytest.approx(0.010005973, rel=1e-5)
 
 
+def test_a_limit_before_the_first_integer_point_leaves_no_point():
+    model, held = models.portfolio(2000), cp.Variable(10, boolean=True)
+    problem = cp.Problem(model.problem.objective, [cp.sum(model.x) == 1, model.x <= held, cp.sum(held) <= 3])
+    with pytest.warns(UserWarning, match="found no point"):
+        assert np.isnan(problem.solve(method="cutting_plane", max_iters=1))
+    assert (problem.status, held.value) == (cp.USER_LIMIT, None)
+
+
 def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch):
     model = models.portfolio(20_000, "ball&tight")
     model.x.value = start = np.full(10, 0.1)

@@ -96,7 +96,7 @@ class Reduction:
                 values = [atom._case.sign * bounds.get((atom._case, k), np.inf) for k in range(atom.size)]
                 replacements[id(atom)] = cp.Constant(np.reshape(values, atom.shape))
             objective = substitute(self.problem, replacements)[0]
-        store(self.problem, solution, stats, lambda: objective.value)
+        store(self.problem, solution, stats, lambda: objective.value if solution.primal_vars else np.nan)
 
     def _terms(self, selection: Any, clock: Clock) -> list[Term]:
         terms, start = [], 0

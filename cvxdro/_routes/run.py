@@ -86,9 +86,10 @@ class Run:
     def _warn(self, method: str, outcome: Outcome) -> None:
         gap = f" Its relative gap is {outcome.measures['gap']:.1e}." if outcome.measures else ""
         if outcome.status == cp.USER_LIMIT:
+            found = "found no point" if outcome.x is None else "returns the best point so far"
             warn(
                 f'Solution may be inaccurate: method="{method}" reached its limit on time or iterations, and '
-                f"returns the best point so far.{gap} Raise time_limit or max_iters, or loosen tol."
+                f"{found}.{gap} Raise time_limit or max_iters, or loosen tol."
             )
         elif "inexact_pricing" in self.notes and outcome.status == cp.OPTIMAL_INACCURATE:
             warn(

@@ -112,7 +112,8 @@ class HighsMaster:
         u = np.array(solution.col_value) * self._scale
         if mixed:
             u[self._whole] = u[self._whole].round()
-            return Step(ends.get(status, "optimal"), u, None, info.objective_function_value * self._objective)
+            value, bound = info.objective_function_value * self._objective, info.mip_dual_bound * self._objective
+            return Step(ends.get(status, "optimal"), u, None, value, open_gap=max(value - bound, 0.0))
         y = -np.array(solution.row_dual) * self._row_scale * self._objective
         return Step("optimal", u, y, info.objective_function_value * self._objective)
 

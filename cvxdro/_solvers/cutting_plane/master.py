@@ -18,7 +18,8 @@ class Step:
     u: Array | None = None
     y: Array | None = None
     objective: float = np.nan
-    payload: Any = None  # anything the master wants back with the final answer
+    solution: Any = None  # the master's own form of the answer, if it has one
+    open_gap: float = 0.0  # how far branch and bound stopped short of proving `objective` optimal
 
 
 class Master(Protocol):
