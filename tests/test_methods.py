@@ -218,7 +218,7 @@ def test_a_domain_in_x_alone_is_enforced(route, small):
     xi, ball, x = small
     problem = cp.Problem(cp.Minimize(dro.max_expectation(x[0] ** 3 + cp.abs(x[0] + 5 + xi[0]), ball)))
     problem.solve(**route)
-    assert x.value[0] == pytest.approx(0, abs=1e-6)
+    assert x.value[0] == pytest.approx(0, abs=1e-6 * problem.value)  # the slope there is 1
 
 
 def test_a_binding_domain_that_depends_on_xi_is_refused(method, small):

@@ -105,8 +105,13 @@ class Model:
                 [*constraints, risk <= risk.value + 0.1 * self.scale],
             )
         problem = cp.Problem(cp.Minimize(objective), constraints)
-        problem.solve(**route, **({"time_limit": 30} if "method" in route else {}))
-        if "method" in route:
+        if "method" not in route:
+            try:
+                problem.solve(**route)
+            except cp.SolverError:  # Clarabel stalls on a few programs with exponential cones
+                problem.solve(solver=cp.SCS, eps=1e-9)
+        else:
+            problem.solve(**route, time_limit=30)
             # On a degenerate master, Clarabel itself may report reduced accuracy, which must be passed on.
             by_clarabel = route["method"] == "cutting_plane" and self.region == "sphere"
             assert problem.status == cp.OPTIMAL or (by_clarabel and problem.status == cp.OPTIMAL_INACCURATE)
