@@ -59,10 +59,7 @@ def targets():
         rows.append([case, "3 times plain row generation", *speed_up(case, [run(case, "plain_rows")], 3)])
     rows.append([MOST, "under 1 GiB", f"{run(MOST, 'spdhg')['memory']:.0f} MiB", run(MOST, "spdhg")["memory"] < 1024])
     for kind in KINDS:
-        large, small = (
-            run(Case(kind=kind, points=10**6), "spdhg"),
-            run(Case(kind=kind, points=10**5), "spdhg"),
-        )
+        large, small = (run(Case(kind=kind, points=10**6), "spdhg"), run(Case(kind=kind, points=10**5), "spdhg"))
         ratio = large["seconds"] / small["seconds"]
         met = large["solved"] and large["memory"] < 1024 and ratio <= 12
         rows.append(
@@ -118,10 +115,7 @@ def times():
         Case(points=None),
     ]
     for size in (2_000, 10**5):
-        cases += [
-            Case("newsvendor", points=size, dimension=30, radius=40),
-            Case("regression", points=size, radius=0.3),
-        ]
+        cases += [Case("newsvendor", points=size, dimension=30, radius=40), Case("regression", points=size, radius=0.3)]
     solvers = (*OURS, "plain_rows", *LP_SOLVERS)
     rows = [[case, *(cell(everyone(case).get(solver)) for solver in solvers)] for case in cases]
     return table(["Case", *(figures.NAMES.get(solver, solver) for solver in solvers)], rows)
@@ -133,11 +127,7 @@ def crossover():
         history = case.history()
         risk = case.problem(history, history.repeat(40, axis=0)[: case.points]).objective.expr
         rows.append(
-            [
-                case,
-                f"{dual_nonzeros(risk._case):,.0f}",
-                *(cell(run(case, solver)) for solver in ("CLARABEL", *OURS)),
-            ]
+            [case, f"{dual_nonzeros(risk._case):,.0f}", *(cell(run(case, solver)) for solver in ("CLARABEL", *OURS))]
         )
     return table(["Case", "Nonzeros of the dual", "Clarabel", *OURS], rows)
 

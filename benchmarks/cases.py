@@ -36,11 +36,9 @@ class Case:
         noise = rng.normal(size=(self.samples, 3)) @ loadings + rng.normal(size=(self.samples, self.dimension))
         if self.model == "regression":
             noise[:, -1] += noise[:, :-1] @ rng.normal(size=self.dimension - 1) / 3
-        return {
-            "portfolio": 0.001 + 0.01 * noise,
-            "newsvendor": 100 * np.exp(0.2 * noise),
-            "regression": noise,
-        }[self.model]
+        return {"portfolio": 0.001 + 0.01 * noise, "newsvendor": 100 * np.exp(0.2 * noise), "regression": noise}[
+            self.model
+        ]
 
     def fill(self, support, history):
         """Write the samples and then uniform points of their box, a piece at a time to spare memory."""

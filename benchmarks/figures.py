@@ -26,11 +26,7 @@ def scaling(panels, path):
             stopped = {size: result["seconds"] for size, result in results.items() if result["status"] == "time limit"}
             for ax, field in zip(column, ("seconds", "memory"), strict=True):
                 (lines[solver],) = ax.loglog(
-                    list(solved),
-                    [r[field] for r in solved.values()],
-                    "o-",
-                    color=COLOURS[solver],
-                    markersize=4,
+                    list(solved), [r[field] for r in solved.values()], "o-", color=COLOURS[solver], markersize=4
                 )
             column[0].loglog(list(stopped), list(stopped.values()), "^", color=COLOURS[solver], fillstyle="none")
         column[0].set_title(title)
@@ -73,11 +69,7 @@ def supports(path):
             for seed in range(3)
         ]
         ax.semilogx(
-            sizes + len(history),
-            np.mean(values, 0),
-            "o-",
-            label=f"{method}, mean of three seeds",
-            markersize=4,
+            sizes + len(history), np.mean(values, 0), "o-", label=f"{method}, mean of three seeds", markersize=4
         )
     adaptive = case.problem(history, None)
     truth, rounds = adaptive.solve(method="cutting_plane"), adaptive.solver_stats.extra_stats["history"]

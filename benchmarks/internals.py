@@ -31,11 +31,7 @@ def ablated(problem, limit, working_set=True, **changes):
     saddle = Reduction(problem).saddle(clock)
     start = None if working_set else every_row(saddle.terms[0])
     outcome = driver.solve(saddle, Settings(**changes), Effort(clock), lambda entry: None, start)
-    return {
-        "status": outcome.status,
-        "value": outcome.measures["upper_bound"],
-        "gap": outcome.measures["gap"],
-    }
+    return {"status": outcome.status, "value": outcome.measures["upper_bound"], "gap": outcome.measures["gap"]}
 
 
 VARIANTS = {

@@ -28,11 +28,7 @@ class Results:
             if result["solved"] and judge["status"] == "optimal":
                 result["error"] = abs(result["value"] / judge["value"] - 1)
                 result["solved"] = result["error"] <= 1e-5
-            print(
-                f"{case}: {solver}: {result['status']}, {result['seconds']:.3f} s",
-                file=sys.stderr,
-                flush=True,
-            )
+            print(f"{case}: {solver}: {result['status']}, {result['seconds']:.3f} s", file=sys.stderr, flush=True)
         return self._known[case, solver]
 
     def lp_solvers(self, case, limit):

@@ -20,10 +20,7 @@ if __name__ == "__main__":
     program.constraint_matrix = sp.csc_matrix((data["data"], data["indices"], data["indptr"]), (len(b), len(c)))
     program.constraint_lower_bounds = np.where(np.arange(len(b)) < data["zero"], b, -np.inf)
     program.constraint_upper_bounds = b
-    program.variable_lower_bounds, program.variable_upper_bounds = (
-        np.full(len(c), -np.inf),
-        np.full(len(c), np.inf),
-    )
+    program.variable_lower_bounds, program.variable_upper_bounds = (np.full(len(c), -np.inf), np.full(len(c), np.inf))
     settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=2)
     settings.termination_criteria.time_sec_limit = float(sys.argv[2])
     criteria = settings.termination_criteria.simple_optimality_criteria

@@ -37,13 +37,7 @@ def solve(case, history, support, tol=1e-6):
         shared = np.c_[SLOPES[piece, None] * support[j], SHIFTS[piece], -psi[j], psi[j], -distance[i, j]]
         rows = sp.hstack([sp.csr_array(shared), -sp.eye_array(count, format="csr")[i]], format="csr")
         highs.addRows(
-            len(i),
-            np.full(len(i), -np.inf),
-            np.zeros(len(i)),
-            rows.nnz,
-            rows.indptr[:-1],
-            rows.indices,
-            rows.data,
+            len(i), np.full(len(i), -np.inf), np.zeros(len(i)), rows.nnz, rows.indptr[:-1], rows.indices, rows.data
         )
 
     own = np.arange(len(history))  # the support begins with the samples
@@ -59,10 +53,7 @@ def solve(case, history, support, tol=1e-6):
             i = 0 * j
         else:
             blocks = np.array_split(distance, max(1, distance.size // 200_000))  # to stay in cache
-            i, j = (
-                np.arange(count),
-                np.concatenate([(score - u[-count - 1] * block).argmax(1) for block in blocks]),
-            )
+            i, j = (np.arange(count), np.concatenate([(score - u[-count - 1] * block).argmax(1) for block in blocks]))
         excess = score[j] - u[-count - 1] * distance[i, j] - levels[i]
         gap = max(excess.max(), 0) if count == 1 else np.maximum(excess, 0).mean()
         if gap <= tol * abs(floor):

@@ -24,16 +24,7 @@ from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 from cvxdro._inputs import Array, Indices
 
-__all__ = [
-    "AffAtom",
-    "Atom",
-    "Elementwise",
-    "Equality",
-    "Inequality",
-    "Leaf",
-    "dpp_scope",
-    "dpp_scope_active",
-]
+__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
 
 _OLD_NAMES = {"power": "Power", "PowerApprox": "Power", "PnormApprox": "Pnorm", "trace": "Trace"}
 
@@ -173,11 +164,7 @@ def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp
     A, b = sp.diags_array(1.0 * ~absent) @ matrix[kept], np.where(absent, 1.0, data["b"][kept])  # 0 <= 1
     if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)):
         raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")
-    others = {
-        "exponential": dims.exp,
-        "semidefinite": dims.psd,
-        "power": dims.p3d or getattr(dims, "pnd", []),
-    }
+    others = {"exponential": dims.exp, "semidefinite": dims.psd, "power": dims.p3d or getattr(dims, "pnd", [])}
     return ConeForm(
         c=data["c"],
         P=data.get("P"),

@@ -34,11 +34,7 @@ def convergence(problem: cp.Problem, ax: "Axes | None" = None) -> "Axes":
         if key == "gap" or any(entry.get(key) for entry in history):
             errors = np.maximum([entry[key] for entry in history], np.finfo(float).eps)
             ax.semilogy([entry["time"] for entry in history], errors, marker=".", label=key.replace("_", " "))
-    ax.set(
-        xlabel="seconds",
-        ylabel="relative error",
-        title=f"{problem.solver_stats.solver_name}: {problem.status}",
-    )
+    ax.set(xlabel="seconds", ylabel="relative error", title=f"{problem.solver_stats.solver_name}: {problem.status}")
     ax.legend()
     return ax
 

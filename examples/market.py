@@ -11,10 +11,7 @@ _TABLE = np.loadtxt(Path(__file__).parent / "data/prices.csv", delimiter=",", dt
 _PRICES = _TABLE[1:, 1:].astype(float)
 
 STOCKS, DATES, RETURNS = _TABLE[0, 1:], _TABLE[2:, 0], _PRICES[1:] / _PRICES[:-1] - 1
-LOOSE, TIGHT = (
-    (0.05, 0.0025),
-    (0.001, 0.00005),
-)  # tolerances on the mean and the covariance; the paper's are loose
+LOOSE, TIGHT = ((0.05, 0.0025), (0.001, 0.00005))  # tolerances on the mean and the covariance; the paper's are loose
 
 
 def support_for(returns, size):

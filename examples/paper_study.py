@@ -87,11 +87,7 @@ def draw_wealth(results, path):
 
 
 def main(
-    folder,
-    sizes=(200, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 20_000, None),
-    size=10_000,
-    windows=5,
-    days=100,
+    folder, sizes=(200, 500, 1000, 2000, 4000, 6000, 8000, 10_000, 20_000, None), size=10_000, windows=5, days=100
 ):
     values = growing_supports(sizes)
     errors = against_an_lp_solver(size, np.linspace(WINDOW, len(RETURNS), windows).astype(int))

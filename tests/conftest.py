@@ -13,11 +13,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-ROUTES = {
-    "dual": {"solver": "CLARABEL"},
-    "spdhg": {"method": "spdhg"},
-    "cutting_plane": {"method": "cutting_plane"},
-}
+ROUTES = {"dual": {"solver": "CLARABEL"}, "spdhg": {"method": "spdhg"}, "cutting_plane": {"method": "cutting_plane"}}
 
 
 @pytest.fixture(params=list(ROUTES))

@@ -71,11 +71,7 @@ class Instance:
             ambiguity.near_moments_of(samples, *self.tolerances)
         x, t, losses = cp.Variable(points.shape[1]), cp.Variable(), cp.Variable(len(points))
         if self.model == "portfolio":
-            constraints = [
-                -points @ x + t + cp.pos(-points @ x - t) / self.tail <= losses,
-                cp.sum(x) == 1,
-                x >= 0,
-            ]
+            constraints = [-points @ x + t + cp.pos(-points @ x - t) / self.tail <= losses, cp.sum(x) == 1, x >= 0]
         elif self.model == "regression":
             constraints = [cp.abs(points[:, :-1] @ x[:-1] + t - points[:, -1]) <= losses]
         else:

@@ -68,10 +68,7 @@ class Set:
     def largest_mean(self, values):
         """The inner maximisation, solved directly over transport plans."""
         table, limits = self.usage()
-        totals, size = (
-            sp.kron(sp.eye(len(self.weights)), np.ones((1, len(values)))),
-            np.abs(values).max() or 1,
-        )
+        totals, size = (sp.kron(sp.eye(len(self.weights)), np.ones((1, len(values)))), np.abs(values).max() or 1)
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         result = linprog(
             -np.tile(values, len(self.weights)) / size, table.T, limits, totals, self.weights, options=options
@@ -83,10 +80,7 @@ class Set:
         """The objective of (5.5), (5.10) or (5.15) for the given loss at each point. Appends to `constraints`."""
         table, limits = self.usage()
         levels, count = cp.Variable(len(self.weights)), len(self.points)
-        objective, cover = (
-            self.weights @ levels,
-            sp.kron(sp.eye(len(self.weights)), np.ones((count, 1))) @ levels,
-        )
+        objective, cover = (self.weights @ levels, sp.kron(sp.eye(len(self.weights)), np.ones((count, 1))) @ levels)
         if len(limits):
             prices = cp.Variable(len(limits), nonneg=True)
             objective, cover = objective + limits @ prices, cover + table @ prices
@@ -99,10 +93,7 @@ class Set:
         assert abs(mass.sum() - 1) < 1e-12
         assert distances(points, self.points).min(1).max() == 0
         if self.psi is not None:
-            means, size = (
-                mass @ rows(self.psi(distribution.points)),
-                np.abs(rows(self.psi(self.points))).max(0),
-            )
+            means, size = (mass @ rows(self.psi(distribution.points)), np.abs(rows(self.psi(self.points))).max(0))
             slack = tolerance * np.maximum(size, 1e-12 * np.ptp(self.points) ** 2)
             assert np.all(means >= self.lower - slack)
             assert np.all(means <= self.upper + slack)

@@ -18,10 +18,7 @@ def ball():
 
 def test_curvature_sign_and_shape(ball):
     x = cp.Variable(3)
-    worst, least = (
-        dro.max_expectation(cp.abs(ball.xi - x), ball),
-        dro.min_expectation(-cp.abs(ball.xi @ x), ball),
-    )
+    worst, least = (dro.max_expectation(cp.abs(ball.xi - x), ball), dro.min_expectation(-cp.abs(ball.xi @ x), ball))
     assert (worst.curvature, worst.sign, worst.shape) == ("CONVEX", "NONNEGATIVE", (3,))
     assert (least.curvature, least.sign, least.shape) == ("CONCAVE", "NONPOSITIVE", ())
     assert (worst.value, worst.distribution) == (None, None)

@@ -21,10 +21,7 @@ def largest_mean_by_moving_mass(slopes, intercepts, samples, radius, norm, lower
     for t, move in enumerate(moves):
         gain += share[:, t] @ (samples @ slopes[t] + intercepts[t]) + cp.sum(move @ slopes[t])
         part = cp.reshape(share[:, t], (-1, 1), order="C")
-        constraints += [
-            move >= cp.multiply(part, lower - samples),
-            move <= cp.multiply(part, upper - samples),
-        ]
+        constraints += [move >= cp.multiply(part, lower - samples), move <= cp.multiply(part, upper - samples)]
     constraints.append(sum(cp.sum(cp.norm(move, norm, axis=1)) for move in moves) <= radius)
     if mean is not None:
         constraints.append(cp.abs(sum(cp.sum(move, axis=0) for move in moves)) <= mean)
@@ -146,8 +143,7 @@ def test_the_continuous_value_lies_between_the_discrete_one_and_its_bound(seed, 
             lambda p: (rows(p) @ slopes.T + intercepts).max(1), lipschitz=np.linalg.norm(slopes, axis=1).max()
         )
     risk = dro.max_expectation(
-        loss,
-        dro.WassersteinSet(xi, samples, radius, norm=norm) & dro.MomentSet.from_samples(xi, samples, mean_tol),
+        loss, dro.WassersteinSet(xi, samples, radius, norm=norm) & dro.MomentSet.from_samples(xi, samples, mean_tol)
     )
     error, truth = (
         risk.discretization_error(),

@@ -40,10 +40,7 @@ AT_ONCE = [
     (lambda: dro.WassersteinSet(xi, SAMPLES, cp.Variable()), "radius.*Parameter"),
     (lambda: dro.WassersteinSet(xi, SAMPLES, 1, norm=3), "norm must be 1, 2"),
     (lambda: dro.WassersteinSet(xi, SAMPLES, 1, order=0.5), "order.*at least 1"),
-    (
-        lambda: dro.WassersteinSet(xi, SAMPLES, 1, weights=[1, 1, -1, 1, 1, 1]),
-        "weights.*nonnegative.*entry 2",
-    ),
+    (lambda: dro.WassersteinSet(xi, SAMPLES, 1, weights=[1, 1, -1, 1, 1, 1]), "weights.*nonnegative.*entry 2"),
     (lambda: dro.WassersteinSet(xi, SAMPLES, 1, weights=[1, 1]), r"\(2,\).*\(6,\)"),
     (lambda: dro.WassersteinSet(xi, SAMPLES, 1, weights=np.zeros(6)), "all zero"),
     (lambda: dro.MomentSet.from_samples(xi, SAMPLES, -1), "mean_tol.*nonnegative"),
@@ -60,10 +57,7 @@ AT_ONCE = [
         lambda: dro.max_expectation(cp.abs(xi[0]) + cp.square(cp.sqrt(x[0]) - 1), ball),
         r"not convex.*\n.*x\[0\], 0.5.*\n",
     ),
-    (
-        lambda: dro.max_expectation(cp.minimum(xi @ x, 1), ball),
-        r"minimum\(xi @ x, 1.0\) is concave.*min_expectation",
-    ),
+    (lambda: dro.max_expectation(cp.minimum(xi @ x, 1), ball), r"minimum\(xi @ x, 1.0\) is concave.*min_expectation"),
     (lambda: dro.min_expectation(cp.abs(xi @ x), ball), "not concave"),
     (lambda: dro.max_expectation(xi[0] * cp.abs(x[0]), ball), "nonnegative support"),
     (lambda: dro.max_expectation(other @ x, ball), "different random variables"),
@@ -121,15 +115,9 @@ def test_refused_on_every_route_with_the_variables_untouched(route, build, messa
 
 EMPTY = [
     (lambda: dro.WassersteinSet(xi, SAMPLES + 0.5, 0.01), "least radius.*include=samples"),
-    (
-        lambda: dro.MomentSet(xi, [E(xi[1]) <= 1, E(xi[0]) >= 9, E(xi[2]) == 0]),
-        r"meets `9.0 <= E\(xi\[0\]\)`\. ",
-    ),
+    (lambda: dro.MomentSet(xi, [E(xi[1]) <= 1, E(xi[0]) >= 9, E(xi[2]) == 0]), r"meets `9.0 <= E\(xi\[0\]\)`\. "),
     (lambda: dro.MomentSet(xi, [E(xi) == [0, 0, 9]]), r"at entry \[2\]"),
-    (
-        lambda: dro.MomentSet(xi, [E(xi[0]) <= 0]) & dro.MomentSet(xi, [E(xi[0]) >= 1]),
-        r"1.0 <= E.* and .*<= 0.0",
-    ),
+    (lambda: dro.MomentSet(xi, [E(xi[0]) <= 0]) & dro.MomentSet(xi, [E(xi[0]) >= 1]), r"1.0 <= E.* and .*<= 0.0"),
     (lambda: dro.MomentSet(xi, [E(xi[0]) == 1.5, E(cp.square(xi[0])) <= 2]), "together with"),
     (lambda: ball & dro.MomentSet(xi, [E(xi[0]) >= 1.5]), "in the ball meets `1.5 <= E.*raise the radius"),
     (lambda: ball & dro.MomentSet(xi, [E(xi[0]) >= 9]), "on the support meets `9.0 <= E"),

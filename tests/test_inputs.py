@@ -53,10 +53,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_a_table(route, form, tmp_path):
-    points, samples = (
-        FORMS[form](POINTS, tmp_path / "points.npy"),
-        FORMS[form](SAMPLES, tmp_path / "samples.npy"),
-    )
+    points, samples = (FORMS[form](POINTS, tmp_path / "points.npy"), FORMS[form](SAMPLES, tmp_path / "samples.npy"))
     assert solve(route, points, samples) == pytest.approx(solve({"solver": cp.HIGHS}), rel=2e-6)
 
 

@@ -34,12 +34,7 @@ class Saddle:
         """The multipliers after the last draw, and the point after the primal step that follows."""
         sparse, s, y = sp.csr_array(self.A[:, 3:]), np.zeros(5), np.zeros(10)
         kernel.run_epochs(
-            *(
-                self.A[:, :3].copy(),
-                sparse.indptr.astype(np.intp),
-                sparse.indices.astype(np.intp),
-                sparse.data,
-            ),
+            *(self.A[:, :3].copy(), sparse.indptr.astype(np.intp), sparse.indices.astype(np.intp), sparse.data),
             *(self.rhs, self.lower, self.curvature, np.array(starts), 9 * (np.arange(10) == 6)),
             *(sigma, tau, draws, len(draws) - 1),
             *(self.c.copy(), np.zeros(10), s, y),
@@ -125,9 +120,6 @@ def test_every_run_meets_the_step_condition(monkeypatch, name, options):
     monkeypatch.setattr(kernel, "run_epochs", watched)
     problem = CASES[name][0](WithCvxdro())
     driver.solve(
-        Reduction(problem).saddle(Clock()),
-        Settings(max_iters=1000, **options),
-        Effort(Clock()),
-        lambda entry: None,
+        Reduction(problem).saddle(Clock()), Settings(max_iters=1000, **options), Effort(Clock()), lambda entry: None
     )
     assert 0.5 < max(shares) < 1

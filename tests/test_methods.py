@@ -187,12 +187,7 @@ def test_a_small_optimal_value_is_still_accurate(method, noise):
 
 def test_an_optimal_value_of_zero(method, small):
     xi, ball, x = small
-    for loss in (
-        cp.abs(xi @ x),
-        cp.square(xi @ x),
-        cp.pos(xi[0] - x[0]),
-        -cp.log(1 + xi[0] * x[0] / 50) + cp.norm1(x),
-    ):
+    for loss in (cp.abs(xi @ x), cp.square(xi @ x), cp.pos(xi[0] - x[0]), -cp.log(1 + xi[0] * x[0] / 50) + cp.norm1(x)):
         problem = cp.Problem(cp.Minimize(dro.max_expectation(loss, ball)))
         assert problem.solve(method=method) == pytest.approx(0, abs=1e-9)
         assert problem.status == cp.OPTIMAL

@@ -14,8 +14,7 @@ not_dpp = pytest.mark.filterwarnings("ignore:You are solving a parameterized pro
 def tracking(place, value):
     """A model with `value`, a number or a parameter, in one place."""
     values = dict.fromkeys(
-        ("radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"),
-        0.5,
+        ("radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"), 0.5
     )
     values[place] = value
     xi, x = dro.RandomVariable(POINTS), cp.Variable(3)
@@ -44,8 +43,7 @@ def tracking(place, value):
 @not_dpp
 @pytest.mark.parametrize("warm_start", [False, True])
 @pytest.mark.parametrize(
-    "place",
-    ["radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"],
+    "place", ["radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"]
 )
 def test_a_second_solve_equals_a_fresh_model(route, place, warm_start):
     parameter = cp.Parameter(nonneg=True)
@@ -57,8 +55,7 @@ def test_a_second_solve_equals_a_fresh_model(route, place, warm_start):
 
 
 @pytest.mark.parametrize(
-    ("place", "dpp"),
-    [("radius", True), ("bound", True), ("price", True), ("centre", False), ("order 2 radius", False)],
+    ("place", "dpp"), [("radius", True), ("bound", True), ("price", True), ("centre", False), ("order 2 radius", False)]
 )
 def test_dpp(place, dpp):
     assert tracking(place, cp.Parameter(nonneg=True)).is_dpp() is dpp

@@ -22,9 +22,7 @@ def test_convergence(ax, method):
     problem.solve(method=method)
     assert dro.plot.convergence(problem, ax) is ax
     np.testing.assert_allclose(
-        ax.lines[0].get_ydata(),
-        [entry["gap"] for entry in problem.solver_stats.extra_stats["history"]],
-        atol=1e-15,
+        ax.lines[0].get_ydata(), [entry["gap"] for entry in problem.solver_stats.extra_stats["history"]], atol=1e-15
     )
 
 

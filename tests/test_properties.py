@@ -92,11 +92,9 @@ class Model:
     def solve(self, **route):
         (ambiguity, reference), x = self.sets(), cp.Variable(self.dimension)
         risk = dro.max_expectation(self.loss(ambiguity.xi, x), ambiguity)
-        constraints = {
-            "simplex": [x >= 0, cp.sum(x) == 1],
-            "box": [cp.abs(x) <= 2],
-            "sphere": [cp.norm(x) <= 1.5],
-        }[self.region]
+        constraints = {"simplex": [x >= 0, cp.sum(x) == 1], "box": [cp.abs(x) <= 2], "sphere": [cp.norm(x) <= 1.5]}[
+            self.region
+        ]
         objective = risk
         if self.in_constraint:  # a cap that a known point meets, with a little to spare
             x.value = np.full(self.dimension, 1 / self.dimension)
@@ -187,12 +185,7 @@ def test_radius_zero_is_the_sample_average(model):
 def test_a_larger_set_has_a_larger_value(model):
     model = replace(model, radius=model.radius or 0.1, tolerances=model.tolerances or (0.2, None), in_constraint=False)
     value = model.value()
-    for larger in (
-        {"radius": 2 * model.radius},
-        {"extra": 28},
-        {"radius": None},
-        {"tolerances": (None, None)},
-    ):
+    for larger in ({"radius": 2 * model.radius}, {"extra": 28}, {"radius": None}, {"tolerances": (None, None)}):
         assert replace(model, **larger).value() >= value - 1e-5 * abs(value) - 2e-6
 
 
@@ -215,18 +208,7 @@ def test_a_larger_set_has_a_larger_value(model):
     1e3,
 )
 @example(
-    Model(
-        147,
-        2,
-        4,
-        ("pos", ("square", "additive", 91), ("abs", "additive", 45)),
-        0.02,
-        2,
-        1,
-        (9, 99),
-        "box",
-        False,
-    ),
+    Model(147, 2, 4, ("pos", ("square", "additive", 91), ("abs", "additive", 45)), 0.02, 2, 1, (9, 99), "box", False),
     1e6,
 )
 @example(

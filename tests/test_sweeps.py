@@ -105,11 +105,7 @@ def test_a_dask_cluster_gives_the_serial_results():
 
     serial, loopback = (
         run(None),
-        {
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-        },
+        {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}},
     )
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
         np.testing.assert_equal(run(client.get_executor()), serial)

@@ -84,13 +84,7 @@ def _why_empty(ambiguity: Ambiguity, table: MomentTable, multipliers: Array, exa
     if ambiguity.transport is not None:
         anchor = np.zeros(1, np.intp), ambiguity.anchors[1][:1]
         alone = Ambiguity(
-            ambiguity.support,
-            ambiguity.features,
-            None,
-            np.ones(1),
-            ambiguity.lower[:-1],
-            ambiguity.upper[:-1],
-            anchor,
+            ambiguity.support, ambiguity.features, None, np.ones(1), ambiguity.lower[:-1], ambiguity.upper[:-1], anchor
         )
         if ambiguity.support.bounded and (found := least_violation(alone, slice(count), clock)).bound < -_SLACK:
             multipliers = found.multipliers

@@ -44,11 +44,7 @@ class MomentSet(AmbiguitySet):
 
     @classmethod
     def from_samples(
-        cls,
-        xi: RandomVariable,
-        samples: ArrayLike,
-        mean_tol: ArrayLike | None = None,
-        cov_tol: ArrayLike | None = None,
+        cls, xi: RandomVariable, samples: ArrayLike, mean_tol: ArrayLike | None = None, cov_tol: ArrayLike | None = None
     ) -> "MomentSet":
         """The distributions whose first two moments are near the samples': P_M of section 5.2.
 
@@ -75,13 +71,7 @@ class MomentSet(AmbiguitySet):
             covariance = (points - mean).T @ (points - mean) / len(points)
             products = Product(take(centred, i), take(centred, j))
             blocks += _band(
-                products,
-                (covariance + covariance.T).ravel() / 2,
-                cov_tol,
-                xi,
-                xi.shape * 2,
-                "cov_tol",
-                points,
+                products, (covariance + covariance.T).ravel() / 2, cov_tol, xi, xi.shape * 2, "cov_tol", points
             )
         result._blocks = blocks
         result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
@@ -92,13 +82,7 @@ class MomentSet(AmbiguitySet):
 
 
 def _band(
-    feature: Node,
-    middle: Array,
-    tolerance: Any,
-    xi: RandomVariable,
-    shape: tuple[int, ...],
-    name: str,
-    samples: Array,
+    feature: Node, middle: Array, tolerance: Any, xi: RandomVariable, shape: tuple[int, ...], name: str, samples: Array
 ) -> list[MomentBounds]:
     """``|E[feature] - middle| <= tolerance``."""
     source = tolerance if isinstance(tolerance, cp.Expression) else None
@@ -120,13 +104,7 @@ def _band(
     label = f"the {'mean' if name == 'mean_tol' else 'second moment'} within {name} of the samples'"
     return [
         MomentBounds(
-            scale(feature, sign),
-            combine([(spread, width)], sign * middle),
-            False,
-            label,
-            shape,
-            source,
-            samples,
+            scale(feature, sign), combine([(spread, width)], sign * middle), False, label, shape, source, samples
         )
         for sign in (1, -1)
     ]

@@ -110,8 +110,4 @@ class MomentTable:
                 old = sources[slot][side]
                 if old < 0 or (2 * side - 1) * (sign * self.raw[row] - signs[slot][side] * self.raw[old]) < 0:
                     sources[slot][side], signs[slot][side] = row, sign
-        return (
-            np.array(rows, np.intp),
-            np.array(sources, np.intp).reshape(-1, 2).T,
-            np.array(signs).reshape(-1, 2).T,
-        )
+        return (np.array(rows, np.intp), np.array(sources, np.intp).reshape(-1, 2).T, np.array(signs).reshape(-1, 2).T)

@@ -56,12 +56,7 @@ def _compose(node: Node, children: list[tuple[Array, Array, Array]]) -> tuple[Ar
         case Nonlinear():
             low, high, inner = (part.reshape(node.width, node.size) for part in children[0])
             # Each rule is monotone in each argument on either side of its turning point.
-            extremes = (
-                low,
-                high,
-                np.clip(node.rule.turning_point, low, high),
-                np.where(-low > high, low, high),
-            )
+            extremes = (low, high, np.clip(node.rule.turning_point, low, high), np.where(-low > high, low, high))
             values = np.array([node.rule.value(argument) for argument in extremes])
             return values.min(0), values.max(0), node.rule.lipschitz(inner, low, high)
     assert isinstance(node, Opaque)

@@ -69,10 +69,7 @@ def _solve_dual(problem: cp.Problem, options: Options) -> float:
     if options.time_limit is not None:
         arguments |= time_limit_option(solver, options.time_limit) or {}
     problem.solve(
-        solver=solver,
-        warm_start=options.warm_start,
-        verbose=options.verbose,
-        **arguments | options.solver_options,
+        solver=solver, warm_start=options.warm_start, verbose=options.verbose, **arguments | options.solver_options
     )
     if not options.warm_start:
         forget_compilation(problem)

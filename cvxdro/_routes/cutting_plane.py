@@ -28,13 +28,7 @@ def run_cutting_plane(run: Run) -> float:
     def solve(saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None) -> Outcome:
         layout, form = Layout(saddle), reduction.form
         master: Master = (
-            HighsMaster(
-                layout,
-                options.tol,
-                boolean=form.boolean,
-                integer=form.integer,
-                options=options.solver_options,
-            )
+            HighsMaster(layout, options.tol, boolean=form.boolean, integer=form.integer, options=options.solver_options)
             if native
             else CvxpyMaster(reduction, layout, options.solver, options.solver_options)
         )

@@ -72,16 +72,10 @@ class Run:
         def for_user(measures: dict[str, float]) -> dict[str, float]:
             if self._sign > 0 or not measures:
                 return measures
-            return measures | {
-                "upper_bound": -measures["lower_bound"],
-                "lower_bound": -measures["upper_bound"],
-            }
+            return measures | {"upper_bound": -measures["lower_bound"], "lower_bound": -measures["upper_bound"]}
 
         points = sum(len(np.unique(state.rows.points, axis=0)) for state in outcome.terms)
-        return for_user(outcome.measures) | {
-            "points": points,
-            "history": list(map(for_user, outcome.history)),
-        }
+        return for_user(outcome.measures) | {"points": points, "history": list(map(for_user, outcome.history))}
 
     def _warn(self, method: str, outcome: Outcome) -> None:
         gap = f" Its relative gap is {outcome.measures['gap']:.1e}." if outcome.measures else ""

@@ -42,11 +42,7 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
         columns, slopes, loss[k], binding[k] = _term_sizes(slot, held, y, x)
         # The whole term acts as one more row, between its epigraph variable and the loss's.
         entries.append(
-            (
-                np.full(len(columns) + 1, count + k),
-                np.append(slot.term.epigraph, columns),
-                np.append(1.0, slopes),
-            )
+            (np.full(len(columns) + 1, count + k), np.append(slot.term.epigraph, columns), np.append(1.0, slopes))
         )
         np.add.at(flow, columns, abs(problem.c[slot.term.epigraph]) * slopes)
     row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
@@ -90,10 +86,7 @@ def _term_sizes(slot: Slot, rows: Rows, mass: Array, x: Array) -> tuple[Indices,
     if sizes.any():
         # A piece that never binds may be as large as it likes, like a big-M. So go by the rows with mass, or
         # else by each sample's highest row, or else by the smaller rows.
-        values, highest = (
-            rows.constant + slopes @ x[columns],
-            np.full(len(slot.term.ambiguity.weights), -np.inf),
-        )
+        values, highest = (rows.constant + slopes @ x[columns], np.full(len(slot.term.ambiguity.weights), -np.inf))
         np.maximum.at(highest, rows.sample, values)
         usual = (
             plan @ sizes or (sizes * even)[values == highest[rows.sample]].mean() or np.quantile(sizes[sizes > 0], 0.25)

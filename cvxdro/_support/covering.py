@@ -107,8 +107,5 @@ def _branch_and_bound(points: Array, lower: Array, upper: Array, norm: float, bu
         new_high[cell, axis] = new_low[cell + len(worst), axis] = (low + high)[worst, axis] / 2
         seen, new_bound = examine(new_low, new_high)
         found = max(found, seen)
-        low, high = (
-            np.vstack([np.delete(low, worst, 0), new_low]),
-            np.vstack([np.delete(high, worst, 0), new_high]),
-        )
+        low, high = (np.vstack([np.delete(low, worst, 0), new_low]), np.vstack([np.delete(high, worst, 0), new_high]))
         bound = np.r_[np.delete(bound, worst), np.minimum(new_bound, np.tile(bound[worst], 2))]

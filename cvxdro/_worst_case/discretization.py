@@ -57,11 +57,7 @@ class DiscretizationError:
         return f"DiscretizationError(bound={np.array2string(np.asarray(self.bound), precision=6)}, sharp={self.sharp})"
 
     def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
-        ambiguity, loss, multipliers = (
-            case.ambiguity._resolve(),
-            case.losses[entry],
-            case.multipliers(entry, x),
-        )
+        ambiguity, loss, multipliers = (case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x))
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
         region = Region(lower, upper, np.ptp(case.ambiguity._probes(), axis=0).max() or 1.0)
         reason = why_inexact(loss, ambiguity, region)

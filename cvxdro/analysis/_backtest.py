@@ -8,17 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro._inputs import (
-    Array,
-    Names,
-    as_count,
-    as_floats,
-    as_points,
-    column_labels,
-    is_pandas,
-    make_frame,
-    names_of,
-)
+from cvxdro._inputs import Array, Names, as_count, as_floats, as_points, column_labels, is_pandas, make_frame, names_of
 from cvxdro.analysis._tasks import checked_rows, rows_of, run_all
 
 

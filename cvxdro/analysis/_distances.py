@@ -66,10 +66,7 @@ def wasserstein_distance(
     )
     tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     result = linprog(
-        cost / (cost.max() or 1),
-        A_eq=margins.tocsr()[:-1],
-        b_eq=np.r_[supply, demand][:-1],
-        options=tolerances,
+        cost / (cost.max() or 1), A_eq=margins.tocsr()[:-1], b_eq=np.r_[supply, demand][:-1], options=tolerances
     )
     if not result.success:
         raise SolverError(f"The transport problem could not be solved: {result.message}")
@@ -98,11 +95,7 @@ def total_variation_distance(
 
 
 def voronoi_projection(
-    p: Distribution | ArrayLike,
-    support: Support | ArrayLike,
-    weights: ArrayLike | None = None,
-    *,
-    norm: float = 2,
+    p: Distribution | ArrayLike, support: Support | ArrayLike, weights: ArrayLike | None = None, *, norm: float = 2
 ) -> Distribution:
     """Move each point's mass to the nearest point of the support, (3.7).
 
@@ -131,10 +124,7 @@ def _weighted(data: Any, weights: Any, shape: tuple[int, ...], columns: Names, w
     if isinstance(data, Distribution):
         if weights is not None:
             raise ValueError(f"{what} is a Distribution, which has its own probabilities. Leave out the weights.")
-        data, weights = (
-            data.points if data.columns is None else data.to_frame().iloc[:, :-1],
-            data.probabilities,
-        )
+        data, weights = (data.points if data.columns is None else data.to_frame().iloc[:, :-1], data.probabilities)
     points = as_points(data, shape, columns, what)
     mass = as_weights(weights, len(points), f"The weights of {what}")
     return points[mass > 0], mass[mass > 0]

@@ -87,10 +87,7 @@ def _largest_multiplier(basis: Array, signed: Array, k: int) -> float:
     bounds, best = [(0 if nonneg else None, None) for nonneg in signed], 0.0
     for sign in (1,) if signed[k] else (1, -1):
         result = linprog(
-            -sign * np.eye(len(basis))[k],
-            np.vstack([basis.T, -basis.T]),
-            np.ones(2 * basis.shape[1]),
-            bounds=bounds,
+            -sign * np.eye(len(basis))[k], np.vstack([basis.T, -basis.T]), np.ones(2 * basis.shape[1]), bounds=bounds
         )
         if not result.success:
             raise SolverError(f"The system is too ill-conditioned for its Hoffman constant: {result.message}")

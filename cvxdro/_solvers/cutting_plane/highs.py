@@ -95,11 +95,7 @@ class HighsMaster:
             self._set_cost(0 * self._layout.cost)
             status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
             self._set_cost(self._layout.cost)
-        ends = {
-            _STATUS.kInfeasible: "infeasible",
-            _STATUS.kUnbounded: "unbounded",
-            _STATUS.kTimeLimit: "user_limit",
-        }
+        ends = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded", _STATUS.kTimeLimit: "user_limit"}
         if status != _STATUS.kOptimal and status not in ends:
             raise SolverError(
                 f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. "

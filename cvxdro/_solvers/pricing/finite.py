@@ -55,9 +55,7 @@ class FiniteSearch:
         width = max(table.dimension, loss.width, term.ambiguity.features.width)
         step = max(256, _CHUNK_ENTRIES // width * (4 if effort.compiled and loss.is_sum_of_maxima else 1))
         step = min(
-            step,
-            1024 if loss.point_by_point else 2**15,
-            step if transport is None else points_per_call(transport),
+            step, 1024 if loss.point_by_point else 2**15, step if transport is None else points_per_call(transport)
         )
         self._slice = len(table) // _POOL_POINTS if len(table) > _POOL_ABOVE else 1
         self._step = min(len(table), step - step % self._slice or step)
@@ -99,13 +97,7 @@ class FiniteSearch:
         return Found(best, np.concatenate([beaten, owner[spread]]), points)
 
     def _scan(
-        self,
-        score: Score,
-        price: float,
-        level: Array,
-        carry: Callable[[int, int], Array],
-        wanted: int,
-        start: int,
+        self, score: Score, price: float, level: Array, carry: Callable[[int, int], Array], wanted: int, start: int
     ) -> tuple[Array, Indices, Indices, Array, Indices]:
         """In one chunk: each sample's best and where it is, and each slice's best point, its excess and owner."""
         self._effort.clock.check()

@@ -103,12 +103,7 @@ def compiled_sweep(
                 while k + 4 <= dimension:  # four axes for each load and store of `cost`
                     a, b, c, d = samples[i, k], samples[i, k + 1], samples[i, k + 2], samples[i, k + 3]
                     for t in range(_TILE):
-                        p, q, r, s = (
-                            tile[k, t] - a,
-                            tile[k + 1, t] - b,
-                            tile[k + 2, t] - c,
-                            tile[k + 3, t] - d,
-                        )
+                        p, q, r, s = (tile[k, t] - a, tile[k + 1, t] - b, tile[k + 2, t] - c, tile[k + 3, t] - d)
                         cost[t] += p * p + q * q + r * r + s * s
                     k += 4
                 for rest in range(k, dimension):

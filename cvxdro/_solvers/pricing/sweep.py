@@ -83,10 +83,7 @@ def nearest_points(support: PointTable | Region, transport: Transport, clock: Cl
         if not len(missing := np.flatnonzero(distance)):
             break
         clock.check()
-        points, rest = (
-            support.read(slice(start, start + step)),
-            Transport(samples[missing], transport.norm, 1.0),
-        )
+        points, rest = (support.read(slice(start, start + step)), Transport(samples[missing], transport.norm, 1.0))
         zeros = np.zeros(len(points))
         best, winner = sweep(points, zeros, zeros - 1, rest, -distance[missing], 1.0, zeros.astype(np.intp), compiled)
         nearest[missing], distance[missing] = np.where(winner < 0, nearest[missing], start + winner), -best

@@ -28,11 +28,7 @@ class Scaling:
         ridge = tuning.RIDGE * min(blur, 1) * flow * program.reach / (program.reach + np.abs(iterate.u)) ** 2
         self._local = (program.column_sums(weights[program.entry_rows] * program.entries**2) + ridge[width:]) ** -0.5
         self.entries = program.entries * self._local[program.columns]
-        self._mean, self._inverse, self.dense = (
-            np.zeros((len(self._local), 0)),
-            np.zeros((0, 0)),
-            program.dense,
-        )
+        self._mean, self._inverse, self.dense = (np.zeros((len(self._local), 0)), np.zeros((0, 0)), program.dense)
         if width:
             self._whiten(program, weights, ridge[:width])
         self.starts, self.cone_ends = _blocks(program, block_rows)

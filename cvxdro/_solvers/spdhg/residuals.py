@@ -82,8 +82,7 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
     primal = max((violation / row_size).max(initial=0), (overrun / units.loss).max(initial=0))
 
     flows = np.r_[
-        np.abs(y) @ np.abs(program.dense),
-        program.column_sums(np.abs(program.entries * y[program.entry_rows])),
+        np.abs(y) @ np.abs(program.dense), program.column_sums(np.abs(program.entries * y[program.entry_rows]))
     ]
     dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
 

@@ -81,10 +81,7 @@ class State:
 
     def _resume(self, start: Outcome) -> None:
         # New parameter values can change the layout, for instance by closing a band to an equality.
-        if start.memory is not None and [part.shape for part in start.memory] == [
-            self._u.shape,
-            self._y.shape,
-        ]:
+        if start.memory is not None and [part.shape for part in start.memory] == [self._u.shape, self._y.shape]:
             self._u, self._y = start.memory
         for held, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
             rows, kept = term.retaken(old.rows)
