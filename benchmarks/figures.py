@@ -61,7 +61,7 @@ def convergence(panels, path):
 def supports(path):
     """The ball's optimal value against the number of points, for three ways to choose them."""
     case, ax = Case(), pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
-    history, sizes = case.history(), np.geomspace(100, 1e6, 9).round()
+    history, sizes = case.history(), np.geomspace(100, 1e6, 9).round().astype(int)
     box = dro.Box(history.min(0), history.max(0))
     for method in ("uniform", "sobol"):
         values = [

@@ -20,7 +20,7 @@ import cvxdro as dro
 from benchmarks import internals, plain_rows
 from benchmarks.cases import Case
 
-MEMORY_LIMIT = 12 * 2**30
+MEMORY_LIMIT = 8 * 2**30
 OURS = ("spdhg", "cutting_plane")
 PEER_OPTIONS = {
     "HIGHS": lambda limit: {"time_limit": limit},
