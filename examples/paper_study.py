@@ -100,7 +100,7 @@ def main(
     calmest = min(results, key=lambda name: results[name].returns.std())
     page = f"""# The paper's study
 
-`make study` runs `examples/paper_study.py`, which writes this page.
+`make study` runs `examples/paper_study.py`, which writes this page. The LP solvers of Table 5 take most of its time.
 Times are from {os.cpu_count()} {platform.machine()} cores.
 
 The model is (5.19) on ten stocks, with a {WINDOW}-day window and the CVaR of the worst 20% of days. The ball has radius

@@ -76,46 +76,15 @@ def test_many_blocks_follow_the_textbook_iteration(seed):
 def test_every_run_meets_the_step_condition(monkeypatch, name, options):
     compiled, shares = kernel.run_epochs, []
 
-    def watched(
-        dense,
-        pointers,
-        columns,
-        entries,
-        rhs,
-        lower,
-        curvature,
-        starts,
-        cone_ends,
-        sigma,
-        tau,
-        draws,
-        burn_in,
-        z,
-        *rest,
-    ):
+    def watched(*args):
+        dense, pointers, columns, entries, rhs, _, _, starts, _, sigma, tau, draws, _, z, *_ = args
         matrix = np.c_[dense, sp.csr_array((entries, columns, pointers), (len(rhs), len(z) - dense.shape[1])).toarray()]
         drawn = np.unique(draws)
         assert len(drawn) <= draws.shape[1]
         shares.extend(
             sigma[b] * tau * np.linalg.norm(matrix[starts[b] : starts[b + 1]], 2) ** 2 * draws.shape[1] for b in drawn
         )
-        compiled(
-            dense,
-            pointers,
-            columns,
-            entries,
-            rhs,
-            lower,
-            curvature,
-            starts,
-            cone_ends,
-            sigma,
-            tau,
-            draws,
-            burn_in,
-            z,
-            *rest,
-        )
+        compiled(*args)
 
     monkeypatch.setattr(kernel, "run_epochs", watched)
     problem = CASES[name][0](WithCvxdro())
