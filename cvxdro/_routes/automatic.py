@@ -15,7 +15,7 @@ from cvxdro._support.box import Box
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation
 
 # The measured size at which SPDHG overtakes the dual on Clarabel; see docs/choosing.md.
-SMALL_DUAL = 20_000
+SMALL_DUAL = 4_000
 
 
 def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
