@@ -47,7 +47,7 @@ def pricing_on_threads(problem):
     saddle = Reduction(problem).saddle(Clock())
     outcome = driver.solve(saddle, Settings(), Effort(Clock(), 2), lambda entry: None)
     (state,), (slot,), times = outcome.terms, Layout(saddle).slots, {1: [], 2: []}
-    for threads in (1, 2) * 7:
+    for threads in (1, 2) * 50:  # single passes vary by a third on a shared machine
         pricer, start = Pricer(slot.term, Effort(Clock(), threads)), time.perf_counter()
         pricer.quote(slot.decision(outcome.memory[0]), state.multipliers, state.rows, state.mass > 0)
         times[threads].append(time.perf_counter() - start)
