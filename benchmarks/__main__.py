@@ -30,7 +30,9 @@ def cell(result):
         return f"{result['seconds']:.{3 if result['seconds'] < 0.1 else 2}f} s"
     if result["status"] == "time limit":
         return f"over {result['seconds']:.0f} s"
-    return f"off by {result['error']:.0e}" if "error" in result else result["status"]
+    if "error" in result:
+        return f"off by {result['error']:.0e}"
+    return "iteration limit" if result["status"] == "user_limit" else result["status"]
 
 
 def speed_up(case, peers, target):

@@ -260,7 +260,7 @@ def test_cutting_plane_uses_the_named_solver(solver):
     ],
 )
 def test_dro_picks_a_route_and_says_which(support, kind, integer, options, expected):
-    model = models.portfolio(support, kind)
+    model = models.portfolio(support, kind, samples=models.RETURNS[:10])
     lots = [10 * model.x[0] == cp.Variable(integer=True)] if integer else []
     problem = cp.Problem(model.problem.objective, model.problem.constraints + lots)
     value = problem.solve(method="dro", **options)
@@ -270,9 +270,10 @@ def test_dro_picks_a_route_and_says_which(support, kind, integer, options, expec
 
 
 def test_dro_passes_limits_to_the_dual():
-    problem = models.portfolio(60).problem
+    problem = models.portfolio(60, samples=models.RETURNS[:10]).problem
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(method="dro", max_iters=2)
+    assert problem.solver_stats.extra_stats["method"] == "dual"
     assert problem.status == cp.USER_LIMIT
 
 

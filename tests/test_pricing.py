@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cvxdro as dro
 from cvxdro._solvers.inner import fixed_term
-from cvxdro._solvers.pricing import finite
+from cvxdro._solvers.pricing import finite, moves
 from cvxdro._solvers.runtime import Clock
 from tests import models
 from tests.reference import distances
@@ -52,3 +52,17 @@ def test_a_point_outside_the_candidate_pool_is_still_found(method, monkeypatch):
     monkeypatch.setattr(finite, "_POOL_POINTS", 20)
     monkeypatch.setattr(finite, "_POOL_ABOVE", 100)
     assert models.portfolio(20_000, "ball&tight").problem.solve(method=method) == pytest.approx(0.009588452, rel=2e-6)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.integers(2, 8), st.sampled_from([0, 0.1, 0.5, 0.9, 0.999, 1, 1.5]))
+def test_the_closed_form_move_is_as_good_as_a_conic_solvers(seed, dimension, share):
+    rng = np.random.default_rng(seed)
+    slope, down, up = rng.exponential(size=(3, dimension)) * (rng.random((3, dimension)) > 0.2)
+    slope, down = slope * rng.choice([-1, 1], dimension), -down
+    price, move = share * np.linalg.norm(slope), cp.Variable(dimension)
+    problem = cp.Problem(cp.Maximize(slope @ move - price * cp.norm2(move)), [down <= move, move <= up])
+    best = problem.solve(solver=cp.CLARABEL)
+    move.value = moves.toward_corner(slope[None], down[None, None], up[None, None], price)[0, 0]
+    assert np.all((down <= move.value) & (move.value <= up))
+    assert problem.objective.value == pytest.approx(best, abs=1e-6)

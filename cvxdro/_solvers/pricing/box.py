@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxdro._inputs import DUAL_NORM, Array
 from cvxdro._solvers.pricing.finite import Effort, Found
+from cvxdro._solvers.pricing.moves import along_path, toward_corner
 from cvxdro._solvers.problem import Ambiguity, Loss, Region, Term, Transport
 
 # An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
@@ -87,8 +88,10 @@ class BoxSearch:
         down, up = self._lower - samples, self._upper - samples
         if transport.norm == 1 and transport.order == 1:  # the axes separate
             move = np.where(np.abs(slopes) > price, np.where(slopes > 0, up, down), np.clip(0, down, up))
+        elif transport.norm == 2 and transport.order == 1 and down.max() <= 0 <= up.min():
+            move = toward_corner(slopes, down, up, price)
         else:
-            move = _along_path(slopes, down, up, price, transport.norm, transport.order)
+            move = along_path(slopes, down, up, price, transport.norm, transport.order)
         return np.clip(samples + move, self._lower, self._upper)
 
     def _on_interval(self, slopes: Array, curvature: float, samples: Array, price: float) -> Array:
@@ -104,33 +107,3 @@ class BoxSearch:
         z = candidates - centre
         values = (slopes - curvature * z) * z - price * np.abs(candidates - samples) ** order
         return np.take_along_axis(candidates, values.argmax(-1)[..., None], -1)
-
-
-def _along_path(slopes: Array, down: Array, up: Array, price: float, norm: float, order: float) -> Array:
-    """The move within [down, up] that maximises ``slopes . move - price * |move| ** order``.
-
-    For each length the best move is ``clip(t * direction)``, and the objective is concave in the length.
-    So bisect on log t, for the place where the gain per unit of length falls to the charge.
-    """
-    size = np.abs(slopes).max(-1, keepdims=True).clip(np.finfo(float).tiny)
-    direction = slopes / size if norm == 2 else np.sign(slopes)
-    stay = np.clip(0, down, up)
-    free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
-    t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
-    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
-        wish = t * direction
-        move = np.minimum(np.maximum(wish, down), up)
-        if norm == 2:
-            length = np.sqrt(np.einsum("ijk,ijk->ij", move, move))[..., None]
-            rising = length * size > price * order * length ** (order - 1) * t
-        else:
-            gain = ((move == wish) * np.abs(slopes)).sum(-1, keepdims=True)
-            rising = (t < free) | (gain > price * order * t ** (order - 1))
-        factor = 1e18 ** (0.5**halvings)
-        t *= np.where(rising, factor, 1 / factor)
-    move = np.clip(t * direction, down, up)
-
-    def worth(step: Array) -> Array:
-        return (slopes * step).sum(-1) - price * np.linalg.norm(step, norm, axis=-1) ** order
-
-    return np.where((worth(move) > worth(stay))[..., None], move, stay)

@@ -1,0 +1,54 @@
+"""The best move of a sample within a box, for a linear gain and a charge on the distance."""
+
+import numpy as np
+
+from cvxdro._inputs import Array
+
+
+def along_path(slopes: Array, down: Array, up: Array, price: float, norm: float, order: float) -> Array:
+    """The move within [down, up] that maximises ``slopes . move - price * |move| ** order``.
+
+    For each length the best move is ``clip(t * direction)``, and the objective is concave in the length.
+    So bisect on log t, for the place where the gain per unit of length falls to the charge.
+    """
+    size = np.abs(slopes).max(-1, keepdims=True).clip(np.finfo(float).tiny)
+    direction = slopes / size if norm == 2 else np.sign(slopes)
+    stay = np.clip(0, down, up)
+    free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
+    t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
+    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
+        wish = t * direction
+        move = np.minimum(np.maximum(wish, down), up)
+        if norm == 2:
+            length = np.sqrt(np.einsum("ijk,ijk->ij", move, move))[..., None]
+            rising = length * size > price * order * length ** (order - 1) * t
+        else:
+            gain = ((move == wish) * np.abs(slopes)).sum(-1, keepdims=True)
+            rising = (t < free) | (gain > price * order * t ** (order - 1))
+        factor = 1e18 ** (0.5**halvings)
+        t *= np.where(rising, factor, 1 / factor)
+    move = np.clip(t * direction, down, up)
+
+    def worth(step: Array) -> Array:
+        return (slopes * step).sum(-1) - price * np.linalg.norm(step, norm, axis=-1) ** order
+
+    return np.where((worth(move) > worth(stay))[..., None], move, stay)
+
+
+def toward_corner(slopes: Array, down: Array, up: Array, price: float) -> Array:
+    """As `along_path`, in a few steps, for order 1, the 2-norm and samples inside the box.
+
+    The best t solves ``|move| = price * t``. Given the axes that a wall blocks, that has a closed form. Starting with
+    all of them blocked, each solution frees some, and is never below the true t.
+    """
+    size = np.abs(slopes).max(-1, keepdims=True).clip(np.finfo(float).tiny)
+    pull, room = np.abs(slopes) / size, np.where(slopes > 0, up, -down) * (slopes != 0)
+    blocked, t = np.ones(room.shape, bool), np.array(np.finfo(float).max)
+    while True:
+        with np.errstate(over="ignore"):
+            spare = (price / size) ** 2 - (pull**2 * ~blocked).sum(-1, keepdims=True)
+            t = np.minimum(t, np.sqrt((room**2 * blocked).sum(-1, keepdims=True) / spare.clip(np.finfo(float).tiny)))
+        freed = blocked & (t * pull < room)
+        if not freed.any():
+            return np.sign(slopes) * np.minimum(t * pull, room)
+        blocked &= ~freed
