@@ -7,8 +7,8 @@ from tests.conftest import THOROUGH
 from tests.family import SIZE, Instance
 
 # Every eleventh, and those that stress one safeguard each: a zero loss at the start, a bound far wider than
-# its feature, a transport price far above its typical size, and a loss of zero at every sample.
-SLICE = sorted({*range(0, SIZE, 11), 3, 32, 105, 139})
+# its feature, a transport price far above its typical size, a loss of zero at every sample, and a perfect fit.
+SLICE = sorted({*range(0, SIZE, 11), 3, 32, 80, 105, 139})
 
 
 @pytest.mark.parametrize("instance", [Instance(seed) for seed in (range(SIZE) if THOROUGH else SLICE)], ids=str)

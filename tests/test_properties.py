@@ -148,6 +148,13 @@ def examples(quick, thorough):
 
 @pytest.mark.parametrize("half", [0, 1])
 @examples(25, 1800)
+# These two end with a loss near zero wherever mass can go, and large elsewhere.
+@example(model=Model(1, 3, 1, ("sum", *[("abs", "residual", 3)] * 2), 0.02, np.inf, 1, (0, None), "sphere", False))
+@example(
+    model=Model(
+        687, 1, 5, ("maximum", ("neg", "additive", 42), ("identity", "entrywise", 52)), 1, 2, 2, (0, 0), "box", False
+    )
+)
 @given(model=models)
 def test_routes_agree_and_their_distributions_attain_the_value(half, model):
     model, values = replace(model, seed=2 * model.seed + half), []
@@ -165,6 +172,7 @@ def test_routes_agree_and_their_distributions_attain_the_value(half, model):
 
 
 @examples(15, 400)
+@example(Model(104995, 4, 2, ("abs", "entrywise", 20), 0, 2, 1, (0, None), "box", False))  # a perfect fit
 @given(models)
 def test_radius_zero_is_the_sample_average(model):
     model = replace(model, radius=0.0, in_constraint=False)

@@ -31,10 +31,10 @@ def solve(
     reach, status = _FIRST_REACH, None
     try:
         while status is None:
-            step = master.solve(effort.clock, None)
+            step = state.solve_master(effort.clock)
             boxed = step.status == "unbounded"
             if boxed:
-                step = master.solve(effort.clock, reach * state.typical)
+                step = state.solve_master(effort.clock, reach)
                 if step.status == "infeasible":
                     reach *= 30
                     status = "infeasible_or_unbounded" if reach > 1e6 * _LAST_REACH else None
@@ -61,7 +61,8 @@ def solve(
             elif master.relaxed:
                 master.enforce_integers()
             else:
-                status = step.status if met or step.status == "user_limit" else "optimal_inaccurate"
+                settled = met and state.resolves(step)
+                status = step.status if settled or step.status == "user_limit" else "optimal_inaccurate"
             if status is None and (len(history) >= max_iters or effort.clock.remaining <= 0):
                 status = "user_limit"
     except OutOfTime:

@@ -122,10 +122,10 @@ class HighsMaster:
             # The simplex method's limit counts all runs so far.
             highs.setOptionValue("time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime()))
             highs.run()
-            if highs.getModelStatus() not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+            if (status := highs.getModelStatus()) not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break
             highs.clearSolver()  # the old basis may have become singular
-        return highs.getModelStatus()
+        return status
 
     @property
     def _mixed(self) -> bool:

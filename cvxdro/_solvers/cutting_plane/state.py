@@ -4,18 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
 from cvxdro._solvers.pricing.pricer import Pricer, Quote
 from cvxdro._solvers.problem import Outcome, Rows, TermState
+from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.units import Units, measure_units
 
 _FURTHER = 1e9  # a ray is tested by pricing it this many times further out
 _RESCALE = 3e2  # the master is built afresh when the problem's scale turns out this far off,
 _MOST_RESCALINGS = 10  # at most so often,
 _LEAST_SCALE = 1e-4  # and never for less than this share of the first scale
+_RETREAT = 100.0  # a scale at which the master fails is raised by this factor
 
 
 class State:
@@ -27,17 +30,33 @@ class State:
         self._rows = [pricer.first_rows() for pricer in self._pricers]
         if known is not None:
             self._rows = [(first + more).distinct() for first, more in zip(self._rows, known, strict=True)]
+        self._finest, self._coarsest = 0.0, 0.0  # scales: the least that may work, and the largest tried
         self._load(measure_units(layout, self._rows, [0 * rows.constant for rows in self._rows], 0 * layout.problem.c))
         self._first_scale, self._rescalings = self._units.objective, 0
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
 
     @property
-    def typical(self) -> Array:
+    def _typical(self) -> Array:
         """The size of each shared unknown. The others need no box."""
         sizes = self._units.objective / self._units.flow
         sizes[self._layout.shared :] = np.inf
         sizes[[slot.term.epigraph for slot in self._layout.slots]] *= 1e3
         return sizes
+
+    def solve_master(self, clock: Clock, reach: float | None = None) -> Step:
+        """Solve it, within `reach` typical sizes if given.
+
+        Where the value is tiny beside the loss at other points, as after a perfect fit, tolerances that suit the
+        value can lie below the rounding of those points' rows. So on a failure, retreat toward the rows' scale.
+        """
+        while True:
+            try:
+                return self._master.solve(clock, None if reach is None else reach * self._typical)
+            except SolverError:
+                if self._units.objective >= self._coarsest:
+                    raise
+                self._finest = min(_RETREAT * self._units.objective, self._coarsest)
+                self._load(replace(self._units, objective=self._finest))
 
     def add(self, quotes: list[Quote]) -> None:
         batches = [quote.fresh for quote in quotes]
@@ -52,15 +71,21 @@ class State:
         else:
             self._append(batches)
 
+    def resolves(self, step: Step) -> bool:
+        """Whether the master's tolerances are fine enough for its solution."""
+        return self._scale_at(step) > self._units.objective / _RESCALE
+
     def rescaled(self, step: Step) -> bool:
         """Build the master afresh if its solution is far from the scale its tolerances refer to."""
-        units = self._units_at(step)
-        scale = max(units.binding, abs(step.objective), _LEAST_SCALE * self._first_scale)
+        scale = max(self._scale_at(step), self._finest)
         if 1 / _RESCALE < scale / self._units.objective < _RESCALE or self._rescalings >= _MOST_RESCALINGS:
             return False
-        self._load(replace(units, objective=scale))
+        self._load(replace(self._units_at(step), objective=scale))
         self._best_rank, self._rescalings = (True, np.inf), self._rescalings + 1
         return True
+
+    def _scale_at(self, step: Step) -> float:
+        return max(self._units_at(step).binding, abs(step.objective), _LEAST_SCALE * self._first_scale)
 
     def _units_at(self, step: Step) -> Units:
         assert step.u is not None
@@ -69,6 +94,7 @@ class State:
 
     def _load(self, units: Units) -> None:
         self._units, self.count = units, len(self._layout.rhs)
+        self._coarsest = max(self._coarsest, units.objective)
         self._places = [np.zeros(0, np.intp) for _ in self._rows]  # of each term's rows in the master
         self._master.start(units)
         self._append(self._rows)
