@@ -66,7 +66,8 @@ class State:
         self._rows = [held + rows for held, rows in zip(self._rows, batches, strict=True)]
         units = measure_units(self._layout, self._rows, marks, 0 * self._layout.problem.c)
         # The first rows can misjudge the scale badly, for instance where the loss is zero at every sample.
-        if units.binding > _RESCALE * self._units.objective:
+        # A scale that a solution has already shown to be too coarse is not tried again.
+        if units.binding > _RESCALE * self._coarsest:
             self._load(units)
         else:
             self._append(batches)
