@@ -1,6 +1,7 @@
 """How the iterative methods behave as CVXPY solvers: statuses, statistics, limits and options."""
 
 import _thread
+import signal
 
 import cvxpy as cp
 import highspy
@@ -100,7 +101,10 @@ def test_a_limit_before_the_first_integer_point_leaves_no_point():
     assert (problem.status, held.value) == (cp.USER_LIMIT, None)
 
 
-def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch):
+def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch, request):
+    # A background job starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model = models.portfolio(20_000, "ball&tight")
     model.x.value = start = np.full(10, 0.1)
     problem = model.problem
