@@ -110,7 +110,8 @@ def main(case, solver, limit):
             support = case.fill(np.empty(shape), history)
         results = [run(case, solver, history, support, limit)]
         peak = max(memory("VmHWM"), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-        while len(results) < 7 and sum(result["seconds"] for result in results) < 2:
+        repeats = 1 if solver == "pricing" else 7  # pricing takes its own median
+        while len(results) < repeats and sum(result["seconds"] for result in results) < 2:
             results += [run(case, solver, history, support, limit) for _ in range(2)]
         median = sorted(results, key=lambda result: result["seconds"])[len(results) // 2]
         print(json.dumps(median | {"memory": peak - support.nbytes / 2**20 if case.mapped else peak}))
