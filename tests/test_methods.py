@@ -10,6 +10,7 @@ import pytest
 
 import cvxdro as dro
 from cvxdro._routes.log import Log
+from cvxdro._solvers.cutting_plane import highs
 from tests import models
 from tests.catalogue import POINTS, SAMPLES
 
@@ -101,10 +102,31 @@ def test_a_limit_before_the_first_integer_point_leaves_no_point():
     assert (problem.status, held.value) == (cp.USER_LIMIT, None)
 
 
-def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch, request):
-    # A background job starts with Ctrl-C ignored.
+@pytest.fixture
+def keyboard():
+    """A background job starts with Ctrl-C ignored."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_highs_in_the_middle_of_a_master(keyboard, monkeypatch):
+    callback, calls = highs._stop_if, []
+
+    def press(*args):
+        calls.append(_thread.interrupt_main())
+        callback(*args)
+
+    monkeypatch.setattr(highs, "_stop_if", press)
+    monkeypatch.setattr(highs, "_LONG_RUN_ROWS", 0)
+    problem = models.portfolio(2000).problem
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(method="cutting_plane")
+    assert 1 <= len(calls) <= 2
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_an_interrupted_solve_leaves_the_problem_usable(method, monkeypatch, keyboard):
     model = models.portfolio(20_000, "ball&tight")
     model.x.value = start = np.full(10, 0.1)
     problem = model.problem

@@ -1,6 +1,7 @@
 """What a solve needs from the machine: a clock, threads, and compiled kernels."""
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -37,6 +38,22 @@ class Clock:
     def check(self) -> None:
         if self.remaining < -_GRACE:
             raise OutOfTime
+
+
+@contextmanager
+def deferred_interrupt(pressed: threading.Event) -> Iterator[None]:
+    """Inside the block, Ctrl-C only sets the event. It is raised at the end."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt
 
 
 def default_threads() -> int:

@@ -1,5 +1,7 @@
 """A linear master problem, kept in one HiGHS model so that each solve starts from the last basis."""
 
+import threading
+from functools import partial
 from typing import Any
 
 import highspy
@@ -10,7 +12,7 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.runtime import Clock, deferred_interrupt
 from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus
@@ -18,8 +20,10 @@ _LONG_RUN_ROWS = 2000  # from here a run can take long enough to be worth a call
 _NONE = np.zeros(0, np.intp)
 
 
-def _let_python_run(event: Any) -> None:
-    """Python sees Ctrl-C only while it runs."""
+def _stop_if(pressed: threading.Event, event: Any) -> None:
+    """Python sees Ctrl-C only while it runs, and HiGHS swallows an exception from a callback. So ask it to stop."""
+    if pressed.is_set():
+        event.interrupt()
 
 
 class HighsMaster:
@@ -58,8 +62,8 @@ class HighsMaster:
         for name, value in (defaults | (options or {})).items():
             if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise ValueError(f"HiGHS does not accept {name}={value!r}. See its list of options.")
-        self._highs.cbMipInterrupt.subscribe(_let_python_run)
-        self._interruptible = False
+        self._pressed, self._interruptible = threading.Event(), False
+        self._highs.cbMipInterrupt.subscribe(partial(_stop_if, self._pressed))
 
     def start(self, units: Units) -> None:
         layout, self._row_scale = self._layout, np.zeros(0)
@@ -117,11 +121,12 @@ class HighsMaster:
         highs = self._highs
         if not self._interruptible and len(self._row_scale) > _LONG_RUN_ROWS:
             self._interruptible = True
-            highs.cbSimplexInterrupt.subscribe(_let_python_run)
+            highs.cbSimplexInterrupt.subscribe(partial(_stop_if, self._pressed))
         for _ in range(2):
             # The simplex method's limit counts all runs so far.
             highs.setOptionValue("time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime()))
-            highs.run()
+            with deferred_interrupt(self._pressed):
+                highs.run()
             if (status := highs.getModelStatus()) not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break
             highs.clearSolver()  # the old basis may have become singular
