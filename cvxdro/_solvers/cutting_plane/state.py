@@ -74,19 +74,22 @@ class State:
 
     def resolves(self, step: Step) -> bool:
         """Whether the master's tolerances are fine enough for its solution."""
-        return self._scale_at(step) > self._units.objective / _RESCALE
+        return self._units_for(step).objective > self._units.objective / _RESCALE
 
     def rescaled(self, step: Step) -> bool:
         """Build the master afresh if its solution is far from the scale its tolerances refer to."""
-        scale = max(self._scale_at(step), self._finest)
+        units = self._units_for(step)
+        scale = max(units.objective, self._finest)
         if 1 / _RESCALE < scale / self._units.objective < _RESCALE or self._rescalings >= _MOST_RESCALINGS:
             return False
-        self._load(replace(self._units_at(step), objective=scale))
+        self._load(replace(units, objective=scale))
         self._best_rank, self._rescalings = (True, np.inf), self._rescalings + 1
         return True
 
-    def _scale_at(self, step: Step) -> float:
-        return max(self._units_at(step).binding, abs(step.objective), _LEAST_SCALE * self._first_scale)
+    def _units_for(self, step: Step) -> Units:
+        """The units that a master should have to find this solution."""
+        units = self._units_at(step)
+        return replace(units, objective=max(units.binding, abs(step.objective), _LEAST_SCALE * self._first_scale))
 
     def _units_at(self, step: Step) -> Units:
         assert step.u is not None
