@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -63,15 +64,38 @@ def default_threads() -> int:
 
 
 def in_order(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
-    """The function's results, computed on several threads. Leaving early cancels the rest."""
-    if min(threads, len(items)) == 1:
-        yield from map(function, items)
-        return
-    executor = ThreadPoolExecutor(threads)
-    try:
-        yield from executor.map(function, items)
-    finally:
-        executor.shutdown(cancel_futures=True)
+    """The function's results, computed on several threads. An error, or leaving early, cancels the rest.
+
+    The caller's thread is one of them. If it only collected results, it would wake after every item and take
+    a core from a thread that works.
+    """
+    waiting, done = deque(items), {}
+
+    def run_next() -> bool:
+        try:
+            item = waiting.popleft()
+        except IndexError:
+            return False
+        done[item] = function(item)
+        return True
+
+    def run_all() -> None:
+        try:
+            while run_next():
+                pass
+        finally:
+            waiting.clear()
+
+    with ThreadPoolExecutor(threads) as executor:
+        try:
+            others = [executor.submit(run_all) for _ in range(min(threads, len(items)) - 1)]
+            for item in items:
+                while item not in done:
+                    if not run_next():
+                        others.pop().result()
+                yield done.pop(item)
+        finally:
+            waiting.clear()
 
 
 class _SerialBlas:
