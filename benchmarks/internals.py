@@ -1,6 +1,7 @@
 """Measurements that reach inside the solver: the ablation, and the pricing pass on its own."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -43,17 +44,24 @@ VARIANTS = {
 
 @serial_blas()
 def pricing_on_threads(problem):
-    """Seconds for a first full pass at the solution, which has no bounds to carry, on one thread and on two."""
+    """Seconds for a first full pass at the solution, which has no bounds to carry, on one thread and on two.
+
+    Two separate passes side by side show what the machine's second core can give at that moment.
+    """
     saddle = Reduction(problem).saddle(Clock())
     outcome = driver.solve(saddle, Settings(), Effort(Clock(), 2), lambda entry: None)
-    (state,), (slot,), times = outcome.terms, Layout(saddle).slots, {1: [], 2: []}
-    for threads in (1, 2) * 50:  # single passes vary by a third on a shared machine
+    (state,), (slot,) = outcome.terms, Layout(saddle).slots
+
+    def timed(threads):
         pricer, start = Pricer(slot.term, Effort(Clock(), threads)), time.perf_counter()
         pricer.quote(slot.decision(outcome.memory[0]), state.multipliers, state.rows, state.mass > 0)
-        times[threads].append(time.perf_counter() - start)
-    return {
-        "status": outcome.status,
-        "value": state.bound,
-        "seconds": np.median(times[2]),
-        "one_thread": np.median(times[1]),
-    }
+        return time.perf_counter() - start
+
+    def side_by_side():
+        with ThreadPoolExecutor(1) as executor:
+            other = executor.submit(timed, 1)
+            return 1 / (1 / timed(1) + 1 / other.result())
+
+    # Single passes vary by a third on a shared machine.
+    one, two, separate = np.median([(timed(1), timed(2), side_by_side()) for _ in range(100)], axis=0)
+    return {"status": outcome.status, "value": state.bound, "seconds": two, "one_thread": one, "separate": separate}
