@@ -170,6 +170,12 @@ def as_norm(norm: Any) -> float:
     raise ValueError(f"norm must be 1, 2 or numpy.inf, but is {norm!r}.")
 
 
+def group_maxima(group: Indices, values: Array, start: Array) -> Array:
+    """`start`, raised in place to each group's largest value."""
+    np.maximum.at(start, group, values)
+    return start
+
+
 def group_sums(group: Indices, values: Array, count: int = 0) -> Array:
     """The sum of the values in each group, for at least `count` groups."""
     return np.bincount(group, values, count).astype(np.float64, copy=False)

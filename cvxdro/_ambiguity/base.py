@@ -8,16 +8,15 @@ import numpy as np
 
 from cvxdro._ambiguity.membership import with_member
 from cvxdro._ambiguity.parts import Ball, MomentBounds, MomentTable
+from cvxdro._ambiguity.scale import scaled_table
 from cvxdro._cvxpy import dpp_scope
-from cvxdro._inputs import Array, names_of
+from cvxdro._inputs import names_of
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.random_variable import RandomVariable
 from cvxdro._solvers.pricing.sweep import nearest_points
 from cvxdro._solvers.problem import Ambiguity, Region, Transport
 from cvxdro._solvers.runtime import Clock
 from cvxdro._support.box import Support
-
-_PROBES = 256  # support points from which the sizes of moments and distances are estimated
 
 
 class AmbiguitySet:
@@ -78,7 +77,7 @@ class AmbiguitySet:
     def _table(self) -> MomentTable:
         key = b"".join(parameter_value(parameter).tobytes() for parameter in self._parameters())
         if self._resolved is None or self._resolved[0] != key:
-            self._resolved = key, MomentTable(self._blocks, self._probes()), None
+            self._resolved = key, scaled_table(self.xi, self._ball, self._blocks), None
         return self._resolved[1]
 
     def _resolve(self, clock: Clock | None = None) -> Ambiguity:
@@ -94,11 +93,8 @@ class AmbiguitySet:
             self._resolved = key, table, ambiguity
         return ambiguity
 
-    def _probes(self) -> Array:
-        return self.xi._probes(_PROBES, None if self._ball is None else self._ball.samples)
-
     def _unchecked(self, table: MomentTable, clock: Clock) -> Ambiguity:
-        probes, ball, (lower, upper) = self._probes(), self._ball, table.limits()
+        probes, ball, (lower, upper) = table.probes, self._ball, table.limits()
         support: Any = Region(self.xi._lower, self.xi._upper, np.ptp(probes, axis=0).max() or 1.0)
         if isinstance(self.xi.support, Support):
             support = self.xi.support._table

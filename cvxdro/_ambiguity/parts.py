@@ -53,11 +53,12 @@ class MomentTable:
     """All bounds of a set, with one feature of about unit size for each distinct moment function.
 
     Side 0 is the lower one. A side's bound is ``maps[side] @ raw + shift`` where `present`, with `raw` the
-    value of the node `bounds`.
+    value of the node `bounds`. `extent` holds each feature's least and largest value on the probes. A feature
+    that is constant on them keeps its size from `wider`, a table of the same blocks.
     """
 
-    def __init__(self, blocks: Sequence[MomentBounds], probes: Array) -> None:
-        centre = (probes.min(0) + probes.max(0)) / 2
+    def __init__(self, blocks: Sequence[MomentBounds], probes: Array, wider: "MomentTable | None" = None) -> None:
+        self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
         features = moment_features([block.feature for block in blocks], centre)
         self.bounds = stack([block.bound for block in blocks]) if blocks else constant([])
         self._origins = [(block, entry) for block in blocks for entry in range(block.feature.size)]
@@ -66,7 +67,9 @@ class MomentTable:
         features = features.rescaled(rows, 1.0, 0.0)
         values = features(probes[:: 1 + len(probes) * len(rows) // 2**22])
         middle, spread = values.mean(0), np.ptp(values, axis=0) / 2
-        size = np.where(spread > 1e-10 * np.abs(middle), spread, np.where(middle == 0, 1.0, np.abs(middle)))
+        otherwise = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit
+        size = np.where(spread > 1e-10 * np.abs(middle), spread, otherwise)
+        self.extent = (np.array([values.min(0), values.max(0)]) - middle) / size
         self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
         self.present, self.shift, self.unit = self._sources >= 0, -middle / size, size
         self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]

@@ -59,7 +59,7 @@ class DiscretizationError:
     def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
         ambiguity, loss, multipliers = (case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x))
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
-        region = Region(lower, upper, np.ptp(case.ambiguity._probes(), axis=0).max() or 1.0)
+        region = Region(lower, upper, np.ptp(case.ambiguity._table().probes, axis=0).max() or 1.0)
         reason = why_inexact(loss, ambiguity, region)
         if isinstance(self._support, Box):
             if reason is not None:

@@ -19,6 +19,7 @@ _RESCALE = 3e2  # the master is built afresh when the problem's scale turns out 
 _MOST_RESCALINGS = 10  # at most so often,
 _LEAST_SCALE = 1e-4  # and never for less than this share of the first scale
 _RETREAT = 100.0  # a scale at which the master fails is raised by this factor
+_MARGIN = 2e-10  # twice the masters' feasibility tolerance
 
 
 class State:
@@ -106,8 +107,10 @@ class State:
     def _append(self, batches: list[Rows]) -> None:
         for k, (slot, rows) in enumerate(zip(self._layout.slots, batches, strict=True)):
             if len(rows):
-                size = self._units.objective / self._units.multiplier[slot.rows.start] * rows.stretch
-                self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant, size)
+                unit = self._units.objective / self._units.multiplier[slot.rows.start]
+                # The master may miss a row by a share of its size, which for a remote point would spoil the bound.
+                margin = _MARGIN * unit * (rows.stretch - 1)
+                self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant - margin, unit * rows.stretch)
                 self._places[k] = np.r_[self._places[k], self.count : self.count + len(rows)]
                 self.count += len(rows)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._inputs import Array, Indices, Mask, group_maxima
 from cvxdro._solvers.pricing.ascent import AscentSearch
 from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
 from cvxdro._solvers.pricing.finite import Effort, FiniteSearch
@@ -97,13 +97,13 @@ class Pricer:
     def _modelled(self, x: Array, multipliers: Array, held: Rows) -> Array:
         """Each sample's level, as far as the held rows know it."""
         unknown = np.full(len(self.term.ambiguity.weights), -np.inf)
-        return _group_maxima(held.sample, held.values(x, multipliers), unknown)
+        return group_maxima(held.sample, held.values(x, multipliers), unknown)
 
     def _quote(self, x: Array, multipliers: Array, held: Rows, active: Mask, complete: bool) -> Quote:
         modelled = self._modelled(x, multipliers, held)
         # The points in use come first: at a new x they may want another tangent, and they raise the levels.
         revisited = self._rows(held.sample[active], held.points[active], x, held)
-        level = _group_maxima(revisited.sample, revisited.values(x, multipliers), modelled.copy())
+        level = group_maxima(revisited.sample, revisited.values(x, multipliers), modelled.copy())
         search = self._search if complete or self._search.pool is None else self._search.pool
         if isinstance(search, AscentSearch):
             search.starts = revisited.sample, revisited.points
@@ -168,8 +168,3 @@ def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSear
             'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
         )
     return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
-
-
-def _group_maxima(group: Indices, values: Array, start: Array) -> Array:
-    np.maximum.at(start, group, values)
-    return start

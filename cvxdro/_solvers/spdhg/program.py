@@ -55,6 +55,7 @@ class Program:
         self.lower, self.curvature = np.zeros(len(self)), np.zeros(len(self))
         self.lower[frame.equalities] = self.lower[frame.conic] = self.lower[frame.quadratic] = -np.inf
         self.curvature[frame.quadratic] = 1.0
+        self.rows = [held.rows for held in sets]
         self._stack(sets)
         self._size_up(sets)
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, group_maxima
+from cvxdro._solvers.layout import Slot
 from cvxdro._solvers.pricing.pricer import Quote
+from cvxdro._solvers.problem import Rows
 from cvxdro._solvers.spdhg.program import Program
 
 
@@ -87,5 +89,21 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
     dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
 
     weight = 3 * program.typical
-    merit = upper + weight[:count] @ violation + weight[budgets] @ overrun
+    felt = np.array([_felt_excess(*each, u) for each in zip(layout.slots, program.rows, quotes, strict=True)])
+    penalty = weight[:count] @ violation + weight[budgets] @ np.where(layout.direct > 0, 0, np.maximum(felt, 0))
+    merit = problem.objective(x) + layout.direct @ felt + penalty
     return Measures(*map(float, (upper, lower, gap, primal, dual, merit)))
+
+
+def _felt_excess(slot: Slot, held: Rows, quote: Quote, u: Array) -> float:
+    """A term's bound less its epigraph variable, with a remote row's violation weighed by the mass it can hold.
+
+    At full weight, the least error in the multipliers would look like a blow-up, and no round would be accepted.
+    """
+    bound = quote.bound
+    if max(held.stretch.max(), quote.fresh.stretch.max(initial=1)) > 1:
+        rows, levels = held + quote.fresh, u[slot.levels]
+        over = rows.values(slot.decision(u), quote.multipliers) - levels[rows.sample]
+        rise = group_maxima(rows.sample, np.minimum(over, over / rows.stretch), np.full(len(levels), -np.inf))
+        bound = slot.term.ambiguity.bound(quote.multipliers, levels + rise)
+    return bound - u[slot.term.epigraph]
