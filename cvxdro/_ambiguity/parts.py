@@ -71,7 +71,8 @@ class MomentTable:
         size = np.where(spread > 1e-10 * np.abs(middle), spread, otherwise)
         self.extent = (np.array([values.min(0), values.max(0)]) - middle) / size
         self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
-        self.present, self.shift, self.unit = self._sources >= 0, -middle / size, size
+        self.present, self.shift = self._sources >= 0, -middle / size
+        self.unit: Array = size
         self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]
 
     def limits(self) -> tuple[Array, Array]:
@@ -79,6 +80,10 @@ class MomentTable:
             np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
         )
         return lower, upper
+
+    def remoteness(self, points: Array) -> Array:
+        """How many widths of the probes each point lies from their centre."""
+        return np.abs(points - self.features.centre).max(1) / (np.ptp(self.probes, axis=0).max() or np.inf)
 
     def describe(self, feature: int, side: int) -> str:
         block, entry = self._origins[self._sources[side, feature]]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxdro._ambiguity.parts import Ball, MomentBounds, MomentTable
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._modeling.random_variable import RandomVariable
 from cvxdro._support.box import Support
 
@@ -18,18 +18,21 @@ _MOST_ENTRIES = 2**20  # of the points of a finite support that are searched for
 _RARE = 1e-3  # a point is remote if a bound leaves it less than this share of the mass
 _WIDE = 100.0  # probes are replaced only if that changes a scale by this factor
 _MOST_ZOOMS = 60
+_FEW = 16
 
 
 def scaled_table(xi: RandomVariable, ball: Ball | None, blocks: Sequence[MomentBounds]) -> MomentTable:
     """The table of the bounds, with probes near the ball's samples and near where the bounds can be met."""
     probes = xi._probes(_PROBES, None if ball is None else ball.samples)
-    table = MomentTable(blocks, probes if ball is None else _near_samples(xi, ball, probes))
-    return _zoomed(xi, blocks, table) if _confining(table).any() else table
+    wide = MomentTable(blocks, probes if ball is None else _near_samples(xi, ball, probes))
+    table = _zoomed(xi, blocks, wide) if _confining(wide).any() else wide
+    return table if (wide.unit > _WIDE * table.unit).any() else wide
 
 
 def _near_samples(xi: RandomVariable, ball: Ball, probes: Array) -> Array:
     """Probes around the samples, if these span far more. On a coarse support they may need to reach further."""
-    reach = least = max(float(np.ptp(ball.samples, axis=0).max()), ball.radius_value())
+    least = max(np.ptp(ball.samples, axis=0).max(), ball.radius_value())
+    reach = least or np.abs(ball.samples).max() or 1.0
     while 0 < _WIDE * reach < np.ptp(probes, axis=0).max():
         near = _within(xi, ball.samples.min(0) - reach, ball.samples.max(0) + reach, 1)
         if len(near) and np.ptp(near, axis=0).max() > least / 10:
@@ -39,28 +42,35 @@ def _near_samples(xi: RandomVariable, ball: Ball, probes: Array) -> Array:
 
 
 def _zoomed(xi: RandomVariable, blocks: Sequence[MomentBounds], wide: MomentTable) -> MomentTable:
-    """Drop the most remote probes, again and again, until no bound makes any remote."""
-    table, probes, lower, upper = wide, wide.probes, xi._lower, xi._upper
+    """Drop the most remote probes, again and again, until no bound makes any remote.
+
+    That never happens with a variance of zero, say. Then take the first probes that are few, or that lie closer to
+    each other than to zero.
+    """
+    table, fallback, probes, lower, upper = wide, None, wide.probes, xi._lower, xi._upper
     if isinstance(xi.support, Support):
-        probes = _within(xi, lower, upper, wide.features.size)
+        probes = np.unique(_within(xi, lower, upper, wide.features.size), axis=0)
     for _ in range(_MOST_ZOOMS):
         kept = _least_remote(table, probes)
         if isinstance(xi.support, Support):
-            shrunk = 1 < len(kept) < len(probes)
-            probes = kept
+            probes, shrunk = kept, len(kept) < len(probes)
         else:
             margin, before = np.ptp(kept, axis=0) / 4, np.ptp(probes, axis=0)
             lower, upper = np.maximum(lower, kept.min(0) - margin), np.minimum(upper, kept.max(0) + margin)
             probes, shrunk = _within(xi, lower, upper, 1), (upper - lower < 0.9 * before).any()
         if not shrunk:
-            break
+            return fallback or table
         table = MomentTable(blocks, _thinned(probes), table)
         if not _confining(table).any():
-            return table if (wide.unit > _WIDE * table.unit).any() else wide
-    return wide  # the set is empty, or lies on a face of the support
+            return table
+        if fallback is None and (
+            len(probes) <= _FEW or np.ptp(probes, axis=0).max() < np.abs(table.features.centre).max()
+        ):
+            fallback = table
+    return fallback or wide
 
 
-def _confining(table: MomentTable) -> Array:
+def _confining(table: MomentTable) -> Mask:
     """For each side and feature, whether the bound makes some of the probes remote."""
     spread = table.extent[1] - table.extent[0]
     return (_room(table) < _RARE * spread) & (spread > 1e-9)
@@ -76,11 +86,12 @@ def _room(table: MomentTable) -> Array:
 
 
 def _least_remote(table: MomentTable, points: Array) -> Array:
-    """The points that are not remote, and at least the best quarter."""
-    values, confining = table.features(points), _confining(table)
-    excess = np.hstack([table.extent[1] - values, values - table.extent[0]])[:, confining.ravel()]
+    """The points that are not remote, and at least the best quarter and the best two."""
+    side, feature = np.nonzero(confining := _confining(table))
+    excess = np.abs(table.features(points)[:, feature] - np.array(table.limits())[side, feature])
     worst = excess.max(1)
-    return points[(worst <= np.quantile(worst, 0.25)) | (_RARE * excess <= _room(table)[confining] / 4).all(1)]
+    best = worst <= np.sort(worst)[: max(len(worst) // 4, 2)][-1]
+    return points[best | (_RARE * excess <= _room(table)[confining] / 4).all(1)]
 
 
 def _within(xi: RandomVariable, lower: Array, upper: Array, width: int) -> Array:

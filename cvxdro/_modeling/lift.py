@@ -20,11 +20,13 @@ class Lift:
     """Lifts nodes at the given points, and collects the constraints that this needs.
 
     `stand_ins` maps the ``id()`` of a variable or parameter to the expression that CVXPY has put in its place.
+    `sizes` says how many times larger than usual the values at each point are.
     """
 
-    def __init__(self, points: Array, stand_ins: dict[int, Any]) -> None:
+    def __init__(self, points: Array, stand_ins: dict[int, Any], sizes: Array | None = None) -> None:
         self.constraints: list[cp.Constraint] = []
         self._points, self._stand_ins = points, stand_ins
+        self._sizes = np.ones(len(points)) if sizes is None else sizes
         self._keeps_parameters = any(arg.parameters() for arg in stand_ins.values())
         self._lifted: dict[Node, Any] = {}
         self._numbers: Values = {}
@@ -69,10 +71,11 @@ class Lift:
         width, length = argument.shape
         if not node.has_variables or not node.rule.piecewise_linear:
             return self._epigraph(node, cp.vec(node.rule.atom(argument), order="C"), node.rule.convex)
-        level = cp.Variable(length)
+        sizes = np.tile(self._sizes, node.size) if node.degree else np.ones(length)
+        level = scaled(cp.Variable(length), sizes)
         excess = cp.vec(argument, order="C") - selector(np.tile(np.arange(length), width), length) @ level
         if isinstance(node.rule, Max):
-            self.constraints.append(excess <= 0)
+            self.constraints.append(scaled(excess, 1 / np.tile(sizes, width)) <= 0)
             return level
         assert isinstance(node.rule, SumLargest)
         above = cp.sum(cp.reshape(cp.pos(excess), (width, length), order="C"), axis=0)
@@ -99,6 +102,11 @@ class Lift:
         bound = cp.Variable(expression.size)
         self.constraints.append(expression <= bound if convex else expression >= bound)
         return bound
+
+
+def scaled(expression: Any, factors: Array) -> Any:
+    """The product entry by entry. Factors that are all one add nothing for CVXPY to compile."""
+    return expression if (factors == 1).all() else cp.multiply(factors, expression)
 
 
 def nonzeros_per_point(root: Node) -> float:

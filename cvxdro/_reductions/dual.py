@@ -13,17 +13,21 @@ from scipy.spatial.distance import cdist
 
 from cvxdro._cvxpy import register_atom, subexpressions, substitute
 from cvxdro._errors import SolverError, warn
-from cvxdro._inputs import METRICS
+from cvxdro._inputs import METRICS, Array
 from cvxdro._limits import limits
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.graph import Node, Nonlinear, in_order, selector
-from cvxdro._modeling.lift import Lift, nonzeros_per_point
+from cvxdro._modeling.lift import Lift, nonzeros_per_point, scaled
 from cvxdro._reductions.conic_dual import box_nonzeros, box_rows
 from cvxdro._reductions.multipliers import Multipliers
 from cvxdro._solvers.problem import Ambiguity, Region
 from cvxdro._support.box import Box
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation
 from cvxdro._worst_case.evaluation import WorstCase
+
+_REMOTE = 30.0  # from this many times the usual size, a point's rows and variables are scaled down
+_TOO_REMOTE = 100.0  # and from here its cones are too large for a solver
+_STALE = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
 
 
 def reformulate(problem: cp.Problem) -> cp.Problem:
@@ -70,6 +74,16 @@ def dual_nonzeros(case: WorstCase) -> float:
     return len(support) * (nonzeros_per_point(case.root) + rows * per_entry)
 
 
+def why_ill_scaled(case: WorstCase) -> str | None:
+    """What keeps a solver from finding the dual's optimum. Unlike linear rows, a loss's cones cannot be scaled."""
+    xi = case.ambiguity.xi
+    if isinstance(xi.support, Box) or all(loss.piecewise_linear for loss in case.losses):
+        return None
+    if (ratio := case.ambiguity._table().remoteness(np.array([xi._lower, xi._upper])).max()) < _TOO_REMOTE:
+        return None
+    return f"the loss is not piecewise linear, and the support is {ratio:.1g} times as wide as the set's distributions"
+
+
 def register() -> None:
     register_atom(WorstCaseExpectation, _expand, conic=False)
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
@@ -81,6 +95,8 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
         value = partial(atom.numeric, [])
         return (cp.CallbackParam(value, atom.shape) if case.parameters else cp.Constant(value())), []
     _check_size(dual_nonzeros(case))
+    if (reason := why_ill_scaled(case)) is not None:
+        warn(f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="cutting_plane").')
     ambiguity = case.ambiguity._resolve()
     stand_ins = {id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)}
     duals = [Multipliers(case.ambiguity, ambiguity, stand_ins) for _ in range(atom.size)]
@@ -97,14 +113,17 @@ def _finite_rows(
 ) -> list[Any]:
     assert not isinstance(ambiguity.support, Region)
     points, transport = ambiguity.support.read(slice(None)), ambiguity.transport
-    lift, count, moments = Lift(points, stand_ins), len(points), ambiguity.features(points)
+    count, moments = len(points), ambiguity.features(points)
+    # Solvers equilibrate too mildly for a point that lies far beyond the members' mass.
+    distance = _sizes(case.ambiguity._table().remoteness(points))
+    lift, size = Lift(points, stand_ins, distance), np.maximum(_sizes(np.abs(moments).max(1, initial=0)), distance)
     if transport is None:
         constraints = []
         for k, (pieces, dual) in enumerate(zip(_few_pieces(case), duals, strict=True)):
             losses = lift(case.root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
             repeats = 1 if pieces is None else pieces.size
             charge = 0 if dual.moments is None else np.tile(moments, (repeats, 1)) @ dual.moments
-            constraints.append(losses <= dual.levels[0] + charge)
+            constraints.append(scaled(losses - charge - dual.levels[0], 1 / np.tile(size, repeats)) <= 0)
         return lift.constraints + constraints
     losses, constraints = lift(case.root), []
     cost = cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
@@ -115,11 +134,16 @@ def _finite_rows(
         # nonlinear node is one already.
         if dual.moments is not None or not isinstance(case.root, Nonlinear):
             net = score if dual.moments is None else score - moments @ dual.moments
-            score = cp.Variable(count)
-            constraints.append(net <= score)
+            score = scaled(cp.Variable(count), size)
+            constraints.append(scaled(net - score, 1 / size) <= 0)
         levels = selector(sample, len(ambiguity.weights)) @ dual.levels
-        constraints.append(selector(point, count) @ score - cost * dual.transport_price <= levels)
+        excess = selector(point, count) @ score - cost * dual.transport_price - levels
+        constraints.append(scaled(excess, 1 / np.maximum(size[point], _sizes(cost))) <= 0)
     return lift.constraints + constraints
+
+
+def _sizes(magnitudes: Array) -> Array:
+    return np.where(magnitudes > _REMOTE, magnitudes / 4, 1.0)
 
 
 def _few_pieces(case: WorstCase) -> list[Node | None]:
@@ -153,15 +177,25 @@ class _Guard:
 
     def __init__(self, case: WorstCase) -> None:
         self._case = case
-        self._built_in = self._inside_features()
+        self._built_in, self._built_for = self._inside_features(), self._scales()
 
     def __call__(self) -> float:
         if self._inside_features() != self._built_in:
             raise ValueError("A parameter inside E(...) has changed since reformulate() was called. Call it again.")
         for parameter in self._case.parameters:
             parameter_value(parameter)
-        self._case.ambiguity._resolve()
+        if np.abs(np.log(self._scales() / self._built_for)).max() > np.log(_STALE):
+            warn(
+                "Solution may be inaccurate: the ambiguity set's parameters have changed by orders of magnitude since "
+                "its dual was compiled. Solve with ignore_dpp=True, or build the problem again."
+            )
         return 0.0
+
+    def _scales(self) -> Array:
+        """The units of distances and of moments. Resolving the set also checks that it has a member."""
+        transport, table = self._case.ambiguity._resolve().transport, self._case.ambiguity._table()
+        units = table.unit if len(table.unit) else np.ones(1)
+        return np.array([1.0 if transport is None else transport.unit, units.min(), units.max()])
 
     def _inside_features(self) -> list[bytes]:
         blocks = [block for block in self._case.ambiguity._blocks if block.feature.has_parameters]

@@ -6,7 +6,7 @@ import cvxpy as cp
 
 from cvxdro._cvxpy import forget_compilation
 from cvxdro._reductions.conic_dual import why_no_conic_dual
-from cvxdro._reductions.dual import dual_nonzeros, worst_cases
+from cvxdro._reductions.dual import dual_nonzeros, why_ill_scaled, worst_cases
 from cvxdro._routes.cutting_plane import run_cutting_plane
 from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
@@ -37,6 +37,8 @@ def _why_not_dual(problem: cp.Problem, options: Options, given: dict[str, Any]) 
     for atom in atoms:
         if isinstance(atom._case.ambiguity.xi.support, Box) and (reason := why_no_conic_dual(atom._case)):
             return f"there is no exact dual on a box when {reason}"
+        if reason := why_ill_scaled(atom._case):
+            return reason
     size = sum(dual_nonzeros(atom._case) for atom in atoms)
     if size > SMALL_DUAL:
         return f"the dual would have about {size:.2g} nonzeros"

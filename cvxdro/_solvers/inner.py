@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._errors import SolverError
+from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
@@ -75,7 +75,11 @@ def worst_case(
     tol = _HEURISTIC if not exact else _EXACT if ambiguity.support.bounded else _UNBOUNDED
     with serial_blas():
         outcome = driver.solve(layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known)
-    return _only_term(outcome)
+    state = _only_term(outcome)
+    excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
+    if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:
+        warn(f"This worst case is only an upper bound, too high by up to {excess:.2g}. Try a narrower support.")
+    return state
 
 
 def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermState:

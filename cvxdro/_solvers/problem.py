@@ -257,3 +257,4 @@ class Outcome:
     history: list[dict[str, float]] = field(default_factory=list)
     memory: Any = None  # what the same solver needs to start from here, besides the terms
     solution: Any = None  # a master's own form of x and y, if it has one
+    master_stopped: bool = False  # at a limit of its own, with time to spare

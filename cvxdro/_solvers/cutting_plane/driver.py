@@ -31,10 +31,10 @@ def solve(
     reach, status = _FIRST_REACH, None
     try:
         while status is None:
-            step = state.solve_master(effort.clock)
+            step = state.scaled.solve(effort.clock)
             boxed = step.status == "unbounded"
             if boxed:
-                step = state.solve_master(effort.clock, reach)
+                step = state.scaled.solve(effort.clock, reach)
                 if step.status == "infeasible":
                     reach *= 30
                     status = "infeasible_or_unbounded" if reach > 1e6 * _LAST_REACH else None
@@ -44,7 +44,7 @@ def solve(
                 break
             quotes, measures = state.price(step, boxed)
             history.append(
-                {"iterations": len(history) + 1, "time": effort.clock.elapsed, "rows": state.count} | measures
+                {"iterations": len(history) + 1, "time": effort.clock.elapsed, "rows": state.scaled.count} | measures
             )
             if report is not None:
                 report(history[-1])
@@ -61,11 +61,12 @@ def solve(
             elif master.relaxed:
                 master.enforce_integers()
             else:
-                settled = met and state.resolves(step)
+                settled = met and state.scaled.resolves(step)
                 status = step.status if settled or step.status == "user_limit" else "optimal_inaccurate"
             if status is None and (len(history) >= max_iters or effort.clock.remaining <= 0):
                 status = "user_limit"
     except OutOfTime:
         status = "user_limit"
     outcome = Outcome(status) if status.startswith(("infeasible", "unbounded")) else state.best
-    return replace(outcome, status=status, iterations=len(history), history=history)
+    stopped = status == "user_limit" and effort.clock.remaining > 0 and len(history) < max_iters
+    return replace(outcome, status=status, iterations=len(history), history=history, master_stopped=stopped)

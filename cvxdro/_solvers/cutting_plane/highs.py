@@ -17,6 +17,10 @@ from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus
 _LONG_RUN_ROWS = 2000  # from here a run can take long enough to be worth a callback in each iteration
+_REMEDY = (
+    "The loss or the moments probably span too many orders of magnitude. Drop remote points from the support, "
+    "bound the variables, or try another method."
+)
 _NONE = np.zeros(0, np.intp)
 
 
@@ -100,10 +104,11 @@ class HighsMaster:
             status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
             self._set_cost(self._layout.cost)
         ends = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded", _STATUS.kTimeLimit: "user_limit"}
+        if reach is not None:
+            del ends[_STATUS.kUnbounded]  # within a box, that can only come from rounding
         if status != _STATUS.kOptimal and status not in ends:
             raise SolverError(
-                f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. "
-                'Try solver="CLARABEL", or method="spdhg".'
+                f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. {_REMEDY}"
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         mixed = self._mixed
@@ -150,5 +155,5 @@ class HighsMaster:
             self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data)
             == highspy.HighsStatus.kError
         ):
-            raise SolverError('HiGHS rejected a row of the master problem as too large. Try method="spdhg".')
+            raise SolverError(f"HiGHS rejected a row of the master problem as too large. {_REMEDY}")
         self._row_scale = np.r_[self._row_scale, factor]

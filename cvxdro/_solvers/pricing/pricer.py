@@ -34,7 +34,7 @@ class Pricer:
         self.term = term
         self._search = _search(term, effort)
         self._wanted = max(_LEAST_WANTED, term.ambiguity.size + term.loss.size // 2)
-        self._calm = self._first_decision()
+        self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
 
     def first_rows(self) -> Rows:
@@ -127,14 +127,19 @@ class Pricer:
         Far from the optimum, an exponential overflows and a logarithm leaves its domain. A tangent taken
         part of the way there still cuts the place off, and keeps the program well scaled.
         """
-        size = self.term.loss.size
         if self.term.loss.piecewise_linear or not len(rows):
             return rows
-        limit = _STEEPEST * np.abs(held.coefficients[:, :size]).max(initial=0) or np.finfo(float).max
+        limit = _STEEPEST * _steepness(held).max() or np.finfo(float).max
+        if (_steepness(rows) <= limit).all():
+            return rows
+        calm, first = (_steepness(self.term.rows(rows.sample, rows.points, x)).max() for x in (self._calm, self._first))
+        if first < np.inf:
+            limit = max(limit, _STEEPEST * first)  # a remote point is steep at every decision
+            if calm > limit:  # it was calm for other points than these
+                self._calm = self._first
         for _ in range(60):
-            wild = ~(np.abs(rows.coefficients[:, :size]).max(1) <= limit) | ~np.isfinite(rows.constant)
-            if not wild.any():
-                return rows
+            if not (wild := _steepness(rows) > limit).any():
+                break
             rows = rows[~wild] + self.term.rows(
                 rows.sample[wild], rows.points[wild], (rows.origin[wild] + self._calm) / 2
             )
@@ -168,3 +173,9 @@ def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSear
             'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
         )
     return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
+
+
+def _steepness(rows: Rows) -> Array:
+    """Each row's largest slope in the decision, or infinity if the row is not finite."""
+    slopes = np.abs(rows.coefficients[:, : rows.origin.shape[1]]).max(1, initial=0)
+    return np.where(np.isfinite(slopes + rows.constant), slopes, np.inf)

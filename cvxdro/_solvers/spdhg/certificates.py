@@ -30,7 +30,8 @@ def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], list[float]]) ->
     outside = violations(program, iterate.slack - program.rhs)
     curved = outside[program.frame.quadratic]
     outside[program.frame.quadratic] = 0
-    if not program.typical @ outside + curved @ curved < allowed:
+    rounding = np.finfo(float).eps * (program.units.flow @ np.abs(u))
+    if not program.typical @ outside + curved @ curved + rounding < allowed:
         return False
     slopes = np.array(bounds_at(_FURTHER * u)) / _FURTHER
     return all(
