@@ -94,6 +94,22 @@ def test_a_limit_gives_a_warning_and_the_best_point(method, limit):
     assert model.problem.solve(method=method) == pytest.approx(0.010005973, rel=1e-5)
 
 
+@pytest.mark.parametrize("max_iters", [1, 5, 20, 100])
+def test_the_bounds_hold_at_a_limit(max_iters):
+    problem = models.portfolio(2000).problem
+    with pytest.warns(UserWarning, match="limit"):
+        problem.solve(method="spdhg", max_iters=max_iters)
+    extra = problem.solver_stats.extra_stats
+    assert extra["lower_bound"] <= 0.010005973 <= extra["upper_bound"]
+
+
+def test_a_limit_of_the_masters_solver_is_named():
+    problem = models.portfolio(2000).problem
+    with pytest.warns(UserWarning, match="limit of the master's solver.*solver_options"):
+        problem.solve(method="cutting_plane", solver="CLARABEL", solver_options={"max_iter": 1})
+    assert problem.status == cp.USER_LIMIT
+
+
 def test_a_limit_before_the_first_integer_point_leaves_no_point():
     model, held = models.portfolio(2000), cp.Variable(10, boolean=True)
     problem = cp.Problem(model.problem.objective, [cp.sum(model.x) == 1, model.x <= held, cp.sum(held) <= 3])

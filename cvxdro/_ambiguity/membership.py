@@ -15,7 +15,7 @@ from cvxdro._errors import EmptyAmbiguitySetError
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.inner import least_violation
 from cvxdro._solvers.pricing.sweep import nearest_points
-from cvxdro._solvers.problem import Ambiguity, Transport
+from cvxdro._solvers.problem import Ambiguity, Region, Transport
 from cvxdro._solvers.runtime import Clock
 
 _SLACK = 1e-9  # a bound missed by less than this share of its feature's range counts as met
@@ -68,11 +68,13 @@ def _reach_support(ambiguity: Ambiguity) -> Ambiguity:
     assert ambiguity.transport is not None
     least = float(ambiguity.weights @ ambiguity.transport.cost(*ambiguity.anchors))
     if ambiguity.upper[-1] < least * (1 - 1e-12):
+        remedy = "put the samples in the support: box.sample(size, include=samples), in a box that contains them"
+        if isinstance(ambiguity.support, Region):
+            remedy = "widen the box to contain the samples, and check that both are in the same units"
         raise EmptyAmbiguitySetError(
             f"The Wasserstein ball is empty: its samples are not all in the support, and a radius of "
             f"{_radius(ambiguity, ambiguity.upper[-1]):.6g} is too small to move them there. The least radius "
-            f"that would do is {_rounded_up(_radius(ambiguity, least))}. Better, put the samples in the support: "
-            "box.sample(size, include=samples), in a box that contains them."
+            f"that would do is {_rounded_up(_radius(ambiguity, least))}. Better, {remedy}."
         )
     return replace(ambiguity, upper=np.r_[ambiguity.upper[:-1], max(ambiguity.upper[-1], least)])
 

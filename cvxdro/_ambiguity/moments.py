@@ -111,6 +111,11 @@ def _band(
 
 
 def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> MomentBounds:
+    if isinstance(constraint, cp.constraints.PSD):
+        raise TypeError(
+            "Semidefinite bounds on moments, with << or >>, are not supported. Bound the entries with <= and >=, "
+            "or the variance along chosen directions a with E(cp.square(a @ (xi - mean))) <= a @ covariance @ a."
+        )
     if not isinstance(constraint, Equality | Inequality):
         raise TypeError(
             f"A moment constraint must be ==, <= or >= on E(...), but got a {type(constraint).__name__}. "

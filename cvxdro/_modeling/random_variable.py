@@ -107,6 +107,13 @@ class RandomVariable(_RandomLeaf):
         """
         return AppliedFunction(self, function, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
 
+    def __getitem__(self, key: Any) -> cp.Expression:
+        if isinstance(key, str):
+            raise ValueError(
+                f"{self._name} is indexed by position. Use {self._name}[{self._name}.columns.index({key!r})]."
+            )
+        return super().__getitem__(key)
+
     def name(self) -> str:
         """How xi is printed."""
         return self._name
@@ -182,6 +189,11 @@ def E(expression: cp.Expression) -> cp.Expression:
     >>> print(E(xi) <= 1)
     E(xi) <= 1.0
     """
+    if isinstance(expression, cp.Constraint):
+        raise ValueError(
+            f"E(...) needs an expression, but got the constraint {expression}. For a probability, take the "
+            "expectation of an indicator, such as E(xi.apply(lambda points: points <= 0))."
+        )
     if not isinstance(expression, cp.Expression) or not random_variables(expression):
         raise ValueError(f"E(...) needs an expression in a RandomVariable, but got {expression}.")
     if expression.variables():

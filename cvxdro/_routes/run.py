@@ -75,16 +75,22 @@ class Run:
             return measures | {"upper_bound": -measures["lower_bound"], "lower_bound": -measures["upper_bound"]}
 
         points = sum(len(np.unique(state.rows.points, axis=0)) for state in outcome.terms)
-        return for_user(outcome.measures) | {"points": points, "history": list(map(for_user, outcome.history))}
+        final = dict(outcome.measures)
+        if outcome.status == cp.USER_LIMIT:  # an objective bounds the optimum only at a feasible point
+            if final.get("primal_residual", 0) > self.options.tol:
+                final["upper_bound"] = np.inf
+            if final.get("dual_residual", 0) > self.options.tol:
+                final["lower_bound"] = -np.inf
+        return for_user(final) | {"points": points, "history": list(map(for_user, outcome.history))}
 
     def _warn(self, method: str, outcome: Outcome) -> None:
         gap = f" Its relative gap is {outcome.measures['gap']:.1e}." if outcome.measures else ""
         if outcome.status == cp.USER_LIMIT:
             found = "found no point" if outcome.x is None else "returns the best point so far"
-            warn(
-                f'Solution may be inaccurate: method="{method}" reached its limit on time or iterations, and '
-                f"{found}.{gap} Raise time_limit or max_iters, or loosen tol."
-            )
+            limit, remedy = "its limit on time or iterations", "Raise time_limit or max_iters, or loosen tol."
+            if outcome.master_stopped:
+                limit, remedy = "a limit of the master's solver", "Raise that in solver_options, or try another solver."
+            warn(f'Solution may be inaccurate: method="{method}" reached {limit}, and {found}.{gap} {remedy}')
         elif "inexact_pricing" in self.notes and outcome.status == cp.OPTIMAL_INACCURATE:
             warn(
                 f"Solution may be inaccurate. {self.notes['inexact_pricing']} Each worst case is therefore a "

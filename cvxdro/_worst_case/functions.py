@@ -63,21 +63,27 @@ def max_cvar(loss: cp.Expression, ambiguity: AmbiguitySet, beta: float) -> Worst
     every distribution in P. The atom contains the variable t of `cvar_term`. So its value is the worst-case
     CVaR after a solve that minimises it, and an upper bound on that in a constraint that does not bind.
     """
+    _require_set(ambiguity)
     return max_expectation(cvar_term(loss, beta), ambiguity)
 
 
-def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
+def _require_set(ambiguity: Any) -> None:
     if not isinstance(ambiguity, AmbiguitySet):
         raise TypeError(
             f"The second argument must be an ambiguity set, but is a {type(ambiguity).__name__}. "
             "Make one with MomentSet or WassersteinSet."
         )
+
+
+def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
+    _require_set(ambiguity)
     loss = cp.Expression.cast_to_const(loss)
     for other in random_variables(loss):
         if other is not ambiguity.xi:
             raise ValueError(
                 f"The loss and the ambiguity set are on different random variables: {other!r} and "
-                f"{ambiguity.xi!r}. Build both on one RandomVariable; stack several quantities in one vector."
+                f"{ambiguity.xi!r}. Each call of RandomVariable makes a new one, even on the same support. Build both "
+                "on one RandomVariable; stack several quantities in one vector."
             )
     if any(isinstance(node, Expectation) for node in subexpressions(loss)):
         raise ValueError(f"The loss {loss} contains E(...), which is for moment constraints only. Leave it out.")
