@@ -13,7 +13,7 @@ class Settings:
     max_iters: int = 1_000_000  # epochs
     seed: int | None = 0
     # The rest are not offered to users. The ablation in benchmarks/ changes them.
-    idle_rounds: float = 3  # a row without mass for this many rounds is dropped
+    idle_rounds: float = 3  # a row without mass for this many rounds is dropped, at first
     whiten: bool = True
     block_rows: int = 1
 
@@ -44,6 +44,8 @@ POLISH_ABOVE = 0.8  # share of the error that is the dual residual's
 ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
 MOST_RESTARTS = 3  # or after this many restarts
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
+PATIENCE_GAIN = 0.5  # added to `idle_rounds` by a round without progress,
+MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls
 
 WARM_PACE = 0.4  # a warm start needs new rows more than accuracy, so its runs are this much shorter, one to a round
 NEARBY_PRICES = (1.0, 0.9, 0.7)  # a warm start prices at these multiples of the last multipliers

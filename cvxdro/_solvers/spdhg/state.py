@@ -11,7 +11,7 @@ from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.program import Frame, Program
 from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
 from cvxdro._solvers.spdhg.settings import Settings
-from cvxdro._solvers.spdhg.working_set import WorkingSet
+from cvxdro._solvers.spdhg.working_set import Patience, WorkingSet
 from cvxdro._solvers.units import Units, measure_units
 
 
@@ -32,6 +32,7 @@ class State:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
         self._rejections, self._full_below, self._best_error = 0, np.inf, np.inf
+        self._patience = Patience(settings.idle_rounds)
         self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u[: len(problem.c)])
 
     def restricted(self) -> Iterate:
@@ -65,12 +66,13 @@ class State:
         """Add the new rows. Move to the new point too, unless it overshot."""
         before = self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
         rise = (measures.merit - before) / (abs(before - self._problem.offset) + iterate.program.units.objective)
-        patient = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
-        if rise <= (tuning.OVERSHOOT if patient else tuning.WILD):
+        strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
+        self._patience.note(measures.error)
+        if rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
             self.trust = min(2 * self.trust, tuning.TRUST)
             for held in self._sets:
-                held.drop_idle(self._settings.idle_rounds)
+                held.drop_idle(self._patience.rounds)
         else:
             self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):

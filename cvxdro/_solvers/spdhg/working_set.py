@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.problem import Rows
+from cvxdro._solvers.spdhg import settings as tuning
 
 
 class WorkingSet:
@@ -30,3 +31,20 @@ class WorkingSet:
         self._idle[: self.pinned] = 0
         kept = self._idle < rounds
         self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]
+
+
+class Patience:
+    """How many rounds a row may stay without mass. It grows with each round that fails to halve the least error.
+
+    Where the multipliers are not unique, rows without mass are all that keeps them in bounds. Dropped too soon,
+    the same rows come back for ever.
+    """
+
+    def __init__(self, rounds: float) -> None:
+        self.rounds, self._most, self._record = rounds, tuning.MOST_PATIENCE * rounds, np.inf
+
+    def note(self, error: float) -> None:
+        if error < self._record / 2:
+            self._record = error
+        else:
+            self.rounds = min(self.rounds + tuning.PATIENCE_GAIN, self._most)
