@@ -1,10 +1,14 @@
-"""The family of awkward instances. CI runs a slice of it, and `make fuzz` all of it."""
+"""Awkward instances. CI runs a slice of their family, and `make fuzz` all of it."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 
+from benchmarks.cases import TIGHT, Case
+from cvxdro._solvers import inner
 from tests.conftest import THOROUGH
 from tests.family import SIZE, Instance
+from tests.reference import Set
 
 # Every eleventh, and those that stress one safeguard each: a zero loss at the start, a bound far wider than
 # its feature, a transport price far above its typical size, a loss of zero at every sample, and a perfect fit.
@@ -18,3 +22,28 @@ def test_default_settings_reach_the_answer(instance):
         problem.solve(method=method)
         assert problem.status == cp.OPTIMAL
         assert problem.value == pytest.approx(instance.answer, rel=1e-5, abs=1e-10 * instance.scale)
+
+
+def moment_case(model, points, samples, dimension):
+    case = Case(model, "moments", points, samples, dimension)
+    history = case.history()
+    support = case.fill(np.empty((points, dimension)), history)
+    return case.problem(history, support), Set(support).near_moments_of(history, *TIGHT)
+
+
+def test_dropped_rows_do_not_come_back_for_ever():
+    """With few points for each moment, the multipliers are far from unique."""
+    problem, reference = moment_case("newsvendor", 1000, 60, 14)
+    problem.solve(method="spdhg", max_iters=30_000)
+    assert problem.status == cp.OPTIMAL
+    order, prices = problem.variables()[0].value, np.linspace(2, 5, 14)
+    losses = order.sum() - np.minimum(order, reference.points) @ prices
+    assert problem.value == pytest.approx(reference.largest_mean(losses), rel=1e-5)
+
+
+def test_a_plan_with_hundreds_of_light_rows_needs_no_second_solve(monkeypatch):
+    monkeypatch.setattr(inner, "worst_case", None)
+    problem, reference = moment_case("portfolio", 20_000, 100, 20)
+    problem.solve(method="spdhg")
+    assert problem.status == cp.OPTIMAL
+    reference.assert_contains(problem.objective.expr.distribution)

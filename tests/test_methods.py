@@ -10,7 +10,9 @@ import pytest
 
 import cvxdro as dro
 from cvxdro._routes.log import Log
+from cvxdro._solvers import inner
 from cvxdro._solvers.cutting_plane import highs
+from cvxdro._solvers.runtime import OutOfTime
 from tests import models
 from tests.catalogue import POINTS, SAMPLES
 
@@ -92,6 +94,20 @@ def test_a_limit_gives_a_warning_and_the_best_point(method, limit):
     assert np.isfinite(model.x.value).all()
     assert value >= model.risk.value - 1e-9
     assert model.problem.solve(method=method) == pytest.approx(0.010005973, rel=1e-5)
+
+
+def test_the_time_limit_covers_the_value_of_a_term_that_does_not_bind(monkeypatch):
+    def too_slow(*args):
+        remaining.append(args[-1].remaining)
+        raise OutOfTime
+
+    model, remaining = models.portfolio(2000), []
+    slack = dro.max_expectation(-(model.xi @ model.x) - 0.01, model.ambiguity)
+    problem = cp.Problem(cp.Minimize(cp.maximum(model.risk, slack)), model.problem.constraints)
+    monkeypatch.setattr(inner, "worst_case", too_slow)
+    assert problem.solve(method="spdhg", time_limit=100) == pytest.approx(0.010005973, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
+    assert 0 < max(remaining) < 100
 
 
 @pytest.mark.parametrize("max_iters", [1, 5, 20, 100])

@@ -50,8 +50,8 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     return cp.Problem(objective, constraints + [constraint for dual in duals.values() for constraint in dual[1]])
 
 
-def worst_cases(problem: cp.Problem) -> list[WorstCaseExpectation]:
-    return [node for node in subexpressions(problem) if isinstance(node, WorstCaseExpectation)]
+def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize) -> list[WorstCaseExpectation]:
+    return [node for node in subexpressions(root) if isinstance(node, WorstCaseExpectation)]
 
 
 def require_dcp(problem: cp.Problem) -> None:

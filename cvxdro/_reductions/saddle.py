@@ -74,28 +74,29 @@ class Reduction:
         terms = self._terms(sp.eye_array(size, format="csr"), clock)
         return SaddleProblem(self.form.selection @ self.form.c, sp.csr_array((0, size)), np.zeros(0), terms)
 
-    def store(self, terms: Sequence[Term], outcome: Outcome, tol: float, stats: dict[str, Any]) -> None:
+    def store(self, terms: Sequence[Term], outcome: Outcome, tol: float, stats: dict[str, Any], clock: Clock) -> None:
         """Write a solution to the problem, and hand each atom the solver's result so that it need not solve again."""
         solution = outcome.solution or self.form.solution(outcome.status, outcome.x, outcome.y)
         solution.status = outcome.status
-        converged, bounds, replacements = outcome.status != cp.USER_LIMIT, {}, {}
-        clock = Clock(0.0)  # after a limit, exact values get the clock's grace period and no more
+        converged, values = outcome.status != cp.USER_LIMIT, {}
+        clock = clock if converged else Clock(0.0)  # after a limit, exact values get the grace period and no more
+        atoms = [atom for atom in worst_cases(self.problem.objective) if atom._case.variables]
         for (case, entry), term, state in zip(self.entries, terms, outcome.terms, strict=False):
             x = case.decision([solution.primal_vars[variable.id] for variable in case.variables])
             assert x is not None
             if converged and term.loss.has_domain:
                 _require_domain(case, term, x, state.rows.points)
-            case.remember(entry, x, term.ambiguity, state, tol if converged else None)
-            if not converged:
-                bounds[case, entry] = state.bound
+            settled = case.remember(entry, x, term.ambiguity, state, tol if converged else None)
+            # The solver's bound stands in for a value that takes too long. If it converged, the gap covers that.
+            values[case, entry] = state.bound
+            if not settled and any(atom._case is case for atom in atoms):
                 with suppress(OutOfTime, SolverError):
-                    bounds[case, entry] = case.solve(entry, x, clock).state.bound
-        objective = self.problem.objective
-        if not converged:
-            for atom in (atom for atom in worst_cases(self.problem) if atom._case.variables):
-                values = [atom._case.sign * bounds.get((atom._case, k), np.inf) for k in range(atom.size)]
-                replacements[id(atom)] = cp.Constant(np.reshape(values, atom.shape))
-            objective = substitute(self.problem, replacements)[0]
+                    values[case, entry] = case.solve(entry, x, clock).state.bound
+        replacements = {}
+        for atom in atoms:
+            entries = [atom._case.sign * values.get((atom._case, k), np.inf) for k in range(atom.size)]
+            replacements[id(atom)] = cp.Constant(np.reshape(entries, atom.shape))
+        objective = substitute(cp.Problem(self.problem.objective), replacements)[0]
         store(self.problem, solution, stats, lambda: objective.value if solution.primal_vars else np.nan)
 
     def _terms(self, selection: Any, clock: Clock) -> list[Term]:

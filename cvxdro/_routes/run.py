@@ -61,7 +61,7 @@ class Run:
                 "num_iters": outcome.iterations,
                 "extra_stats": {"method": method} | self.notes | self._statistics(outcome),
             }
-            self.reduction.store(terms, outcome, self.options.tol, stats)
+            self.reduction.store(terms, outcome, self.options.tol, stats, clock)
         if outcome.terms:
             memory[name] = replace(outcome, solution=None, history=[])
         log.summary(self.problem)

@@ -1,5 +1,6 @@
 """A worst case at given values of the variables, computed once and reused."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,9 @@ from cvxdro._solvers.problem import Ambiguity, Region, Rows, TermState
 from cvxdro._solvers.runtime import Clock
 from cvxdro._worst_case.distribution import normalised, polished
 
-_NOISE = 1e-7  # a first-order solver leaves less than this share of a sample's weight on rows that have none
+# A first-order solver leaves less than 1e-7 of a sample's weight on rows that have none. But with hundreds of such
+# rows, dropping them all can cost more than the tolerance.
+_NOISE_LEVELS = (1e-7, 1e-9)
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,10 @@ class WorstCase:
             raise ValueError(f"The loss {self.loss} is not defined on the whole support at the variables' values.")
         ambiguity, answer = self.ambiguity._resolve(), self._answers(x)[entry]
         if answer.accuracy:
-            plan = normalised(ambiguity, answer.state.rows, answer.state.mass, _NOISE)
-            mass = None if plan is None else polished(ambiguity, *plan)
-            if plan is not None and mass is not None and self._attains(entry, x, plan[0], mass, answer):
-                return plan[0], mass
+            for rows, rough in _plans(ambiguity, answer.state):
+                mass = polished(ambiguity, rows, rough)
+                if mass is not None and self._attains(entry, x, rows, mass, answer):
+                    return rows, mass
             answer = self.solve(entry, x, Clock())
         plan = normalised(ambiguity, answer.state.rows, _with_light_samples(ambiguity, answer.state), 1e-11)
         assert plan is not None
@@ -85,9 +88,8 @@ class WorstCase:
 
         That fails for a term that does not bind, such as one in a slack constraint.
         """
-        plan = None if tol is None else normalised(ambiguity, state.rows, state.mass, _NOISE)
         answer = Answer(state, tol)
-        settled = plan is not None and self._attains(entry, x, *plan, answer)
+        settled = tol is not None and any(self._attains(entry, x, *plan, answer) for plan in _plans(ambiguity, state))
         self._answers(x)[entry] = answer if settled else replace(answer, accuracy=None)
         return settled
 
@@ -130,6 +132,11 @@ class WorstCase:
         if not np.isfinite(x).all():
             return False
         return not loss.has_domain or all(loss.in_domain(x, points) for points in self.ambiguity._resolve().chunks())
+
+
+def _plans(ambiguity: Ambiguity, state: TermState) -> Iterator[tuple[Rows, Array]]:
+    """A solver's plan without its noise, the sparsest first."""
+    return filter(None, (normalised(ambiguity, state.rows, state.mass, noise) for noise in _NOISE_LEVELS))
 
 
 def _with_light_samples(ambiguity: Ambiguity, state: TermState) -> Array:
