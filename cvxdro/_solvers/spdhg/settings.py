@@ -45,7 +45,8 @@ ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
 MOST_RESTARTS = 3  # or after this many restarts
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
 PATIENCE_GAIN = 0.5  # added to `idle_rounds` by a round without progress,
-MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls
+MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,
+MOST_SMOOTH_PATIENCE = 3  # or to this one for a smooth loss
 
 WARM_PACE = 0.4  # a warm start needs new rows more than accuracy, so its runs are this much shorter, one to a round
 NEARBY_PRICES = (1.0, 0.9, 0.7)  # a warm start prices at these multiples of the last multipliers

@@ -32,7 +32,7 @@ class State:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
         self._rejections, self._full_below, self._best_error = 0, np.inf, np.inf
-        self._patience = Patience(settings.idle_rounds)
+        self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
         self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u[: len(problem.c)])
 
     def restricted(self) -> Iterate:

@@ -37,11 +37,12 @@ class Patience:
     """How many rounds a row may stay without mass. It grows with each round that fails to halve the least error.
 
     Where the multipliers are not unique, rows without mass are all that keeps them in bounds. Dropped too soon,
-    the same rows come back for ever.
+    the same rows come back for ever. A smooth loss gains new tangents in every round, so it can afford less patience.
     """
 
-    def __init__(self, rounds: float) -> None:
-        self.rounds, self._most, self._record = rounds, tuning.MOST_PATIENCE * rounds, np.inf
+    def __init__(self, rounds: float, smooth: bool) -> None:
+        self.rounds, self._record = rounds, np.inf
+        self._most = rounds * (tuning.MOST_SMOOTH_PATIENCE if smooth else tuning.MOST_PATIENCE)
 
     def note(self, error: float) -> None:
         if error < self._record / 2:
