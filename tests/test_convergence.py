@@ -47,3 +47,9 @@ def test_a_plan_with_hundreds_of_light_rows_needs_no_second_solve(monkeypatch):
     problem.solve(method="spdhg")
     assert problem.status == cp.OPTIMAL
     reference.assert_contains(problem.objective.expr.distribution)
+
+
+def test_a_barely_bounded_master_does_not_end_row_generation():
+    """With fewer samples than moments, HiGHS fails on the first master."""
+    values = [moment_case("regression", 30_020, 20, 8)[0].solve(method=m) for m in ("cutting_plane", "spdhg")]
+    assert values[0] == pytest.approx(values[1], rel=1e-5)

@@ -351,3 +351,17 @@ def test_dro_passes_limits_to_the_dual():
 def test_bad_options_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         models.portfolio(60).problem.solve(**options)
+
+
+def test_a_master_that_solves_only_within_a_box_gives_no_answer(monkeypatch):
+    solve = highs.HighsMaster.solve
+
+    def only_boxed(master, clock, reach):
+        if reach is None:
+            raise cp.SolverError("The master failed.")
+        return solve(master, clock, reach)
+
+    problem = models.portfolio(200).problem
+    monkeypatch.setattr(highs.HighsMaster, "solve", only_boxed)
+    with pytest.raises(cp.SolverError, match="The master failed"):
+        problem.solve(method="cutting_plane")

@@ -73,8 +73,10 @@ def worst_case(
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
     layout = _layout(term)
     tol = _HEURISTIC if not exact else _EXACT if ambiguity.support.bounded else _UNBOUNDED
+    # Presolve removes little from these dense rows, and can overrun the time limit by a second.
+    master = HighsMaster(layout, tol, options={"presolve": "off"})
     with serial_blas():
-        outcome = driver.solve(layout, HighsMaster(layout, tol), effort_for(ambiguity, clock), tol, known=known)
+        outcome = driver.solve(layout, master, effort_for(ambiguity, clock), tol, known=known)
     state = _only_term(outcome)
     excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
     if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:

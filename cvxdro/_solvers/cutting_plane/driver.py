@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxdro._solvers.cutting_plane.master import Master
+from cvxdro._errors import SolverError
+from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.cutting_plane.state import State
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import Effort
@@ -31,11 +32,13 @@ def solve(
     reach, status = _FIRST_REACH, None
     try:
         while status is None:
-            step = state.scaled.solve(effort.clock)
+            step, failure = _attempt(state, effort)
             boxed = step.status == "unbounded"
             if boxed:
                 step = state.scaled.solve(effort.clock, reach)
                 if step.status == "infeasible":
+                    if failure is not None:
+                        raise failure
                     reach *= 30
                     status = "infeasible_or_unbounded" if reach > 1e6 * _LAST_REACH else None
                     continue
@@ -52,6 +55,8 @@ def solve(
             if not met and any(len(quote.fresh) for quote in quotes):
                 reach *= 2 if boxed and reach < _LAST_REACH else 1
                 state.add(quotes)
+            elif failure is not None:
+                raise failure
             elif boxed:
                 reach *= 30
                 if reach > _LAST_REACH and not state.cuts_off_ray(step):
@@ -70,3 +75,14 @@ def solve(
     outcome = Outcome(status) if status.startswith(("infeasible", "unbounded")) else state.best
     stopped = status == "user_limit" and effort.clock.remaining > 0 and len(history) < max_iters
     return replace(outcome, status=status, iterations=len(history), history=history, master_stopped=stopped)
+
+
+def _attempt(state: State, effort: Effort) -> tuple[Step, SolverError | None]:
+    """Solve the master. One that is barely bounded can defeat its solver, so a failure counts as unbounded.
+
+    That is only a way to find more rows. Where it finds none, the failure stands.
+    """
+    try:
+        return state.scaled.solve(effort.clock), None
+    except SolverError as failure:
+        return Step("unbounded"), failure
