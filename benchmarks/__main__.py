@@ -1,4 +1,4 @@
-"""Run every benchmark, and write docs/benchmarks.md with its plots. It takes about half an hour."""
+"""Run every benchmark, and write docs/benchmarks.md with its plots. It takes about 40 minutes."""
 
 import os
 import platform
@@ -124,6 +124,16 @@ def times():
     return table(["Case", *(figures.NAMES.get(solver, solver) for solver in solvers)], rows)
 
 
+def many_moments():
+    cases = [
+        Case(model, kind, points=5_000, samples=count, dimension=16, radius=radius)
+        for model, radius in (("portfolio", 0.01), ("newsvendor", 20), ("regression", 1))
+        for kind in ("moments", "mixed")
+        for count in (60, 400)
+    ]
+    return table(["Case", *OURS], [[case, *(cell(run(case, solver)) for solver in OURS)] for case in cases])
+
+
 def crossover():
     rows = []
     for case in (Case(kind=kind, points=size, samples=10) for kind in KINDS for size in (25, 100, 400)):
@@ -172,7 +182,7 @@ def main():
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("cvxpy", "highspy", "clarabel", "scs", "ortools", "numba")
     )
-    parts = {"targets": targets(), "times": times(), "crossover": crossover(), "ablation": ablation()}
+    parts = {part.__name__: part() for part in (targets, times, many_moments, crossover, ablation)}
     draw()
     cvxpy_import, our_import, cold, warm = start_up()
     errors, cpu = run.errors(), processor[1] if processor else platform.machine()
