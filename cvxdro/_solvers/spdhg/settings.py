@@ -44,7 +44,8 @@ POLISH_ABOVE = 0.8  # share of the error that is the dual residual's
 ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
 MOST_RESTARTS = 3  # or after this many restarts
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
-PATIENCE_GAIN = 0.5  # added to `idle_rounds` by a round without progress,
+STALLED_ROUNDS = 8  # after this many rounds without progress,
+PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,
 MOST_SMOOTH_PATIENCE = 3  # or to this one for a smooth loss
 

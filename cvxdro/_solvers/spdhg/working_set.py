@@ -34,18 +34,19 @@ class WorkingSet:
 
 
 class Patience:
-    """How many rounds a row may stay without mass. It grows with each round that fails to halve the least error.
+    """How many rounds a row may stay without mass. It grows once many rounds in a row fail to halve the least error.
 
     Where the multipliers are not unique, rows without mass are all that keeps them in bounds. Dropped too soon,
     the same rows come back for ever. A smooth loss gains new tangents in every round, so it can afford less patience.
     """
 
     def __init__(self, rounds: float, smooth: bool) -> None:
-        self.rounds, self._record = rounds, np.inf
+        self.rounds, self._record, self._stalled = rounds, np.inf, 0
         self._most = rounds * (tuning.MOST_SMOOTH_PATIENCE if smooth else tuning.MOST_PATIENCE)
 
     def note(self, error: float) -> None:
+        self._stalled += 1
         if error < self._record / 2:
-            self._record = error
-        else:
+            self._record, self._stalled = error, 0
+        if self._stalled > tuning.STALLED_ROUNDS:
             self.rounds = min(self.rounds + tuning.PATIENCE_GAIN, self._most)
