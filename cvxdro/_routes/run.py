@@ -12,9 +12,10 @@ from cvxdro._errors import warn
 from cvxdro._reductions.saddle import Reduction
 from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import Clock, OutOfTime, serial_blas
+from cvxdro._solvers.runtime import Clock, OutOfTime
 
 
 class Run:

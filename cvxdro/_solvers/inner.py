@@ -8,13 +8,14 @@ import scipy.sparse as sp
 
 from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.pricing.sweep import PLAIN_PAIRS
 from cvxdro._solvers.problem import Ambiguity, Loss, Maxima, Outcome, Region, SaddleProblem, Term, TermState
-from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads, serial_blas
+from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads
 
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
 _UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off

@@ -8,11 +8,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 # A pass over the support may overrun the time limit by this many seconds, so that even a very short
 # limit returns a point with a valid bound.
@@ -96,35 +94,6 @@ def in_order(function: Callable[[int], Any], items: range, threads: int) -> Iter
                 yield done.pop(item)
         finally:
             waiting.clear()
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any solve runs, and restores it when the last one ends.
-
-    Our own threads call BLAS, and most of our matrices are too small to gain from its pool.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limiter: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
-
-
-_controller = cache(ThreadpoolController)
-serial_blas = _SerialBlas()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats, require_finite
 from cvxdro._limits import limits
-from cvxdro._solvers.runtime import serial_blas
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._support.box import Support
 
 _MOST_UNKNOWNS = 128
