@@ -9,9 +9,11 @@ import pytest
 import cvxdro as dro
 from tests.catalogue import CASES, ByHand, WithCvxdro
 
+# Clarabel can stall just short of its default gap of 1e-8, depending on how the processor rounds.
+CLARABEL = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
 # The arguments of solve(), and the traits that the route does not take.
 ROUTES = {
-    "clarabel": ({"solver": cp.CLARABEL}, {"integer"}),
+    "clarabel": (CLARABEL, {"integer"}),
     "highs": ({"solver": cp.HIGHS}, {"conic"}),
     "scs": ({"solver": cp.SCS, "eps": 1e-8}, {"integer"}),
     "spdhg": ({"method": "spdhg"}, {"integer", "exotic"}),
@@ -50,7 +52,7 @@ def test_reformulate_gives_an_ordinary_problem_with_the_same_value(name):
     build, traits = CASES[name]
     ordinary = dro.reformulate(build(WithCvxdro()))
     assert not any(issubclass(atom, dro.WorstCaseExpectation) for atom in ordinary.atoms())
-    value = ordinary.solve(solver=cp.HIGHS if "integer" in traits else cp.CLARABEL)
+    value = ordinary.solve(**{"solver": cp.HIGHS} if "integer" in traits else CLARABEL)
     assert value == pytest.approx(by_hand(name).value, rel=1e-5)
 
 

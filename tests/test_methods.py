@@ -327,6 +327,24 @@ def test_dro_picks_a_route_and_says_which(support, kind, integer, options, expec
     assert value == pytest.approx(problem.solve(method="cutting_plane"), rel=1e-5)
 
 
+@pytest.mark.parametrize(("count", "expected"), [(40, "cutting_plane"), (200, "spdhg")])
+def test_dro_prefers_cutting_planes_for_many_moments_from_few_samples(count, expected):
+    points = 0.01 * np.random.default_rng(0).normal(size=(300, 16))
+    problem = models.portfolio(points, "tight", samples=points[:count]).problem
+    value = problem.solve(method="dro")
+    assert problem.solver_stats.extra_stats["method"] == expected
+    assert value == pytest.approx(problem.solve(solver=cp.HIGHS), rel=1e-5)
+
+
+@pytest.mark.parametrize("scale", 10.0 ** np.arange(-6, 5))
+def test_dro_leaves_the_dual_when_clarabel_falls_short(scale):
+    xi, x = dro.RandomVariable(scale * np.array([[1.0, 0], [0, 2], [0.5, 0.5]])), cp.Variable(2)
+    risk = dro.max_expectation(cp.square(xi @ x), dro.MomentSet(xi, []))
+    problem = cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1])
+    assert problem.solve(method="dro") / scale**2 == pytest.approx(4 / 9, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
+
+
 def test_dro_passes_limits_to_the_dual():
     problem = models.portfolio(60, samples=models.RETURNS[:10]).problem
     with pytest.warns(UserWarning, match="inaccurate"):

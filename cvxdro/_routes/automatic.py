@@ -1,12 +1,15 @@
 """``prob.solve(method="dro")``: choosing a route from the problem's size and kind."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 
 from cvxdro._cvxpy import forget_compilation
+from cvxdro._errors import SolverError
 from cvxdro._reductions.conic_dual import why_no_conic_dual
 from cvxdro._reductions.dual import dual_nonzeros, why_ill_scaled, worst_cases
+from cvxdro._reductions.saddle import Reduction
 from cvxdro._routes.cutting_plane import run_cutting_plane
 from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
@@ -14,22 +17,34 @@ from cvxdro._routes.spdhg import refusal, run_spdhg
 from cvxdro._support.box import Box
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation
 
-# The measured size at which SPDHG overtakes the dual on Clarabel; see docs/choosing.md.
-SMALL_DUAL = 4_000
+# The measured crossovers; see docs/choosing.md.
+SMALL_DUAL = 4_000  # nonzeros, above which SPDHG overtakes the dual on Clarabel
+MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are under half as many samples
 
 
 def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
     options = parse("dro", args, given)
-    large = _why_not_dual(problem, options, given)
-    if large is None:
-        return _solve_dual(problem, options)
+    reason = _why_not_dual(problem, options, given)
+    return _solve_dual(problem, options) if reason is None else _iterate(problem, options, reason)
+
+
+def _iterate(problem: cp.Problem, options: Options, reason: str) -> float:
     run = Run(problem, options)
-    refused = refusal(run.reduction)
-    if refused is None and options.solver is None and not options.solver_options:
-        run.notes["reason"] = large
-        return run_spdhg(run)
-    run.notes["reason"] = f"{large}, and " + (f"spdhg does not take {refused}" if refused else "a solver was named")
-    return run_cutting_plane(run)
+    against = _why_not_spdhg(run.reduction, options)
+    run.notes["reason"] = reason if against is None else f"{reason}, and {against}"
+    return run_spdhg(run) if against is None else run_cutting_plane(run)
+
+
+def _why_not_spdhg(reduction: Reduction, options: Options) -> str | None:
+    if refused := refusal(reduction):
+        return f"spdhg does not take {refused}"
+    if options.names_a_solver:
+        return "a solver was named"
+    for case in reduction.cases if reduction.is_linear else ():
+        counts = [len(block.samples) for block in case.ambiguity._blocks if block.samples is not None]
+        if counts and (moments := case.ambiguity._table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
+            return f"{moments} moments from only {min(counts)} samples slow spdhg down"
+    return None
 
 
 def _why_not_dual(problem: cp.Problem, options: Options, given: dict[str, Any]) -> str | None:
@@ -70,11 +85,23 @@ def _solve_dual(problem: cp.Problem, options: Options) -> float:
         arguments = {"mip_rel_gap": options.tol}
     if options.time_limit is not None:
         arguments |= time_limit_option(solver, options.time_limit) or {}
-    problem.solve(
-        solver=solver, warm_start=options.warm_start, verbose=options.verbose, **arguments | options.solver_options
-    )
+    arguments |= options.solver_options
+    data, chain, inverse = problem.get_problem_data(solver, verbose=options.verbose, solver_opts=arguments)
+    answer = chain.solve_via_data(problem, data, options.warm_start, options.verbose, arguments)
     if not options.warm_start:
         forget_compilation(problem)
+    ours = solver == cp.CLARABEL and not options.names_a_solver
+    if ours and _fell_short(answer, chain.invert(answer, inverse), options.tol):
+        with suppress(SolverError):  # what the iterative methods refuse keeps Clarabel's answer and status
+            return _iterate(problem, options, "Clarabel did not reach tol on the dual")
+    problem.unpack_results(answer, chain, inverse)
     stats = problem.solver_stats
     stats.extra_stats = {"method": "dual", "reason": "the dual is small", "solver": stats.extra_stats}
     return problem.value
+
+
+def _fell_short(answer: Any, solution: Any, tol: float) -> bool:
+    """Whether Clarabel stalled, or stopped at a gap that is small beside one but not beside the value."""
+    if solution.status == cp.OPTIMAL:
+        return bool(abs(answer.obj_val - answer.obj_val_dual) > tol * abs(solution.opt_val))
+    return solution.status not in (cp.INFEASIBLE, cp.UNBOUNDED, cp.USER_LIMIT)

@@ -41,6 +41,10 @@ class Options:
     solver: str | None = None
     solver_options: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def names_a_solver(self) -> bool:
+        return self.solver is not None or bool(self.solver_options)
+
 
 def parse(method: str, args: tuple[Any, ...], given: dict[str, Any], without: Collection[str] = ()) -> Options:
     if args:
