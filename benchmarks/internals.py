@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from cvxdro._reductions.saddle import Reduction
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.pricing.pricer import Pricer
 from cvxdro._solvers.problem import Outcome, TermState
-from cvxdro._solvers.runtime import Clock, serial_blas
+from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.spdhg import driver
 from cvxdro._solvers.spdhg.settings import Settings
 
