@@ -345,6 +345,18 @@ def test_dro_leaves_the_dual_when_clarabel_falls_short(scale):
     assert problem.status == cp.OPTIMAL
 
 
+def test_dro_on_the_dual_behaves_as_a_plain_solve(capsys):
+    xi, x = dro.RandomVariable([0.0, 1.0, 4.0]), cp.Variable()
+    constant, risk = (dro.max_expectation(cp.abs(centre - xi), dro.MomentSet(xi, [])) for centre in (0, x))
+    assert cp.Problem(cp.Minimize(constant)).solve(method="dro") == pytest.approx(4)
+    problem = cp.Problem(cp.Minimize(risk))
+    assert problem.solve(method="dro", solver_options={"ignore_dpp": True}) == pytest.approx(2)
+    problem.solve(method="dro", verbose=True)
+    assert "Problem status: optimal" in capsys.readouterr().out
+    with pytest.raises(cp.error.ParameterError, match="price"):
+        cp.Problem(cp.Minimize(risk + cp.Parameter(name="price") * x)).solve(method="dro")
+
+
 def test_dro_passes_limits_to_the_dual():
     problem = models.portfolio(60, samples=models.RETURNS[:10]).problem
     with pytest.warns(UserWarning, match="inaccurate"):

@@ -9,8 +9,9 @@ from cvxdro._cvxpy import forget_compilation
 from cvxdro._errors import SolverError
 from cvxdro._reductions.conic_dual import why_no_conic_dual
 from cvxdro._reductions.dual import dual_nonzeros, why_ill_scaled, worst_cases
-from cvxdro._reductions.saddle import Reduction
+from cvxdro._reductions.saddle import Reduction, require_solvable
 from cvxdro._routes.cutting_plane import run_cutting_plane
+from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
 from cvxdro._routes.spdhg import refusal, run_spdhg
@@ -19,7 +20,7 @@ from cvxdro._worst_case.atom import ConicWorstCaseExpectation
 
 # The measured crossovers; see docs/choosing.md.
 SMALL_DUAL = 4_000  # nonzeros, above which SPDHG overtakes the dual on Clarabel
-MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are under half as many samples
+MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are at most half as many samples
 
 
 def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
@@ -85,16 +86,23 @@ def _solve_dual(problem: cp.Problem, options: Options) -> float:
         arguments = {"mip_rel_gap": options.tol}
     if options.time_limit is not None:
         arguments |= time_limit_option(solver, options.time_limit) or {}
-    arguments |= options.solver_options
-    data, chain, inverse = problem.get_problem_data(solver, verbose=options.verbose, solver_opts=arguments)
-    answer = chain.solve_via_data(problem, data, options.warm_start, options.verbose, arguments)
+    if solver == cp.CLARABEL and not options.names_a_solver and problem.variables():
+        # The steps of problem.solve(), so that the answer can be judged before it is stored.
+        require_solvable(problem)
+        log = Log(options.verbose, solver, 1)
+        data, chain, inverse = problem.get_problem_data(solver, verbose=options.verbose, solver_opts=arguments)
+        answer = chain.solve_via_data(problem, data, options.warm_start, options.verbose, arguments)
+        if _fell_short(answer, chain.invert(answer, inverse), options.tol):
+            forget_compilation(problem)
+            with suppress(SolverError):  # what the iterative methods refuse keeps Clarabel's answer and status
+                return _iterate(problem, options, "Clarabel did not reach tol on the dual")
+        problem.unpack_results(answer, chain, inverse)
+        log.summary(problem)
+    else:
+        arguments |= options.solver_options
+        problem.solve(solver=solver, warm_start=options.warm_start, verbose=options.verbose, **arguments)
     if not options.warm_start:
         forget_compilation(problem)
-    ours = solver == cp.CLARABEL and not options.names_a_solver
-    if ours and _fell_short(answer, chain.invert(answer, inverse), options.tol):
-        with suppress(SolverError):  # what the iterative methods refuse keeps Clarabel's answer and status
-            return _iterate(problem, options, "Clarabel did not reach tol on the dual")
-    problem.unpack_results(answer, chain, inverse)
     stats = problem.solver_stats
     stats.extra_stats = {"method": "dual", "reason": "the dual is small", "solver": stats.extra_stats}
     return problem.value

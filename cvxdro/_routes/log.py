@@ -50,7 +50,8 @@ class Log:
         self._banner("-", "Summary")
         self._line(f"Problem status: {problem.status}")
         self._line(f"Optimal value: {problem.value if problem.value is not None else float('nan'):.6e}")
-        self._line(f"Compilation took {stats.setup_time:.3e} seconds")
+        setup_time = problem.compilation_time if stats.setup_time is None else stats.setup_time
+        self._line(f"Compilation took {setup_time:.3e} seconds")
         self._line(f"Solver took {stats.solve_time:.3e} seconds, for {stats.num_iters} iterations")
 
     def _banner(self, rule: str, title: str) -> None:
