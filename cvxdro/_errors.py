@@ -1,5 +1,6 @@
 """The errors and warnings that every layer raises."""
 
+import contextlib
 import sys
 import warnings
 from pathlib import Path
@@ -10,7 +11,8 @@ from cvxpy import SolverError
 
 __all__ = ["EmptyAmbiguitySetError", "SolverError", "warn"]
 
-_LIBRARIES = tuple(str(Path(file).parent / "_")[:-1] for file in (__file__, cvxpy.__file__))
+_PACKAGES = (str(Path(file).parent / "_")[:-1] for file in (__file__, cvxpy.__file__))
+_LIBRARIES = (*_PACKAGES, contextlib.__file__)  # a context manager used as a decorator adds a frame
 
 
 class EmptyAmbiguitySetError(ValueError):

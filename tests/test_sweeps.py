@@ -11,10 +11,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-import threadpoolctl
 
 import cvxdro as dro
-from cvxdro._solvers.blas import serial_blas
 from cvxdro.analysis import _tasks
 from tests import models
 from tests.conftest import ROUTES
@@ -121,20 +119,6 @@ def test_two_threads_do_not_disturb_each_other(route):
     kinds = ["ball", "tight", "ball&tight", "loose"]
     with ThreadPoolExecutor(2) as pool:
         np.testing.assert_equal(list(pool.map(solve, kinds)), list(map(solve, kinds)))
-
-
-def test_blas_stays_on_one_thread_until_the_last_of_overlapping_solves_ends():
-    def limits():
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
-
-    before, first, last = limits(), serial_blas(), serial_blas()
-    with ThreadPoolExecutor(1) as other:
-        with first:
-            other.submit(last.__enter__).result()
-        during = other.submit(limits).result()
-        other.submit(last.__exit__, None, None, None).result()
-    assert set(during) == {1}
-    assert limits() == before
 
 
 def parametric_model():

@@ -13,6 +13,7 @@ from cvxdro._cvxpy import dpp_scope
 from cvxdro._inputs import names_of
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.random_variable import RandomVariable
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.sweep import nearest_points
 from cvxdro._solvers.problem import Ambiguity, Region, Transport
 from cvxdro._solvers.runtime import Clock
@@ -89,7 +90,8 @@ class AmbiguitySet:
         key, _, ambiguity = self._resolved
         if ambiguity is None:
             samples = next((block.samples for block in self._blocks if block.samples is not None), None)
-            ambiguity = with_member(self._unchecked(table, clock), table, samples, clock)
+            with serial_blas():
+                ambiguity = with_member(self._unchecked(table, clock), table, samples, clock)
             self._resolved = key, table, ambiguity
         return ambiguity
 

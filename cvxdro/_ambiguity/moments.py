@@ -14,6 +14,7 @@ from cvxdro._inputs import Array, as_floats, as_points, column_order, is_pandas,
 from cvxdro._modeling.graph import Affine, Node, Point, Product, combine, constant, scale, selector, take
 from cvxdro._modeling.random_variable import Expectation, RandomVariable, random_variables
 from cvxdro._modeling.translate import Translator, require_finite_constants
+from cvxdro._solvers.blas import serial_blas
 
 
 class MomentSet(AmbiguitySet):
@@ -68,7 +69,8 @@ class MomentSet(AmbiguitySet):
             blocks += _band(centred, np.zeros(d), mean_tol, xi, xi.shape, "mean_tol", points)
         if cov_tol is not None:
             i, j = np.indices((d, d))
-            covariance = (points - mean).T @ (points - mean) / len(points)
+            with serial_blas():
+                covariance = (points - mean).T @ (points - mean) / len(points)
             products = Product(take(centred, i), take(centred, j))
             blocks += _band(
                 products, (covariance + covariance.T).ravel() / 2, cov_tol, xi, xi.shape * 2, "cov_tol", points

@@ -11,6 +11,7 @@ import numpy as np
 from cvxdro._ambiguity.parts import Ball, MomentBounds, MomentTable
 from cvxdro._inputs import Array, Mask
 from cvxdro._modeling.random_variable import RandomVariable
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._support.box import Support
 
 _PROBES = 256
@@ -21,6 +22,7 @@ _MOST_ZOOMS = 60
 _FEW = 16
 
 
+@serial_blas()
 def scaled_table(xi: RandomVariable, ball: Ball | None, blocks: Sequence[MomentBounds]) -> MomentTable:
     """The table of the bounds, with probes near the ball's samples and near where the bounds can be met."""
     probes = xi._probes(_PROBES, None if ball is None else ball.samples)

@@ -29,6 +29,7 @@ from cvxdro._modeling.graph import (
     take,
 )
 from cvxdro._modeling.random_variable import AppliedFunction, Expectation, RandomVariable
+from cvxdro._solvers.blas import serial_blas
 
 
 class Translator:
@@ -176,7 +177,8 @@ def _quad_form(atom: Any, args: list[Node]) -> Node | None:
         return column_sums(_times(matrix, Product(take(vector, i), take(vector, j)), (0, 0)), matrix.size)
     if not is_constant(matrix):
         return None
-    eigenvalues, eigenvectors = np.linalg.eigh(_values(matrix, (vector.size, vector.size)))
+    with serial_blas():
+        eigenvalues, eigenvectors = np.linalg.eigh(_values(matrix, (vector.size, vector.size)))
     eigenvalues = np.maximum(eigenvalues, 0) if atom.is_atom_convex() else np.minimum(eigenvalues, 0)
     squares = Nonlinear(rules.Power(2), combine([(sp.csr_array(eigenvectors.T), vector)]))
     return combine([(sp.csr_array(eigenvalues[None]), squares)])

@@ -20,6 +20,7 @@ from cvxdro._modeling.graph import Node, Nonlinear, in_order, selector
 from cvxdro._modeling.lift import Lift, nonzeros_per_point, scaled
 from cvxdro._reductions.conic_dual import box_nonzeros, box_rows
 from cvxdro._reductions.multipliers import Multipliers
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.problem import Ambiguity, Region
 from cvxdro._support.box import Box
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation
@@ -89,6 +90,7 @@ def register() -> None:
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
 
 
+@serial_blas()
 def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
     case = atom._case
     if not case.variables:

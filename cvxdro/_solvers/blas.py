@@ -1,4 +1,8 @@
-"""Holding BLAS to one thread. Our own threads call it, and most of our matrices are too small to gain from its pool."""
+"""Holding BLAS to one thread. Our own threads call it, and most of our matrices are too small to gain from its pool.
+
+Dense algebra outside a solve needs the limit too. BLAS rounds differently on more threads, so its last digits would
+depend on whether another thread happens to be solving.
+"""
 
 import threading
 from collections.abc import Iterator

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxdro._cvxpy import Atom, dpp_scope_active
 from cvxdro._inputs import Array, as_number
 from cvxdro._modeling.graph import Nonlinear, Opaque, in_order
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._support.box import Box
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution, distribution_of
@@ -61,6 +62,7 @@ class WorstCaseExpectation(Atom):
     def _each(self, compute: Callable[[int], Any], kind: type) -> Any:
         return np.array([compute(k) for k in range(self.size)], dtype=kind).reshape(self.shape)
 
+    @serial_blas()
     def _grad(self, values: list[Array]) -> list[Any]:
         """The expected gradient under the worst-case distribution (Danskin's theorem)."""
         case, x = self._case, self._case.decision(values)

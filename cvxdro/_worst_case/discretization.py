@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers import inner
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
 from cvxdro._solvers.problem import Region
 from cvxdro._solvers.runtime import Clock
@@ -56,6 +57,7 @@ class DiscretizationError:
     def __repr__(self) -> str:
         return f"DiscretizationError(bound={np.array2string(np.asarray(self.bound), precision=6)}, sharp={self.sharp})"
 
+    @serial_blas()
     def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
         ambiguity, loss, multipliers = (case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x))
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)

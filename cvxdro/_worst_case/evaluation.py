@@ -16,6 +16,7 @@ from cvxdro._modeling.graph import scale, take
 from cvxdro._modeling.loss import GraphLoss
 from cvxdro._modeling.translate import Translator
 from cvxdro._solvers import inner
+from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.box import why_inexact
 from cvxdro._solvers.problem import Ambiguity, Region, Rows, TermState
 from cvxdro._solvers.runtime import Clock
@@ -64,6 +65,7 @@ class WorstCase:
             answer = self.solve(entry, x, Clock())
         return answer.state.bound
 
+    @serial_blas()
     def plan(self, entry: int, x: Array) -> tuple[Rows, Array]:
         """Moves and their masses: the solver's if they can be made exact, since x is optimal against those."""
         if np.isnan(self.value(entry, x)):
