@@ -86,7 +86,7 @@ def targets():
     rows.append([case, "building takes under 20%", f"{share:.0%} of {cell(wide)}", wide["solved"] and share < 0.2])
     pricing = run(case := Case(points=10**6), "pricing", limit=120)
     ratio, separate = (pricing["one_thread"] / pricing[name] for name in ("seconds", "separate"))
-    measured = f"{ratio:.2f} times; two separate passes gain {separate:.2f}"
+    measured = f"{ratio:.2f} times; two separate passes gain {separate:.2f}; {pricing['stolen']:.0%} steal time"
     rows.append([case, "pricing on two threads, 1.6 times one", measured, ratio >= 1.6])
     box, million = run(Case(points=None), "spdhg"), run(Case(points=10**6), "spdhg")
     met = box["solved"] and box["points"] < 5000 and box["seconds"] < million["seconds"]

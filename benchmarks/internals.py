@@ -43,6 +43,11 @@ VARIANTS = {
 }
 
 
+def cpu_ticks():
+    """All the cores' clock ticks since boot, by use. The last is the time that a virtual machine's host took away."""
+    return np.loadtxt("/proc/stat", usecols=range(1, 9), max_rows=1)
+
+
 @serial_blas()
 def pricing_on_threads(problem):
     """Seconds for a first full pass at the solution, which has no bounds to carry, on one thread and on two.
@@ -63,6 +68,9 @@ def pricing_on_threads(problem):
             other = executor.submit(timed, 1)
             return 1 / (1 / timed(1) + 1 / other.result())
 
+    before = cpu_ticks()
     # Single passes vary by a third on a shared machine.
     one, two, separate = np.median([(timed(1), timed(2), side_by_side()) for _ in range(100)], axis=0)
-    return {"status": outcome.status, "value": state.bound, "seconds": two, "one_thread": one, "separate": separate}
+    spent = cpu_ticks() - before
+    measures = {"seconds": two, "one_thread": one, "separate": separate, "stolen": spent[-1] / spent.sum()}
+    return {"status": outcome.status, "value": state.bound} | measures
