@@ -8,7 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import Atom, cone_form, own_domain, store, subexpressions, substitute
+from cvxdro._cvxpy import Atom, own_domain, subexpressions, substitute
+from cvxdro._cvxpy.compiled import cone_form, store
 from cvxdro._errors import SolverError
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.random_variable import outside_expectation, random_variables
@@ -76,12 +77,15 @@ class Reduction:
 
     def store(self, terms: Sequence[Term], outcome: Outcome, tol: float, stats: dict[str, Any], clock: Clock) -> None:
         """Write a solution to the problem, and hand each atom the solver's result so that it need not solve again."""
-        solution = outcome.solution or self.form.solution(outcome.status, outcome.x, outcome.y)
+        found = outcome.status in cp.settings.SOLUTION_PRESENT
+        x = outcome.x[: len(self.form.c)] if found and outcome.x is not None else None
+        y = None if outcome.y is None or outcome.status == cp.UNBOUNDED else outcome.y[: len(self.form.b)]
+        solution = outcome.solution or self.form.solution(outcome.status, x, y)
         solution.status = outcome.status
         converged, values = outcome.status != cp.USER_LIMIT, {}
         clock = clock if converged else Clock(0.0)  # after a limit, exact values get the grace period and no more
         atoms = [atom for atom in worst_cases(self.problem.objective) if atom._case.variables]
-        for (case, entry), term, state in zip(self.entries, terms, outcome.terms, strict=False):
+        for (case, entry), term, state in zip(self.entries, terms, outcome.terms if found else [], strict=False):
             x = case.decision([solution.primal_vars[variable.id] for variable in case.variables])
             assert x is not None
             if converged and term.loss.has_domain:

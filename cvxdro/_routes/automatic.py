@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxdro._cvxpy import forget_compilation
+from cvxdro._cvxpy.compiled import forget_compilation
 from cvxdro._errors import SolverError
 from cvxdro._reductions.conic_dual import why_no_conic_dual
 from cvxdro._reductions.dual import dual_nonzeros, why_ill_scaled, worst_cases

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import solve_aside, substitute
+from cvxdro._cvxpy import substitute
+from cvxdro._cvxpy.compiled import solve_aside
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats
 from cvxdro._reductions.saddle import Reduction

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._cvxpy import solver_memory
+from cvxdro._cvxpy.compiled import solver_memory
 from cvxdro._errors import warn
 from cvxdro._reductions.saddle import Reduction
 from cvxdro._routes.log import Log
@@ -63,7 +63,7 @@ class Run:
                 "extra_stats": {"method": method} | self.notes | self._statistics(outcome),
             }
             self.reduction.store(terms, outcome, self.options.tol, stats, clock)
-        if outcome.terms:
+        if outcome.terms and outcome.status in cp.settings.SOLUTION_PRESENT:
             memory[name] = replace(outcome, solution=None, history=[])
         log.summary(self.problem)
         self._warn(method, outcome)

@@ -246,7 +246,11 @@ class TermState:
 
 @dataclass
 class Outcome:
-    """A solver's answer. `status` is one of CVXPY's, and `y` holds the multipliers of the rows of A."""
+    """What a solver claims, with its evidence. `status` is one of CVXPY's.
+
+    `x` holds all unknowns of the problem's layout, and `y` the multipliers of all its fixed rows; the problem's own
+    come first. For ``infeasible``, `y` and the terms' masses are the certificate. For ``unbounded``, `x` is the ray.
+    """
 
     status: str
     x: Array | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._cvxpy import forget_compilation, store
+from cvxdro._cvxpy.compiled import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
 from cvxdro._reductions.dual import worst_cases
 from cvxdro._reductions.saddle import require_solvable

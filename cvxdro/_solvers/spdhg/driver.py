@@ -33,9 +33,9 @@ def solve(
             if measures.error <= settings.tol:
                 outcome = replace(state.best, status="optimal")
             elif (certificate := farkas_multipliers(iterate, restarts.toward_ray)) is not None:
-                outcome = Outcome("infeasible", y=certificate[: len(problem.b)])
+                outcome = state.diverged("infeasible", iterate, certificate)
             elif is_unbounded(iterate, state.bounds_at):
-                outcome = Outcome("unbounded")
+                outcome = state.diverged("unbounded", iterate, iterate.y)
             elif restarts.exhausted:
                 outcome = state.best
             else:

@@ -33,7 +33,7 @@ class State:
         self._merit: float | None = None  # of the accepted point, once one has been priced
         self._rejections, self._full_below, self._best_error = 0, np.inf, np.inf
         self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
-        self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u[: len(problem.c)])
+        self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u)
 
     def restricted(self) -> Iterate:
         program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR * self._first_scale))
@@ -57,7 +57,7 @@ class State:
                 TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact)
                 for s, q in zip(self._sets, quotes, strict=True)
             ]
-            x, y = iterate.u[: len(self._problem.c)], iterate.y[: len(self._problem.b)]
+            x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
             self.best = Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=(iterate.u, self._y))
             self._best_error = measures.error
         return quotes, measures
@@ -77,6 +77,14 @@ class State:
             self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):
             held.add(quote.fresh)
+
+    def diverged(self, status: str, iterate: Iterate, y: Array) -> Outcome:
+        """A claim of infeasibility or unboundedness, with the multipliers y and the iterate as its evidence."""
+        terms = [
+            TermState(held.rows, y[span], iterate.u[slot.multipliers])
+            for held, span, slot in zip(self._sets, iterate.program.spans, self._layout.slots, strict=True)
+        ]
+        return Outcome(status, iterate.u, y[: len(self._layout.rhs)], terms)
 
     def bounds_at(self, u: Array) -> list[float]:
         return [quote.bound for quote in self._quotes(u, complete=True)]

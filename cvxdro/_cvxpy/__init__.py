@@ -1,0 +1,90 @@
+"""Every use of CVXPY's internals. When an upgrade of CVXPY breaks cvxdro, look here first."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cvxpy as cp
+from cvxpy import atoms as atom_tables
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
+
+__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
+
+_OLD_NAMES = {"power": "Power", "PowerApprox": "Power", "PnormApprox": "Pnorm", "trace": "Trace"}
+
+
+def atom_name(atom: Any) -> str:
+    """The name of one of CVXPY's own atom classes, the same in every release; "" for anything else."""
+    kind = type(atom)
+    return _OLD_NAMES.get(kind.__name__, kind.__name__) if kind.__module__.startswith("cvxpy.") else ""
+
+
+def exponent(power: Any) -> float | None:
+    """The p of ``cp.power(x, p)``, or None if it is a parameter."""
+    return None if power.p.parameters() else float(power.p.value)
+
+
+def jacobians(atom: Any, values: list[Any]) -> list[Any]:
+    """For each argument, the derivative as an (argument size, atom size) matrix in Fortran order, or None."""
+    return list(atom._grad(values))
+
+
+def own_domain(atom: Any) -> list[cp.Constraint]:
+    """The constraints that an atom puts on its direct arguments."""
+    return list(atom._domain())
+
+
+def subexpressions(root: Any) -> Iterator[Any]:
+    """Each distinct node of a tree, once."""
+    seen, stack = set(), [root]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            for arg in reversed(node.args):
+                stack.extend(reversed(arg) if isinstance(arg, list) else [arg])
+
+
+def substitute(problem: cp.Problem, replacements: dict[int, Any]) -> tuple[Any, list[cp.Constraint]]:
+    """The objective and constraints with the nodes of the given ``id()`` replaced. Constraints keep their ids."""
+    done = dict(replacements)
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            args = [arg if isinstance(arg, list) else visit(arg) for arg in node.args]
+            changed = any(new is not old for new, old in zip(args, node.args, strict=True))
+            done[id(node)] = node.copy(args) if changed else node
+        return done[id(node)]
+
+    return visit(problem.objective), [visit(constraint) for constraint in problem.constraints]
+
+
+def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list[Any]]], conic: bool) -> None:
+    """Teach a plain ``solve()`` an atom. `expand` returns a DCP expression and constraints to stand for it."""
+
+    def canonicalize(atom: Any, args: list[Any], **context: Any) -> tuple[Any, list[Any]]:
+        accepted = inspect.signature(Dcp2Cone).parameters
+        reduction = Dcp2Cone(**{name: value for name, value in context.items() if name in accepted})
+        expression, constraints = expand(atom, args)
+        expression, canonical = reduction.canonicalize_tree(expression, False)
+        for constraint in constraints:
+            main, auxiliary = reduction.canonicalize_tree(constraint, False)
+            canonical += [*auxiliary, main]
+        return expression, canonical
+
+    CANON_METHODS[kind] = canonicalize
+    # Beside a quadratic objective, CVXPY picks a solver from the types in the tree, not from atoms().
+    (atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS).append(kind)
+    try:
+        from cvxpy.reductions.qp2quad_form.canonicalizers import CANON_METHODS as QP_METHODS
+    except ImportError:  # only CVXPY 1.7 has a second table
+        return
+    QP_METHODS[kind] = canonicalize
