@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cvxdro as dro
 from cvxdro._cvxpy import atom_name, subexpressions
-from cvxdro._modeling.translate import _RULES
+from cvxdro._modeling.atoms import _RULES
 
 M = np.array([[1.0, -2.0, 0.5], [0.0, 1.5, -1.0]])
 
@@ -30,6 +30,9 @@ EXPRESSIONS = {
         [cp.sum(grid(v), axis=0), cp.sum(grid(v), axis=1), cp.mean(v), cp.cumsum(v), cp.diff(v)]
     ),
     "kron": lambda v: cp.kron(M, grid(v)),
+    "convolution": lambda v: cp.convolve(M[0], v),
+    "triangles": lambda v: cp.upper_tri(cp.psd_wrap(cp.outer(v, M[0]))),
+    "parts": lambda v: cp.real(v) + cp.conj(v) + cp.imag(v),
     "maximum": lambda v: (
         cp.maximum(grid(v), 0.2, -v[0]) - cp.minimum(v[1], M) + cp.neg(grid(v)) + cp.scalene(v[2], 1, 2)
     ),

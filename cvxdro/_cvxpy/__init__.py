@@ -1,7 +1,7 @@
 """Every use of CVXPY's internals. When an upgrade of CVXPY breaks cvxdro, look here first."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -17,13 +17,26 @@ from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 __all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
 
-_OLD_NAMES = {"power": "Power", "PowerApprox": "Power", "PnormApprox": "Pnorm", "trace": "Trace"}
+_WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "skew_symmetric", "hermitian")
+_ALIASES = {
+    "power": "Power",
+    "PowerApprox": "Power",
+    "PnormApprox": "Pnorm",
+    "trace": "Trace",
+    "conv": "convolve",
+    **{f"{name}_wrap": "Wrap" for name in _WRAPS},
+}
+_CONE_TABLES = {
+    "exponential": ["EXP_ATOMS"],
+    "semidefinite": ["PSD_ATOMS"],
+    "power": ["POWCONE_ATOMS", "POWCONE_ND_ATOMS"],
+}
 
 
 def atom_name(atom: Any) -> str:
     """The name of one of CVXPY's own atom classes, the same in every release; "" for anything else."""
     kind = type(atom)
-    return _OLD_NAMES.get(kind.__name__, kind.__name__) if kind.__module__.startswith("cvxpy.") else ""
+    return _ALIASES.get(kind.__name__, kind.__name__) if kind.__module__.startswith("cvxpy.") else ""
 
 
 def exponent(power: Any) -> float | None:
@@ -39,6 +52,30 @@ def jacobians(atom: Any, values: list[Any]) -> list[Any]:
 def own_domain(atom: Any) -> list[cp.Constraint]:
     """The constraints that an atom puts on its direct arguments."""
     return list(atom._domain())
+
+
+def hidden_operands(atom: Any) -> list[cp.Expression]:
+    """The expressions that an atom holds beside its arguments, such as the threshold of ``huber``."""
+    held = (value for value in vars(atom).values() if isinstance(value, cp.Expression))
+    return [value for value in held if not any(value is arg for arg in atom.args)]
+
+
+def with_args(atom: Any, args: Sequence[cp.Expression]) -> Any:
+    """The atom on other arguments of the same shapes. Unlike ``copy``, it neither checks nor rewrites them."""
+    twin = object.__new__(type(atom))
+    state = {key: value for key, value in vars(atom).items() if key[-9:] != "__cache__" and key[:5] != "_lazy"}
+    vars(twin).update(state, args=list(args))
+    return twin
+
+
+def cones_of(atoms: Iterable[type]) -> set[str]:
+    """The cones beyond the second-order one that these kinds of atom need."""
+    kinds = set(atoms)
+    return {cone for cone in _CONE_TABLES if any(kinds.intersection(table) for table in _tables(cone))}
+
+
+def _tables(cone: str) -> list[list[type]]:
+    return [getattr(atom_tables, name) for name in _CONE_TABLES[cone] if hasattr(atom_tables, name)]
 
 
 def subexpressions(root: Any) -> Iterator[Any]:
@@ -68,7 +105,10 @@ def substitute(problem: cp.Problem, replacements: dict[int, Any]) -> tuple[Any, 
 
 
 def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list[Any]]], conic: bool) -> None:
-    """Teach a plain ``solve()`` an atom. `expand` returns a DCP expression and constraints to stand for it."""
+    """Teach a plain ``solve()`` an atom. `expand` returns a DCP expression and constraints to stand for it.
+
+    The subclasses of a conic atom are registered with it. Each lists in `cones` what else it needs.
+    """
 
     def canonicalize(atom: Any, args: list[Any], **context: Any) -> tuple[Any, list[Any]]:
         accepted = inspect.signature(Dcp2Cone).parameters
@@ -80,11 +120,15 @@ def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list
             canonical += [*auxiliary, main]
         return expression, canonical
 
-    CANON_METHODS[kind] = canonicalize
+    kinds: list[Any] = [kind, *kind.__subclasses__()] if conic else [kind]
+    CANON_METHODS.update(dict.fromkeys(kinds, canonicalize))
     # Beside a quadratic objective, CVXPY picks a solver from the types in the tree, not from atoms().
-    (atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS).append(kind)
+    (atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS).extend(kinds)
+    for cone in _CONE_TABLES:
+        for table in _tables(cone):
+            table.extend(each for each in kinds if cone in getattr(each, "cones", ()))
     try:
         from cvxpy.reductions.qp2quad_form.canonicalizers import CANON_METHODS as QP_METHODS
     except ImportError:  # only CVXPY 1.7 has a second table
         return
-    QP_METHODS[kind] = canonicalize
+    QP_METHODS.update(dict.fromkeys(kinds, canonicalize))

@@ -7,11 +7,12 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxdro._cvxpy import Elementwise, jacobians
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats, require_finite
-from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, Product
+from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, Product, in_order
 
 Values: TypeAlias = dict[Node, Array]
 
@@ -27,11 +28,12 @@ def parameter_value(parameter: Any) -> Array:
     return value.reshape(-1)
 
 
+@np.errstate(all="ignore")
 def evaluate(node: Node, points: Array, values: Values) -> Array:
     """The node at each row of `points`. `values` starts with the variables' values, and collects the rest."""
-    if node not in values:
-        children = [evaluate(child, points, values) for child in node.children]
-        values[node] = _value(node, children, points)
+    for part in in_order(node, values.__contains__):
+        if part not in values:
+            values[part] = _value(part, [values[child] for child in part.children], points)
     return values[node]
 
 
@@ -59,23 +61,37 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
         return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
-    results = [as_floats(node.atom.numeric(args), "An atom's value") for args in _point_by_point(node, children)]
-    return np.reshape(results, (len(results), -1)).T
+    return np.array([atom_value(node.atom, args) for args in _point_by_point(node, children)]).T
+
+
+def atom_value(atom: Any, args: list[Array]) -> Array:
+    """CVXPY's value of an atom, flat. Outside its domain an atom may give one NaN or infinity for all entries."""
+    try:
+        value = as_floats(atom.numeric(args), f"The value of the atom {type(atom).__name__}")
+    except np.linalg.LinAlgError:
+        value = np.array(np.nan)
+    return np.full(atom.size, value.reshape(-1))
 
 
 def _inside(node: Nonlinear, argument: Array) -> Array:
     """The argument, moved into the rule's domain.
 
     A solver's iterates may leave the domain. There a rule is continued along its last tangent, which keeps
-    every cut valid; `leaves_domain` tells whether that happened.
+    every cut valid; `outside_domain` tells whether that happened.
     """
     return argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
 
 
-def leaves_domain(node: Nonlinear, argument: Array) -> bool:
-    assert node.rule.edge is not None
-    slack = 1e-6 * np.abs(argument).max(initial=1) if node.rule.edge == 0 else 0.0
-    return bool(argument.min() < node.rule.edge - slack)
+def outside_domain(node: Node, points: Array, values: Values) -> NDArray[np.bool_]:
+    """For each point, whether the children lie outside the node's domain by more than a solver's tolerance."""
+    arguments = [evaluate(child, points, values) for child in node.children]
+    slack = 1e-6 * max(np.abs(argument).max(initial=1) for argument in arguments)
+    if isinstance(node, Opaque):
+        margins = [evaluate(margin, points, values) + slack for margin in node.margins]
+    else:
+        assert isinstance(node, Nonlinear) and node.rule.edge is not None
+        margins = [arguments[0] - (node.rule.edge or -slack)]
+    return np.any([np.broadcast_to((margin < 0).any(0), len(points)) for margin in margins], axis=0)
 
 
 def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
@@ -87,6 +103,7 @@ def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
     ]
 
 
+@np.errstate(all="ignore")
 def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Array]:
     """A tangent to the last node, a scalar, at each of `count` points: each variable's slope, and the intercept.
 
@@ -138,21 +155,24 @@ def _checked_jacobian(node: Opaque, k: int, args: list[Array]) -> Array:
     atom, shape = node.atom, node.atom.args[k].shape
     refusal = SolverError(
         f"CVXPY has no reliable gradient for the atom {type(atom).__name__}, which this method needs. "
-        "A plain prob.solve() takes it."
+        "A plain prob.solve() on a finite support needs no gradient."
     )
     try:
         found = [*jacobians(atom, args), *[None] * k][k]
-    except (NotImplementedError, ValueError) as error:
+    except (NotImplementedError, ValueError, TypeError, IndexError) as error:
         raise refusal from error
     if found is None:
         return np.full((args[k].size, node.size), np.nan)
-    jacobian = as_floats(found, "A gradient").reshape(shape + atom.shape, order="F").reshape(args[k].size, node.size)
+    jacobian = as_floats(found, "A gradient")
+    if jacobian.size != args[k].size * node.size:
+        raise refusal
+    jacobian = jacobian.reshape(shape + atom.shape, order="F").reshape(args[k].size, node.size)
     step = 1e-3 * (np.abs(args[k]).max() or 1) * np.random.default_rng(0).normal(size=shape)
     step = step + step.T if len(shape) == 2 and np.array_equal(args[k], args[k].T) else step
-    here, bend = np.ravel(atom.numeric(args)), 1 if atom.is_atom_convex() else -1
+    here, bends = atom_value(atom, args), np.array([[atom.is_atom_convex()], [-1 * atom.is_atom_concave()]])
     for move in (step, -step):
-        rise = np.ravel(atom.numeric([*args[:k], args[k] + move, *args[k + 1 :]])) - here
-        if np.any(bend * (rise - move.ravel() @ jacobian) < -1e-7 * (np.abs(here) + np.abs(rise))):
+        rise = atom_value(atom, [*args[:k], args[k] + move, *args[k + 1 :]]) - here
+        if np.any(bends * (rise - move.ravel() @ jacobian) < -1e-7 * (np.abs(here) + np.abs(rise))):
             raise refusal
     return jacobian
 
@@ -160,16 +180,24 @@ def _checked_jacobian(node: Opaque, k: int, args: list[Array]) -> Array:
 class Folded:
     """A graph at fixed variables, with each part that is affine in xi reduced to one matrix product."""
 
+    @np.errstate(all="ignore")
     def __init__(self, root: Node, variables: Values, dimension: int) -> None:
         self.root, self._dimension = root, dimension
         self._fixed, self._slopes = dict(variables), dict[Node, Array]()
         self._origin = np.zeros((1, dimension))
         self.frontier: dict[Node, tuple[Array, Array]] = {}
-        self._fold(root)
+        self._above = []
+        for node in in_order(root, lambda node: node.degree <= 1):
+            if node.degree > 1:
+                self._above.append(node)
+            else:
+                intercept = evaluate(node, self._origin, self._fixed)
+                self.frontier[node] = self._slope(node), intercept
 
     def __call__(self, points: Array) -> Array:
         return self.values(points)[self.root]
 
+    @np.errstate(all="ignore")
     def values(self, points: Array) -> Values:
         """The values of the frontier and of every node above it."""
         values = {}
@@ -179,26 +207,29 @@ class Folded:
                 values[node] += intercept
             else:
                 values[node] = intercept
-        with np.errstate(all="ignore"):
-            evaluate(self.root, points, values)
+        for node in self._above:
+            values[node] = _value(node, [values[child] for child in node.children], points)
         return values
 
-    def _fold(self, node: Node) -> None:
-        if node.degree > 1:
-            for child in node.children:
-                self._fold(child)
-        elif node not in self.frontier:
-            with np.errstate(all="ignore"):
-                intercept = evaluate(node, self._origin, self._fixed)
-                self.frontier[node] = self._slope(node), intercept
+    def _slope(self, root: Node) -> Array:
+        if isinstance(root, Point):
+            return np.eye(root.size)
+        if not root.degree:
+            return np.zeros((root.size, self._dimension))
+        for node in in_order(root, lambda node: node in self._slopes or not node.degree):
+            if node.degree and node.children and node not in self._slopes:
+                self._slopes[node] = self._own_slope(node)
+        return self._slopes[root]
 
-    def _slope(self, node: Node) -> Array:
-        if node not in self._slopes:
-            slope = np.eye(node.size) if isinstance(node, Point) else np.zeros((node.size, self._dimension))
-            for k, child in enumerate(node.children):
-                if child.degree and isinstance(node, Affine):
-                    slope += node.operators[k] @ self._slope(child)
-                elif child.degree:
-                    slope += self._fixed[node.children[1 - k]] * self._slope(child)
-            self._slopes[node] = slope
-        return self._slopes[node]
+    def _own_slope(self, node: Node) -> Array:
+        slope = np.zeros((node.size, self._dimension))
+        for k, child in enumerate(node.children):
+            if not child.degree:
+                continue
+            if not isinstance(node, Affine):
+                slope += self._fixed[node.children[1 - k]] * self._slope(child)
+            elif isinstance(child, Point):
+                slope += node.matrices[k].toarray()
+            else:
+                slope += node.operators[k] @ self._slopes[child]
+        return slope

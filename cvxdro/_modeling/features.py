@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import DUAL_NORM, Array, require_defined
 from cvxdro._modeling.evaluate import Folded, Values, evaluate
-from cvxdro._modeling.graph import Affine, Node, Point, selector, stack
+from cvxdro._modeling.graph import Affine, Node, Point, in_order, selector, stack
 from cvxdro._modeling.lipschitz import lipschitz_constants
 
 
@@ -131,16 +131,23 @@ class _Expansion:
     def __init__(self, centre: Array) -> None:
         self._centre, self._side = centre, len(centre) + 1
         self._values: Values = {}
+        self._known: dict[Node, Any] = {}
 
-    def __call__(self, node: Node) -> Any:
+    def __call__(self, root: Node) -> Any:
+        for node in in_order(root, lambda node: node in self._known or not node.degree):
+            if node not in self._known:
+                self._known[node] = self._expand(node)
+        return self._known[root]
+
+    def _expand(self, node: Node) -> Any:
         if node.degree == 0:
             return self._constant(evaluate(node, self._centre[None], self._values)[:, 0])
         if isinstance(node, Point):
             return self._constant(self._centre) + selector(np.arange(1, self._side), self._side**2)
         if isinstance(node, Affine):
-            parts = (matrix @ self(child) for matrix, child in zip(node.matrices, node.children, strict=True))
+            parts = (matrix @ self._known[child] for matrix, child in zip(node.matrices, node.children, strict=True))
             return sum(parts, self._constant(node.offset))
-        return self._product(self(node.children[0]), self(node.children[-1]))  # a product, or a square
+        return self._product(self._known[node.children[0]], self._known[node.children[-1]])  # a product, or a square
 
     def _constant(self, values: Array) -> Any:
         return selector(np.zeros(len(values), dtype=np.intp), self._side**2, values)

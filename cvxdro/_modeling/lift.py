@@ -4,16 +4,21 @@ A node becomes one affine vector, entry by entry and within each entry point by 
 gets an epigraph variable, which is exact wherever the original expression follows the DCP rules.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._cvxpy import dpp_scope
 from cvxdro._inputs import Array, require_defined
 from cvxdro._modeling.evaluate import Values, evaluate
 from cvxdro._modeling.graph import Affine, Input, Node, Nonlinear, Opaque, Product, in_order, selector
-from cvxdro._modeling.rules import Max, SumLargest
+from cvxdro._modeling.rules import Huber, Max, Nonnegative, SumLargest
+
+_MOST_PRODUCTS = 20  # in one expression, counted as in a tree: CVXPY walks expressions by recursion
 
 
 class Lift:
@@ -30,11 +35,14 @@ class Lift:
         self._keeps_parameters = any(arg.parameters() for arg in stand_ins.values())
         self._lifted: dict[Node, Any] = {}
         self._numbers: Values = {}
+        self._products: dict[Node, int] = {}
 
     def __call__(self, node: Node, count: int | None = None) -> Any:
         """The node as a flat array or expression, repeated for `count` points if it is not random."""
         if node not in self._lifted:
-            self._lifted[node] = self._lift(node)
+            for part in in_order(node, lambda part: part in self._lifted or self._is_computed(part)):
+                if part not in self._lifted:
+                    self._lifted[part] = self._computed(part) if self._is_computed(part) else self._shallow(part)
         count = len(self._points) if count is None else count
         if self._count(node) == count:
             return self._lifted[node]
@@ -43,13 +51,44 @@ class Lift:
     def _count(self, node: Node) -> int:
         return len(self._points) if node.degree else 1
 
+    def _is_computed(self, node: Node) -> bool:
+        """Whether we compute the node's values, and do not leave that to CVXPY.
+
+        CVXPY may treat a parameter as a variable, and would then confine it to an atom's domain. It also overlooks
+        parameters that are not an atom's arguments.
+        """
+        if node.has_variables:
+            return False
+        if not (node.has_parameters and self._keeps_parameters) or isinstance(node, Opaque):
+            return True
+        if not isinstance(node, Nonlinear):
+            return False
+        return node.rule.edge is not None or node.rule.has_parameters or isinstance(node.rule, Nonnegative)
+
+    def _computed(self, node: Node) -> Any:
+        if node.has_parameters and self._keeps_parameters:
+            return cp.CallbackParam(partial(_numbers, node, self._points), node.size * self._count(node))
+        return _numbers(node, self._points, self._numbers)
+
+    def _shallow(self, node: Node) -> Any:
+        """The lifted node, with a new variable in its place where a chain of products grows long."""
+        expression = self._lift(node)
+        if isinstance(node, Affine | Product):
+            self._products[node] = isinstance(node, Product) + sum(self._products.get(c, 0) for c in node.children)
+        if not isinstance(node, Product) or self._products[node] <= _MOST_PRODUCTS:
+            return expression
+        if not node.has_variables:
+            self._products[node] = 0
+            return self._computed(node)
+        with dpp_scope():
+            if expression.is_convex() != expression.is_concave():  # an equality would no longer be DPP
+                return expression
+        self._products[node], link = 0, cp.Variable(expression.size)
+        self.constraints.append(link == expression)
+        return link
+
     def _lift(self, node: Node) -> Any:
         count = self._count(node)
-        if not node.has_variables and not (node.has_parameters and self._keeps_parameters):
-            with np.errstate(all="ignore"):
-                numbers = evaluate(node, self._points, self._numbers)
-            require_defined(numbers.T, self._points, "The loss")
-            return numbers.reshape(-1)
         match node:
             case Input():
                 return cp.vec(self._stand_ins[id(node.leaf)], order="C")
@@ -69,6 +108,8 @@ class Lift:
 
     def _nonlinear(self, node: Nonlinear, argument: cp.Expression) -> cp.Expression:
         width, length = argument.shape
+        if isinstance(node.rule, Huber) and node.rule.has_parameters:
+            return self._epigraph(node, self._huber(cp.vec(argument, order="C"), node.rule.threshold), True)
         if not node.has_variables or not node.rule.piecewise_linear:
             return self._epigraph(node, cp.vec(node.rule.atom(argument), order="C"), node.rule.convex)
         sizes = np.tile(self._sizes, node.size) if node.degree else np.ones(length)
@@ -81,12 +122,20 @@ class Lift:
         above = cp.sum(cp.reshape(cp.pos(excess), (width, length), order="C"), axis=0)
         return self._epigraph(node, min(node.rule.count, width) * level + above, True)
 
+    def _huber(self, argument: cp.Expression, threshold: Callable[[], Array]) -> cp.Expression:
+        """Written out, because CVXPY does not put a parameter's value in the place of a threshold."""
+        inner = cp.Variable(argument.size)
+        slope = cp.CallbackParam(threshold, 1, nonneg=True) if self._keeps_parameters else threshold()
+        return cp.square(inner) + 2 * slope[0] * cp.abs(argument - inner)
+
     def _point_by_point(self, node: Opaque, count: int) -> cp.Expression:
         def argument(child: Node, original: Any, j: int) -> Any:
             if isinstance(child, Affine) and not child.children:
                 return cp.Constant(child.offset.reshape(original.shape))
             if isinstance(child, Input) and original is child.leaf:
                 return self._stand_ins[id(original)]  # keeps attributes such as PSD, which the atom may ask for
+            if self._keeps_parameters and child.has_parameters and not (child.degree or child.has_variables):
+                return original.tree_copy(self._stand_ins)
             return cp.reshape(self(child, count)[j::count], original.shape, order="C")
 
         columns = [
@@ -102,6 +151,12 @@ class Lift:
         bound = cp.Variable(expression.size)
         self.constraints.append(expression <= bound if convex else expression >= bound)
         return bound
+
+
+def _numbers(node: Node, points: Array, known: Values | None = None) -> Array:
+    numbers = evaluate(node, points, {} if known is None else known)
+    require_defined(numbers.T, points, "The loss")
+    return numbers.reshape(-1)
 
 
 def scaled(expression: Any, factors: Array) -> Any:

@@ -4,28 +4,24 @@ import numpy as np
 
 from cvxdro._inputs import DUAL_NORM, Array
 from cvxdro._modeling.evaluate import Folded
-from cvxdro._modeling.graph import Affine, Applied, Node, Nonlinear, Opaque, Product
+from cvxdro._modeling.graph import Affine, Applied, Node, Nonlinear, Opaque, Product, in_order
 
 
+@np.errstate(all="ignore")
 def lipschitz_constants(graph: Folded, lower: Array, upper: Array, norm: float) -> Array:
     """For each entry of the graph, a bound on its change per unit of distance within the box."""
     centre, half = (lower + upper) / 2, (upper - lower) / 2
-    known: dict[Node, tuple[Array, Array, Array]] = {}
+    known: dict[Node, tuple[Array, Array, Array]] = {}  # least values, greatest values, Lipschitz constants
     for node, (slope, intercept) in graph.frontier.items():
         middle, reach = slope @ centre + intercept[:, 0], np.abs(slope) @ half
         known[node] = middle - reach, middle + reach, np.linalg.norm(slope, DUAL_NORM[norm], axis=1)
 
-    def visit(node: Node) -> tuple[Array, Array, Array]:
-        """The node's least and greatest values, and its Lipschitz constants."""
-        if node not in known:
-            if isinstance(node, Applied):
-                known[node] = _applied(node, centre, half, norm)
-            else:
-                known[node] = _compose(node, [visit(child) for child in node.children])
-        return known[node]
-
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(visit(graph.root)[2], nan=np.inf, posinf=np.inf)
+    for node in in_order(graph.root, known.__contains__):
+        if isinstance(node, Applied):
+            known[node] = _applied(node, centre, half, norm)
+        elif node not in known:
+            known[node] = _compose(node, [known[child] for child in node.children])
+    return np.nan_to_num(known[graph.root][2], nan=np.inf, posinf=np.inf)
 
 
 def _applied(node: Applied, centre: Array, half: Array, norm: float) -> tuple[Array, Array, Array]:
@@ -55,12 +51,9 @@ def _compose(node: Node, children: list[tuple[Array, Array, Array]]) -> tuple[Ar
             return corners.min(0), corners.max(0), constant
         case Nonlinear():
             low, high, inner = (part.reshape(node.width, node.size) for part in children[0])
-            # Each rule is monotone in each argument on either side of its turning point.
-            extremes = (low, high, np.clip(node.rule.turning_point, low, high), np.where(-low > high, low, high))
-            values = np.array([node.rule.value(argument) for argument in extremes])
-            return values.min(0), values.max(0), node.rule.lipschitz(inner, low, high)
+            return *node.rule.bounds(low, high), node.rule.lipschitz(inner, low, high)
     assert isinstance(node, Opaque)
-    raise ValueError(
-        f"No Lipschitz constant can be derived for the atom {type(node.atom).__name__}. "
-        "Write that part as xi.apply(f, lipschitz=...), or pass the loss's constant as lipschitz=."
-    )
+    remedy = "Write that part as xi.apply(f, lipschitz=...)."
+    if node.has_variables or node.has_parameters:
+        remedy = "If it is part of the loss, pass the loss's constant as lipschitz=."
+    raise ValueError(f"No Lipschitz constant can be derived for the atom {type(node.atom).__name__}. {remedy}")

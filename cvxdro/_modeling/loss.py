@@ -2,36 +2,46 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdro._inputs import Array, require_defined
-from cvxdro._modeling.evaluate import Folded, Values, evaluate, leaves_domain, tangents
-from cvxdro._modeling.graph import Affine, Input, Node, Nonlinear, Opaque, in_order, scale
+from cvxdro._modeling.entries import entries
+from cvxdro._modeling.evaluate import Folded, Values, evaluate, outside_domain, tangents
+from cvxdro._modeling.graph import Input, Node, Nonlinear, Opaque, as_affine, has_domain, in_order
 from cvxdro._modeling.lipschitz import lipschitz_constants
 from cvxdro._modeling.pieces import list_pieces
 from cvxdro._modeling.rules import Max
 from cvxdro._solvers.problem import Maxima
 
 
+class Layout:
+    """Where each variable lies in x: one after the other, each in C order."""
+
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        ends = np.cumsum([0] + [variable.size for variable in variables])
+        self.spans = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
+        self.size = int(ends[-1])
+
+
 class GraphLoss:
     """f(x, xi), where x holds the given variables one after the other, each in C order."""
 
-    def __init__(self, root: Node, variables: list[Any], dimension: int) -> None:
+    def __init__(self, root: Node, variables: list[cp.Variable] | Layout, dimension: int) -> None:
         self.root, self._order, self._dimension = root, in_order(root), dimension
-        ends = np.cumsum([0] + [variable.size for variable in variables])
-        spans = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
-        self._spans = {n: spans[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
+        layout = variables if isinstance(variables, Layout) else Layout(variables)
+        self._spans = {n: layout.spans[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
         curved = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
-        self._limited = [n for n in curved if isinstance(n, Nonlinear) and n.rule.edge is not None]
-        self.size = int(ends[-1])
+        self._limited = [node for node in curved if has_domain(node)]
+        self.size = layout.size
         self.piecewise_linear = all(isinstance(n, Nonlinear) and n.rule.piecewise_linear for n in curved)
         self.has_domain = bool(self._limited)
         above = [node for node in self._order if node.degree > 1]
-        self.width = max([1] + [n.size for node in above for n in (node, *node.children)])
+        sizes = [n.size for node in above for n in (node, *node.children)]
+        self.width = max(1, *sizes, sum(sizes) // 64)  # all nodes' values are held at once
         self.point_by_point = any(isinstance(node, Opaque) for node in above)
-        self._top = root if isinstance(root, Affine) else scale(root, 1)
+        self._top = as_affine(root)
         self.is_sum_of_maxima = all(
             node.degree <= 1
             or (isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.children[0].degree <= 1)
@@ -53,11 +63,13 @@ class GraphLoss:
         slopes = np.zeros((len(points), self.size))
         if not len(points):
             return np.zeros(0), slopes
-        with np.errstate(all="ignore"):
-            evaluate(self.root, points, values)
-            adjoints, intercepts = tangents(self._order, values, len(points))
+        evaluate(self.root, points, values)
+        adjoints, intercepts = tangents(self._order, values, len(points))
         for node, span in self._spans.items():
-            slopes[:, span] = adjoints[node].T
+            slopes[:, span] += adjoints[node].T
+        for node in self._limited:
+            if isinstance(node, Opaque):  # unlike a rule, it has no valid tangent outside its domain
+                intercepts[outside_domain(node, points, values)] = np.nan
         return intercepts, slopes
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
@@ -66,6 +78,7 @@ class GraphLoss:
         slopes, intercepts = self._folded(self.piece_vector, x).frontier[self.piece_vector]
         return slopes, intercepts[:, 0]
 
+    @np.errstate(all="ignore")
     def maxima(self, x: Array) -> Maxima:
         frontier, top = self._folded(self._top, x).frontier, self._top
         if top.degree <= 1:
@@ -85,15 +98,13 @@ class GraphLoss:
 
     def in_domain(self, x: Array, points: Array) -> bool:
         values = self._variables(x)
-        with np.errstate(all="ignore"):
-            return not any(leaves_domain(n, evaluate(n.children[0], points, values)) for n in self._limited)
+        return not any(outside_domain(node, points, values).any() for node in self._limited)
 
     def require_defined(self, points: Array) -> None:
         values: Values = {}
         for node in self._order:
             if not node.has_variables and node.degree:
-                with np.errstate(all="ignore"):
-                    require_defined(evaluate(node, points, values).T, points, "The loss")
+                require_defined(evaluate(node, points, values).T, points, "The loss")
 
     def lipschitz(self, x: Array, lower: Array, upper: Array, norm: float) -> float:
         return float(lipschitz_constants(self._folded(self.root, x), lower, upper, norm)[0])
@@ -104,3 +115,9 @@ class GraphLoss:
 
     def _folded(self, node: Node, x: Array) -> Folded:
         return Folded(node, self._variables(x), self._dimension)
+
+
+def entry_losses(root: Node, variables: list[cp.Variable], dimension: int) -> list[GraphLoss]:
+    """A loss for each entry of the root."""
+    layout = Layout(variables)
+    return [GraphLoss(entry, layout, dimension) for entry in entries(root)]

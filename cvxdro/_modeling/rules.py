@@ -5,7 +5,6 @@ A rule reduces the first axis of its argument, which has length one for an entry
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -44,6 +43,13 @@ class Rule(ABC):
     @abstractmethod
     def atom(self, a: cp.Expression) -> cp.Expression:
         """The same function in CVXPY, of a matrix."""
+
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The least and the greatest result for arguments in these ranges; NaN if they leave the domain."""
+        # Each rule is monotone in each argument on either side of its turning point.
+        extremes = lower, upper, np.clip(self.turning_point, lower, upper), np.where(-lower > upper, lower, upper)
+        values = np.array([self.value(argument) for argument in extremes])
+        return values.min(0), values.max(0)
 
     def lipschitz(self, inner: Array, lower: Array, upper: Array) -> Array:
         """A Lipschitz constant of the result, from those of the arguments and their ranges."""
@@ -140,6 +146,11 @@ class Power(Rule):
     def atom(self, a: cp.Expression) -> cp.Expression:
         return cp.power(a, self.p)
 
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        least, greatest = super().bounds(lower + 0.0, upper)  # -0.0 would count as the other side of a pole
+        across = (self.p < 0) & (self.p % 2 == 1) & (lower[0] < 0) & (upper[0] >= 0)
+        return np.where(across, -np.inf, least), np.where(across, np.inf, greatest)
+
     def lipschitz(self, inner: Array, lower: Array, upper: Array) -> Array:
         has_pole = (self.p < 0) & (lower[0] <= 0) & (upper[0] >= 0)
         return np.where(has_pole, np.inf, super().lipschitz(inner, lower, upper))
@@ -197,16 +208,42 @@ class Logistic(Rule):
 
 
 class Huber(Rule):
-    def __init__(self, threshold: Any) -> None:
-        self.threshold = threshold
+    def __init__(self, threshold: cp.Expression) -> None:
         self.has_parameters = bool(threshold.parameters())
+        self._threshold = threshold if self.has_parameters else cp.Constant(np.array(threshold.value))
+
+    def threshold(self) -> Array:
+        """Its current value."""
+        return np.ravel(self._threshold.value)
 
     def value(self, a: Array) -> Array:
         clipped = self.slope(a)[0] / 2
         return clipped * (2 * a[0] - clipped)
 
     def slope(self, a: Array) -> Array:
-        return 2 * np.clip(a, -self.threshold.value, self.threshold.value)
+        threshold = self.threshold()
+        return 2 * np.clip(a, -threshold, threshold)
 
     def atom(self, a: cp.Expression) -> cp.Expression:
-        return cp.huber(a, self.threshold)
+        return cp.huber(a, self._threshold)
+
+
+@dataclass
+class Nonnegative(Rule):
+    """The identity, on a term without variables that must not be negative. If it is, `complaint` is raised."""
+
+    complaint: str
+
+    def value(self, a: Array) -> Array:
+        if (a < 0).any():
+            raise ValueError(self.complaint)
+        return a[0]
+
+    def slope(self, a: Array) -> Array:
+        return np.ones(a.shape)
+
+    def atom(self, a: cp.Expression) -> cp.Expression:
+        return a
+
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return np.maximum(lower[0], 0), np.maximum(upper[0], 0)

@@ -1,242 +1,217 @@
 """From a CVXPY expression to a graph."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from enum import IntEnum
+from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import AffAtom, Atom, Elementwise, atom_name, exponent
-from cvxdro._errors import warn
-from cvxdro._inputs import Array, Indices, as_floats, require_finite
-from cvxdro._modeling import rules
-from cvxdro._modeling.graph import (
-    Applied,
-    Input,
-    Node,
-    Nonlinear,
-    Opaque,
-    Point,
-    Product,
-    column_sums,
-    combine,
-    constant,
-    is_constant,
-    scale,
-    selector,
-    stack,
-    take,
+from cvxdro._cvxpy import (
+    Atom,
+    Elementwise,
+    Equality,
+    Inequality,
+    hidden_operands,
+    own_domain,
+    subexpressions,
+    with_args,
 )
-from cvxdro._modeling.random_variable import AppliedFunction, Expectation, RandomVariable
-from cvxdro._solvers.blas import serial_blas
+from cvxdro._errors import warn
+from cvxdro._inputs import Array, as_floats, require_finite
+from cvxdro._modeling.atoms import by_rule
+from cvxdro._modeling.dcp import Summary, sign_holds
+from cvxdro._modeling.evaluate import atom_value
+from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, constant, is_constant, scale
+from cvxdro._modeling.random_variable import AppliedFunction, Expectation, RandomVariable, random_variables
+from cvxdro._modeling.ranges import Ranges
+from cvxdro._modeling.rules import Nonnegative
+from cvxdro._modeling.walk import abridged, children_first
+
+
+class Evidence(IntEnum):
+    """What the sign of a term without variables may rest on. Each level includes those before it."""
+
+    RULES = 0  # the sign rules that hold for every argument
+    RANGES = 1  # interval arithmetic over the support
+    CLAIMS = 2  # CVXPY's word, which is then checked whenever the term is evaluated
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One constraint of an atom's domain: `node`, of this `shape`, lies in the `cone`, and then `margin` >= 0."""
+
+    node: Node
+    shape: tuple[int, ...]
+    cone: type
+    margin: Node
+    is_dcp: bool
+
+
+class Term(Summary):
+    """A translated subexpression. The arguments of its `atom` are terms too."""
+
+    def __init__(
+        self, source: cp.Expression, atom: cp.Expression, signs: tuple[bool, bool], node: Node, limits: list[Limit]
+    ) -> None:
+        super().__init__(source, atom, signs)
+        self.node, self.limits = node, limits
+        self.operands = hidden_operands(source) if isinstance(source, Atom) else []
+
+    def constant(self) -> Array:
+        """A copy of the value of a constant term."""
+        assert isinstance(self.node, Affine)
+        return self.node.offset.reshape(self.shape).copy()
+
+
+# The terms of the losses that are alive, by the id() of their source. Worst cases made in a loop share most of them.
+_SHARED: WeakValueDictionary[int, Term] = WeakValueDictionary()
 
 
 class Translator:
     """Translates expressions. A subexpression that they share becomes one node."""
 
-    def __init__(self) -> None:
-        self._done: dict[int, tuple[Any, Node]] = {}  # holds each expression, so that its id stays taken
+    def __init__(self, evidence: Evidence = Evidence.RULES, ranges: Ranges | None = None) -> None:
+        self._evidence, self._ranges = evidence, ranges
+        self._done: dict[int, Term] = {}  # a term holds its source, so the id stays taken
 
-    def __call__(self, expression: Any) -> Node:
-        if id(expression) not in self._done:
-            self._done[id(expression)] = expression, self._translate(expression)
-        return self._done[id(expression)][1]
+    def __call__(self, expression: cp.Expression) -> Node:
+        terms = self.terms(expression)
+        warn_of_slow_atoms(terms)
+        return terms[-1].node
 
-    def _translate(self, expression: Any) -> Node:
-        if expression.is_complex():
-            raise ValueError(f"{expression} is complex. Losses and moments must be real.")
-        if isinstance(expression, RandomVariable):
-            return Point(expression.size)
-        if isinstance(expression, AppliedFunction):
-            return Applied(expression)
-        if isinstance(expression, cp.Variable | cp.Parameter):
-            return Input(expression)
-        if isinstance(expression, cp.Constant):
-            return constant(as_floats(expression.value, "A constant"))
-        if not isinstance(expression, Atom):
-            raise ValueError(f"{type(expression).__name__} is not supported inside a loss or a moment. Move it out.")
-        args = [self(arg) for arg in expression.args]
-        if isinstance(expression, Expectation):
-            return args[0]
-        if all(map(is_constant, args)) and not expression.parameters():
-            return constant(as_floats(expression.value, "A constant"))
-        rule = _RULES.get(atom_name(expression))
-        node = rule(expression, args) if rule else None
-        return node or _without_rule(expression, args)
+    @np.errstate(all="ignore")
+    def terms(self, expression: cp.Expression) -> list[Term]:
+        """A term for each subexpression, arguments first."""
+        parts = children_first(expression, lambda part: part.args if isinstance(part, Atom) else ())
+        shared = _SHARED if self._evidence is Evidence.RULES else {}
+        for part in parts:
+            if id(part) not in self._done:
+                known = part if isinstance(part, Term) else shared.get(id(part))
+                if known is None or not (known is part or self._is_current(known)):
+                    known = shared[id(part)] = self._atom(part) if isinstance(part, Atom) else _leaf(part)
+                self._done[id(part)] = known
+        return [self._done[id(part)] for part in parts]
 
+    def _is_current(self, term: Term) -> bool:
+        """Whether the constants under a term from an earlier loss are as they were then."""
+        source, node = term.source, term.node
+        if isinstance(source, cp.Constant) and isinstance(node, Affine):
+            return np.array_equal(as_floats(source.value, "A constant").ravel(), node.offset)
+        return all(old is self._done[id(arg)] for old, arg in zip(term.atom.args, source.args, strict=True))
 
-def require_finite_constants(expression: Any, what: str) -> None:
-    for leaf in expression.constants():
-        values = leaf.value.data if sp.issparse(leaf.value) else leaf.value
-        require_finite(np.asarray(np.real(values), dtype=float), f"a constant of {what}")
+    def _atom(self, source: cp.Expression) -> Term:
+        args = [self._done[id(arg)] for arg in source.args]
+        atom, nodes, hidden = with_args(source, args), [arg.node for arg in args], hidden_operands(source)
+        _require_supported(source, hidden)
+        limits = self._limits(atom) if any(node.has_variables for node in nodes) else []
+        if isinstance(source, Expectation):
+            node = nodes[0]
+        elif all(map(is_constant, nodes)) and not any(operand.parameters() for operand in hidden):
+            node = constant(atom_value(atom, [arg.constant() for arg in args]))
+        else:
+            margins = [limit.margin for limit in limits if limit.margin.has_variables]
+            node = by_rule(atom, nodes) or Opaque(source, nodes, margins)
+        return Term(source, atom, *self._signed(atom, node), limits)
 
-
-def _labels(shape: tuple[int, ...]) -> Indices:
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
-
-
-def _values(node: Any, shape: tuple[int, ...]) -> Array:
-    return node.offset.reshape(shape)
-
-
-def _broadcast(atom: Any, args: list[Node]) -> list[Node]:
-    return [
-        node if arg.shape == atom.shape else take(node, np.broadcast_to(_labels(arg.shape), atom.shape))
-        for node, arg in zip(args, atom.args, strict=True)
-    ]
-
-
-def _sign(expression: Any) -> int:
-    return 1 if expression.is_nonneg() else -1 if expression.is_nonpos() else 0
-
-
-def _columns(atom: Any, node: Node) -> tuple[Node, int]:
-    """The argument of a reducing atom, laid out so that each result comes from one column, and the height."""
-    labels, axis = _labels(atom.args[0].shape), getattr(atom, "axis", None)
-    if axis is not None and labels.ndim:
-        axes = np.atleast_1d(axis).tolist()
-        labels = np.moveaxis(labels, axes, range(len(axes)))
-    return take(node, labels), node.size // atom.size
-
-
-def _rearrange(atom: Any, args: list[Node]) -> Node:
-    """An atom that only moves entries: running it on their numbers shows where each one goes."""
-    starts = np.cumsum([0] + [node.size for node in args])
-    numbered = [_labels(arg.shape) + (start + 1.0) for arg, start in zip(atom.args, starts, strict=False)]
-    source = as_floats(atom.numeric([np.asarray(n) for n in numbered]), "An index").astype(np.intp) - 1
-    return take(args[0] if len(args) == 1 else stack(args), source)
-
-
-def _add(atom: Any, args: list[Node]) -> Node:
-    identity = selector(np.arange(atom.size), atom.size)
-    return combine((identity, node) for node in _broadcast(atom, args))
-
-
-def _times(left: Node, right: Node, signs: tuple[int, int]) -> Node:
-    if is_constant(left):
-        return scale(right, _values(left, (-1,)))
-    return _times(right, left, signs) if is_constant(right) else Product(left, right, signs)
-
-
-def _multiply(atom: Any, args: list[Node]) -> Node:
-    left, right = _broadcast(atom, args)
-    return _times(left, right, (_sign(atom.args[0]), _sign(atom.args[1])))
-
-
-def _divide(atom: Any, args: list[Node]) -> Node:
-    top, bottom = _broadcast(atom, args)
-    if is_constant(bottom) and not _values(bottom, (-1,)).all():
-        raise ValueError(f"{atom} divides by zero.")
-    inverse = constant(1 / _values(bottom, (-1,))) if is_constant(bottom) else Nonlinear(rules.Power(-1), bottom)
-    return _times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
-
-
-def _matmul(atom: Any, args: list[Node]) -> Node | None:
-    (left, right), (first, second) = args, atom.args
-    if not (1 <= first.ndim <= 2 and 1 <= second.ndim <= 2):
-        return None
-    inner = first.shape[-1]
-    rows, columns = left.size // inner, right.size // inner
-    if is_constant(left):
-        return combine([(sp.kron(_values(left, (rows, inner)), sp.eye_array(columns), "csr"), right)])
-    if is_constant(right):
-        return combine([(sp.kron(sp.eye_array(rows), _values(right, (inner, columns)).T, "csr"), left)])
-    k, i, j = np.indices((inner, rows, columns))
-    terms = Product(take(left, i * inner + k), take(right, k * columns + j), (_sign(first), _sign(second)))
-    return column_sums(terms, inner)
-
-
-def _magnitude(atom: Any, node: Node) -> Node:
-    sign = _sign(atom.args[0])
-    return scale(node, sign) if sign else Nonlinear(rules.Max(), stack([node, scale(node, -1)]), 2)
-
-
-def _minimum(node: Node, width: int) -> Node:
-    return scale(Nonlinear(rules.Max(), scale(node, -1), width), -1)
-
-
-def _power(atom: Any, args: list[Node]) -> Node | None:
-    p = exponent(atom)
-    if p is None:
-        return None
-    return constant(np.ones(atom.size)) if p == 0 else args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
-
-
-def _quad_over_lin(atom: Any, args: list[Node]) -> Node | None:
-    if not is_constant(args[1]) or _values(args[1], (-1,))[0] <= 0:
-        return None
-    squares = column_sums(*_columns(atom, Nonlinear(rules.Power(2), args[0])))
-    return scale(squares, 1 / _values(args[1], (-1,)))
-
-
-def _quad_form(atom: Any, args: list[Node]) -> Node | None:
-    vector, matrix = args
-    if not vector.has_variables:
-        i, j = np.indices((vector.size, vector.size))
-        return column_sums(_times(matrix, Product(take(vector, i), take(vector, j)), (0, 0)), matrix.size)
-    if not is_constant(matrix):
-        return None
-    with serial_blas():
-        eigenvalues, eigenvectors = np.linalg.eigh(_values(matrix, (vector.size, vector.size)))
-    eigenvalues = np.maximum(eigenvalues, 0) if atom.is_atom_convex() else np.minimum(eigenvalues, 0)
-    squares = Nonlinear(rules.Power(2), combine([(sp.csr_array(eigenvectors.T), vector)]))
-    return combine([(sp.csr_array(eigenvalues[None]), squares)])
-
-
-def _without_rule(atom: Any, args: list[Node]) -> Node:
-    moving = [k for k, node in enumerate(args) if not is_constant(node)]
-    if isinstance(atom, AffAtom) and len(moving) == 1:
-        return _probe_linear(atom, args, moving[0])
-    node = Opaque(atom, args)
-    if node.degree and (node.has_variables or not isinstance(atom, Elementwise)):
-        warn(
-            f"The atom {type(atom).__name__} has no batch rule, so it is evaluated point by point, which is "
-            "slow on a large support. If it involves no variable, xi.apply does the same at full speed."
+    def _signed(self, atom: cp.Expression, node: Node) -> tuple[tuple[bool, bool], Node]:
+        """Whether the node is nonnegative and whether nonpositive; and the node, with a check if that needs one."""
+        if isinstance(node, Affine) and is_constant(node):
+            return _signs_of_constant(node), node
+        claimed = atom.is_nonneg(), atom.is_nonpos()
+        signs = claimed if sign_holds(atom, node.has_variables) else (False, False)
+        if any(signs) or node.has_variables or self._ranges is None:
+            return signs, node
+        signs = self._ranges.signs(node)
+        if any(signs) or not any(claimed) or self._evidence is Evidence.RANGES:
+            return signs, node
+        sign, name = (1, "negative") if claimed[0] else (-1, "positive")
+        complaint = (
+            f"The loss is not convex: that needs {atom} never to be {name}, but it is {name} for some xi or for the "
+            "parameters' values. A factor on a convex term must be nonnegative on the whole support."
         )
-    return node
+        return (sign > 0, sign < 0), scale(Nonlinear(Nonnegative(complaint), scale(node, sign)), sign)
+
+    def _limits(self, atom: cp.Expression) -> list[Limit]:
+        if not (atom.is_atom_convex() or atom.is_atom_concave()):
+            return []  # the loss is refused
+        limits = []
+        for constraint in own_domain(atom):
+            inside = -constraint.expr if isinstance(constraint, Inequality) else constraint.expr
+            node, margin = (self.terms(part)[-1].node for part in (inside, _margin(constraint)))
+            limits.append(Limit(node, inside.shape, type(constraint), margin, constraint.is_dcp()))
+        return limits
 
 
-def _probe_linear(atom: Any, args: list[Node], k: int) -> Node:
-    """An atom that is linear in one argument: its values at the unit vectors are its matrix."""
-    values = [None if i == k else _values(args[i], arg.shape) for i, arg in enumerate(atom.args)]
-    columns = []
-    for entry in range(args[k].size):
-        values[k] = np.eye(1, args[k].size, entry).reshape(atom.args[k].shape)
-        columns.append(sp.csr_array(as_floats(atom.numeric(list(values)), "An atom").reshape(1, -1)))
-    return combine([(sp.vstack(columns).T.tocsr(), args[k])])
+def _margin(constraint: cp.Constraint) -> cp.Expression:
+    """An expression that is nonnegative where the constraint holds, up to rounding."""
+    expression = constraint.expr
+    if isinstance(constraint, Inequality):
+        return -expression
+    rounding = 1e-9 * cp.max(cp.abs(constraint.args[0]))
+    if isinstance(constraint, Equality):
+        return rounding - cp.abs(expression)
+    return rounding + cp.lambda_min((expression + expression.T) / 2)
 
 
-_REARRANGING = "index special_index reshape transpose Promote broadcast_to Hstack Vstack Concatenate diag_vec diag_mat"
+def _leaf(source: cp.Expression) -> Term:
+    node: Node
+    if not isinstance(source, RandomVariable | AppliedFunction | cp.Variable | cp.Parameter | cp.Constant):
+        raise _unsupported(source)
+    if source.is_complex():
+        raise ValueError(f"{source} is complex. Losses and moments must be real.")
+    if isinstance(source, cp.Constant):
+        node = constant(as_floats(source.value, "A constant"))
+        return Term(source, source, _signs_of_constant(node), node, [])
+    if isinstance(source, RandomVariable):
+        node = Point(source.size)
+    else:
+        node = Applied(source) if isinstance(source, AppliedFunction) else Input(source)
+    return Term(source, source, (source.is_nonneg(), source.is_nonpos()), node, [])
 
-# For each atom, a function of the atom and its translated arguments. None means that it does not apply.
-_RULES: dict[str, Callable[[Any, list[Node]], Node | None]] = {
-    **dict.fromkeys(_REARRANGING.split(), _rearrange),
-    "AddExpression": _add,
-    "NegExpression": lambda atom, args: scale(args[0], -1),
-    "multiply": _multiply,
-    "DivExpression": _divide,
-    "MulExpression": _matmul,
-    "Sum": lambda atom, args: column_sums(*_columns(atom, args[0])),
-    "maximum": lambda atom, args: Nonlinear(rules.Max(), stack(_broadcast(atom, args)), len(args)),
-    "minimum": lambda atom, args: _minimum(stack(_broadcast(atom, args)), len(args)),
-    "max": lambda atom, args: Nonlinear(rules.Max(), *_columns(atom, args[0])),
-    "min": lambda atom, args: _minimum(*_columns(atom, args[0])),
-    "abs": lambda atom, args: _magnitude(atom, args[0]),
-    "norm1": lambda atom, args: column_sums(*_columns(atom, _magnitude(atom, args[0]))),
-    "norm_inf": lambda atom, args: Nonlinear(rules.Max(), *_columns(atom, _magnitude(atom, args[0]))),
-    "sum_largest": lambda atom, args: Nonlinear(rules.SumLargest(atom.k), *_columns(atom, args[0])),
-    "Pnorm": lambda atom, args: Nonlinear(rules.Norm2(), *_columns(atom, args[0])) if atom.p == 2 else None,
-    "log_sum_exp": lambda atom, args: Nonlinear(rules.LogSumExp(), *_columns(atom, args[0])),
-    "Power": _power,
-    "quad_over_lin": _quad_over_lin,
-    "QuadForm": _quad_form,
-    "huber": lambda atom, args: Nonlinear(rules.Huber(atom.M), args[0]),
-    "logistic": lambda atom, args: Nonlinear(rules.Logistic(), args[0]),
-    "exp": lambda atom, args: Nonlinear(rules.Exp(), args[0]),
-    "log": lambda atom, args: Nonlinear(rules.Log(), args[0]),
-    "log1p": lambda atom, args: Nonlinear(
-        rules.Log(), combine([(selector(_labels(atom.shape), atom.size), args[0])], 1)
-    ),
-    "entr": lambda atom, args: Nonlinear(rules.Entropy(), args[0]),
-}
+
+def _signs_of_constant(node: Affine) -> tuple[bool, bool]:
+    return bool(node.offset.min(initial=0) >= 0), bool(node.offset.max(initial=0) <= 0)
+
+
+def _require_supported(atom: cp.Expression, hidden: list[cp.Expression]) -> None:
+    if not hasattr(atom, "numeric") or any(operand.variables() for operand in hidden):
+        raise _unsupported(atom)
+    for operand in hidden:
+        if random_variables(operand):
+            raise ValueError(
+                f"The option {abridged(operand)} of the atom {type(atom).__name__} is random. Only a number or a "
+                "cp.Parameter can stand there."
+            )
+
+
+def _unsupported(source: cp.Expression) -> ValueError:
+    return ValueError(
+        f"{type(source).__name__} is not supported inside a loss or a moment. A summand that does not involve xi "
+        "has the same meaning outside the worst case."
+    )
+
+
+def warn_of_slow_atoms(terms: list[Term]) -> None:
+    for node in {type(term.source): term.node for term in terms if _is_slow(term)}.values():
+        assert isinstance(node, Opaque)
+        remedy = "" if node.has_variables or node.has_parameters else " xi.apply does the same at full speed."
+        warn(
+            f"The atom {type(node.atom).__name__} has no batch rule, so it is evaluated point by point, which is "
+            f"slow on a large support.{remedy}"
+        )
+
+
+def _is_slow(term: Term) -> bool:
+    node = term.node
+    if not isinstance(node, Opaque) or node.atom is not term.source or not node.degree:
+        return False
+    return node.has_variables or not isinstance(node.atom, Elementwise)
+
+
+def require_finite_constants(expression: cp.Expression, what: str) -> None:
+    for leaf in subexpressions(expression):
+        if isinstance(leaf, cp.Constant):
+            values = leaf.value.data if sp.issparse(leaf.value) else leaf.value
+            require_finite(np.asarray(np.real(values), dtype=float), f"a constant of {what}")

@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import Atom, dpp_scope_active
+from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active
 from cvxdro._inputs import Array, as_number
 from cvxdro._modeling.graph import Nonlinear, Opaque, in_order
+from cvxdro._modeling.walk import abridged
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._support.box import Box
 from cvxdro._worst_case.discretization import DiscretizationError
@@ -81,16 +82,16 @@ class WorstCaseExpectation(Atom):
         return self._case.loss.shape
 
     def sign_from_args(self) -> tuple[bool, bool]:
-        return self._case.loss.is_nonneg(), self._case.loss.is_nonpos()
+        return self._case.reading.signs
 
     def is_atom_convex(self) -> bool:
-        return self._case.sign > 0 and self._case.loss.is_convex() and self._set_fits_scope()
+        return self._case.sign > 0 and self._fits_scope()
 
     def is_atom_concave(self) -> bool:
-        return self._case.sign < 0 and self._case.loss.is_concave() and self._set_fits_scope()
+        return self._case.sign < 0 and self._fits_scope()
 
-    def _set_fits_scope(self) -> bool:
-        return not dpp_scope_active() or self._case.ambiguity._is_dpp()
+    def _fits_scope(self) -> bool:
+        return not dpp_scope_active() or (self._case.reading.is_dpp and self._case.ambiguity._is_dpp())
 
     def is_incr(self, idx: int) -> bool:
         return False
@@ -103,7 +104,8 @@ class WorstCaseExpectation(Atom):
 
     def atoms(self) -> list[type]:
         """The atoms of the dual program, from which CVXPY works out the cones that a solver must take."""
-        return list(dict.fromkeys([*dual_atoms(self._case), type(self)])) if self._case.variables else []
+        own = WorstCaseExpectation if self.is_pwl() else ConicWorstCaseExpectation  # a subclass may ask for too much
+        return list(dict.fromkeys([*dual_atoms(self._case), own])) if self._case.variables else []
 
     def get_data(self) -> list[WorstCase]:
         return [self._case]  # without it, CVXPY would merge worst cases that have the same variables
@@ -115,24 +117,51 @@ class WorstCaseExpectation(Atom):
 
     def name(self) -> str:
         case = self._case
-        return f"{'max' if case.sign > 0 else 'min'}_expectation({case.loss}, {case.ambiguity!r})"
+        return f"{'max' if case.sign > 0 else 'min'}_expectation({abridged(case.loss)}, {case.ambiguity!r})"
 
 
 class ConicWorstCaseExpectation(WorstCaseExpectation):
-    """A worst case whose dual is not a linear program."""
+    """A worst case whose dual is not a linear program. `cones` are those it needs beyond the second-order one.
+
+    At times CVXPY goes by an atom's type alone to choose and prepare a solver, so each set of cones has a type.
+    """
+
+    cones: tuple[str, ...] = ()
+
+
+class ExponentialWorstCaseExpectation(ConicWorstCaseExpectation):
+    cones = ("exponential",)
+
+
+class SemidefiniteWorstCaseExpectation(ConicWorstCaseExpectation):
+    cones = ("semidefinite",)
+
+
+class PowerWorstCaseExpectation(ConicWorstCaseExpectation):
+    cones = ("power",)
+
+
+class GeneralWorstCaseExpectation(ConicWorstCaseExpectation):
+    cones = ("exponential", "semidefinite", "power")
+
+
+def atom_for(case: WorstCase) -> WorstCaseExpectation:
+    """The case as an atom of the first type that covers the cones of its dual."""
+    if not (atoms := dual_atoms(case)):
+        return WorstCaseExpectation(case)
+    kinds, cones = [ConicWorstCaseExpectation, *ConicWorstCaseExpectation.__subclasses__()], cones_of(atoms)
+    return next(kind for kind in kinds if cones <= set(kind.cones))(case)
 
 
 def dual_atoms(case: WorstCase) -> list[type]:
     """The atoms of the dual that are not piecewise linear."""
     found, ball, xi = [], case.ambiguity._ball, case.ambiguity.xi
-    for node in in_order(case.root):
-        if (
-            isinstance(node, Nonlinear)
-            and not node.rule.piecewise_linear
-            and (node.has_variables or node.has_parameters)
-        ):
-            found += node.rule.atom(cp.Variable((2, 2))).atoms()
-        elif isinstance(node, Opaque) and (node.has_variables or node.has_parameters):
+    nodes = [node for node in in_order(case.root) if node.has_variables or node.has_parameters]
+    rules = {type(node.rule): node.rule for node in nodes if isinstance(node, Nonlinear)}
+    for rule in rules.values():
+        found += [] if rule.piecewise_linear else rule.atom(cp.Variable((2, 2))).atoms()
+    for node in nodes:
+        if isinstance(node, Opaque) and node.has_variables:
             found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]
     if isinstance(xi.support, Box) and ball is not None and ball.norm == 2 and xi.size > 1:
         found += cp.norm(cp.Variable(2)).atoms()

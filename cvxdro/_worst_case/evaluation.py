@@ -12,9 +12,9 @@ from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._errors import warn
 from cvxdro._inputs import Array, as_floats, group_sums
 from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.graph import scale, take
-from cvxdro._modeling.loss import GraphLoss
-from cvxdro._modeling.translate import Translator
+from cvxdro._modeling.graph import scale
+from cvxdro._modeling.loss import GraphLoss, entry_losses
+from cvxdro._modeling.reading import Reading
 from cvxdro._solvers import inner
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.box import why_inexact
@@ -39,16 +39,16 @@ class WorstCase:
     """``max over the set of E[sign * loss]``, entry by entry. Every copy of an atom shares one of these."""
 
     def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int) -> None:
+        self.reading = reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
         self.loss, self.ambiguity, self.sign = loss, ambiguity, sign
-        root = Translator()(loss)
-        self.root = root if sign > 0 else scale(root, -1)
-        self.variables: list[cp.Variable] = loss.variables()
-        self.parameters = list({id(p): p for p in loss.parameters() + ambiguity._parameters()}.values())
+        self.root = reading.root if sign > 0 else scale(reading.root, -1)
+        self.variables = reading.variables
+        self.parameters = list({id(p): p for p in reading.parameters + ambiguity._parameters()}.values())
         self.memo: tuple[bytes, dict[int, Answer]] = b"", {}
 
     @cached_property
     def losses(self) -> list[GraphLoss]:
-        return [GraphLoss(take(self.root, [k]), self.variables, self.ambiguity.xi.size) for k in range(self.root.size)]
+        return entry_losses(self.root, self.variables, self.ambiguity.xi.size)
 
     def decision(self, values: list[Any] | None = None) -> Array | None:
         """The variables' values in one vector, or None if one has no value."""

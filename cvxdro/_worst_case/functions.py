@@ -5,11 +5,9 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdro._ambiguity.base import AmbiguitySet
-from cvxdro._cvxpy import subexpressions
+from cvxdro._cvxpy import with_args
 from cvxdro._inputs import as_number
-from cvxdro._modeling.random_variable import Expectation, random_variables
-from cvxdro._modeling.translate import require_finite_constants
-from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, dual_atoms
+from cvxdro._worst_case.atom import WorstCaseExpectation, atom_for
 from cvxdro._worst_case.evaluation import WorstCase
 
 
@@ -49,11 +47,12 @@ def cvar_term(loss: cp.Expression, beta: float) -> cp.Expression:
     ``cp.cvar``. ``max_expectation(loss + cvar_term(loss, 0.8), P)`` is (5.19): one distribution serves
     both terms.
     """
-    beta, loss = as_number(beta, "beta"), cp.Expression.cast_to_const(loss)
+    beta, loss = as_number(beta, "beta"), _as_expression(loss)
     if beta >= 1:
         raise ValueError(f"beta must lie in [0, 1), but is {beta}. For the worst 5% of outcomes, pass 0.95.")
     threshold = cp.Variable(loss.shape)
-    return threshold + cp.pos(loss - threshold) / (1 - beta)
+    template = cp.pos(threshold)  # cp.pos checks its argument by recursion, which a deep loss would exhaust
+    return threshold + with_args(template, [loss - threshold, *template.args[1:]]) / (1 - beta)
 
 
 def max_cvar(loss: cp.Expression, ambiguity: AmbiguitySet, beta: float) -> WorstCaseExpectation:
@@ -75,36 +74,25 @@ def _require_set(ambiguity: Any) -> None:
         )
 
 
+def _as_expression(loss: Any) -> cp.Expression:
+    parts = loss if isinstance(loss, list | tuple) else [loss]
+    if any(isinstance(part, cp.Constraint) for part in parts):
+        raise TypeError(
+            "A loss must be an expression, but got a constraint. To make g <= 0 hold with probability at least "
+            "1 - epsilon, constrain max_cvar(g, ambiguity, 1 - epsilon) <= 0, which is sufficient for that."
+        )
+    if isinstance(loss, cp.Minimize | cp.Maximize):
+        raise TypeError("A loss must be an expression, but got an objective. Put the worst case inside the objective.")
+    if parts is loss and any(isinstance(part, cp.Expression) for part in parts):
+        raise TypeError("A loss must be one expression, but got a list of them. Join them with cp.hstack.")
+    if loss is None or isinstance(loss, str | AmbiguitySet) or (callable(loss) and not isinstance(loss, cp.Expression)):
+        raise TypeError(
+            f"A loss must be a CVXPY expression, but got a {type(loss).__name__}. Build it from the RandomVariable; "
+            "xi.apply turns a NumPy function into one."
+        )
+    return cp.Expression.cast_to_const(loss)
+
+
 def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
     _require_set(ambiguity)
-    loss = cp.Expression.cast_to_const(loss)
-    for other in random_variables(loss):
-        if other is not ambiguity.xi:
-            raise ValueError(
-                f"The loss and the ambiguity set are on different random variables: {other!r} and "
-                f"{ambiguity.xi!r}. Each call of RandomVariable makes a new one, even on the same support. Build both "
-                "on one RandomVariable; stack several quantities in one vector."
-            )
-    if any(isinstance(node, Expectation) for node in subexpressions(loss)):
-        raise ValueError(f"The loss {loss} contains E(...), which is for moment constraints only. Leave it out.")
-    require_finite_constants(loss, "the loss")
-    if not (loss.is_convex() if sign > 0 else loss.is_concave()):
-        raise cp.DCPError(_curvature_message(loss, sign))
-    case = WorstCase(loss, ambiguity, sign)
-    return (ConicWorstCaseExpectation if dual_atoms(case) else WorstCaseExpectation)(case)
-
-
-def _curvature_message(loss: cp.Expression, sign: int) -> str:
-    wanted, opposite = ("convex", "concave")[::sign]
-    ours, other = ("max", "min")[::sign]
-    message = f"{ours}_expectation needs an expression that is {wanted} in the variables under the DCP rules"
-    if loss.is_dcp():
-        return f"{message}, but {loss} is {opposite}, not {wanted}. Negate it, or use {other}_expectation."
-    culprit = loss
-    while (inner := next((arg for arg in culprit.args if not arg.is_dcp()), None)) is not None:
-        culprit = inner
-    parts = ", ".join(f"{arg} is {arg.curvature.lower()} with {arg.sign.lower()} sign" for arg in culprit.args)
-    return (
-        f"{message}, and this subexpression is not {wanted} or {opposite}:\n    {culprit}\nOf its arguments, {parts}. "
-        "Rewrite it with atoms of known curvature. A random factor on a convex term needs a nonnegative support."
-    )
+    return atom_for(WorstCase(_as_expression(loss), ambiguity, sign))
