@@ -31,7 +31,7 @@ EXPRESSIONS = {
     ),
     "kron": lambda v: cp.kron(M, grid(v)),
     "convolution": lambda v: cp.convolve(M[0], v),
-    "triangles": lambda v: cp.upper_tri(cp.psd_wrap(cp.outer(v, M[0]))),
+    "triangles": lambda v: cp.vec(cp.upper_tri(cp.psd_wrap(cp.outer(v, M[0]))), order="C") + cp.trace(cp.diag(v)),
     "parts": lambda v: cp.real(v) + cp.conj(v) + cp.imag(v),
     "maximum": lambda v: (
         cp.maximum(grid(v), 0.2, -v[0]) - cp.minimum(v[1], M) + cp.neg(grid(v)) + cp.scalene(v[2], 1, 2)

@@ -1,5 +1,7 @@
 """Every atom that CVXPY exports, inside a loss: it agrees with CVXPY, or is refused by name."""
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -142,11 +144,15 @@ def test_a_plain_solve(name, use, noise):
     if by_hand.is_affine():
         return
     pull = 20 * cp.sum_squares(x - SUPPORTS[2][1])
-    try:
-        expected = cp.Problem(cp.Minimize(by_hand + pull)).solve(cp.CLARABEL)
-    except Exception as error:
-        pytest.skip(f"This release of CVXPY does not solve it: {error!r}")
-    assert cp.Problem(cp.Minimize(risk + pull)).solve(cp.CLARABEL) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+    theirs, ours = (cp.Problem(cp.Minimize(objective + pull)) for objective in (by_hand, risk))
+    with suppress(Exception), np.errstate(all="ignore"):
+        theirs.solve(cp.CLARABEL)
+    if theirs.status != cp.OPTIMAL:
+        pytest.skip("This release of CVXPY does not solve it.")
+    ours.solve(cp.CLARABEL)
+    assert ours.solution.opt_val == pytest.approx(theirs.solution.opt_val, rel=1e-5, abs=1e-6)
+    # Where a domain binds, rounding may put the solution outside it.
+    assert np.isnan(ours.value) or ours.value == pytest.approx(theirs.solution.opt_val, rel=1e-4, abs=1e-6)
 
 
 def test_an_atom_without_a_case_has_no_rule():
@@ -154,10 +160,8 @@ def test_an_atom_without_a_case_has_no_rule():
     covered = set()
     for use in (use for uses in CASES.values() for use in uses):
         for v in (cp.Variable(3), cp.Constant(POSITIVE[0]) / 2):
-            try:
+            with suppress(Exception):
                 covered |= {atom_name(part) for part in subexpressions(use(v))}
-            except Exception:
-                continue
     kinds = [Atom]
     for kind in kinds:
         kinds += kind.__subclasses__()

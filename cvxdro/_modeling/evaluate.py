@@ -61,7 +61,7 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
         return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
-    return np.array([atom_value(node.atom, args) for args in _point_by_point(node, children)]).T
+    return np.reshape([atom_value(node.atom, args) for args in _point_by_point(node, children)], (-1, node.size)).T
 
 
 def atom_value(atom: Any, args: list[Array]) -> Array:
@@ -82,20 +82,22 @@ def _inside(node: Nonlinear, argument: Array) -> Array:
     return argument if node.rule.edge is None or not node.has_variables else np.maximum(argument, node.rule.edge)
 
 
+@np.errstate(all="ignore")
 def outside_domain(node: Node, points: Array, values: Values) -> NDArray[np.bool_]:
     """For each point, whether the children lie outside the node's domain by more than a solver's tolerance."""
     arguments = [evaluate(child, points, values) for child in node.children]
     slack = 1e-6 * max(np.abs(argument).max(initial=1) for argument in arguments)
     if isinstance(node, Opaque):
         margins = [evaluate(margin, points, values) + slack for margin in node.margins]
+        margins.append(np.where(np.isfinite(evaluate(node, points, values)), 0.0, -1.0))
     else:
         assert isinstance(node, Nonlinear) and node.rule.edge is not None
-        margins = [arguments[0] - (node.rule.edge or -slack)]
+        margins = [arguments[0] - (node.rule.edge if node.rule.steep else -slack)]
     return np.any([np.broadcast_to((margin < 0).any(0), len(points)) for margin in margins], axis=0)
 
 
 def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
-    count = max(child.shape[1] for child in children)
+    (count,) = np.broadcast_shapes(*(child.shape[1:] for child in children))
     shapes = [arg.shape for arg in node.atom.args]
     return [
         [child[:, min(j, child.shape[1] - 1)].reshape(shape) for child, shape in zip(children, shapes, strict=True)]

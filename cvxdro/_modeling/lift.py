@@ -129,21 +129,26 @@ class Lift:
         return cp.square(inner) + 2 * slope[0] * cp.abs(argument - inner)
 
     def _point_by_point(self, node: Opaque, count: int) -> cp.Expression:
-        def argument(child: Node, original: Any, j: int) -> Any:
-            if isinstance(child, Affine) and not child.children:
-                return cp.Constant(child.offset.reshape(original.shape))
-            if isinstance(child, Input) and original is child.leaf:
-                return self._stand_ins[id(original)]  # keeps attributes such as PSD, which the atom may ask for
-            if self._keeps_parameters and child.has_parameters and not (child.degree or child.has_variables):
-                return original.tree_copy(self._stand_ins)
-            return cp.reshape(self(child, count)[j::count], original.shape, order="C")
-
+        pairs = list(zip(node.children, node.atom.args, strict=True))
         columns = [
-            node.atom.copy([argument(child, arg, j) for child, arg in zip(node.children, node.atom.args, strict=True)])
+            node.atom.copy([self._operand(child, original, count, j) for child, original in pairs])
             for j in range(count)
         ]
         stacked = cp.vstack([cp.vec(column, order="C") for column in columns])
         return self._epigraph(node, cp.vec(stacked, order="F"), node.atom.is_atom_convex())
+
+    def _operand(self, node: Node, original: cp.Expression, count: int, j: int) -> cp.Expression:
+        """An atom's argument at point j. It keeps properties such as symmetry, which the atom may ask for."""
+        if isinstance(node, Input) and original is node.leaf:
+            return self._stand_ins[id(original)]
+        if self._keeps_parameters and node.has_parameters and not (node.degree or node.has_variables):
+            return original.tree_copy(self._stand_ins)
+        entries = self(node, count)[j::count]
+        if isinstance(entries, np.ndarray):
+            return cp.Constant(entries.reshape(original.shape))
+        operand = cp.reshape(entries, original.shape, order="C")
+        is_square = original.ndim == 2 and original.shape[0] == original.shape[1]
+        return cp.symmetric_wrap(operand) if is_square and original.is_symmetric() else operand
 
     def _epigraph(self, node: Node, expression: cp.Expression, convex: bool) -> cp.Expression:
         if not node.has_variables or expression.is_affine():

@@ -67,9 +67,9 @@ class GraphLoss:
         adjoints, intercepts = tangents(self._order, values, len(points))
         for node, span in self._spans.items():
             slopes[:, span] += adjoints[node].T
-        for node in self._limited:
-            if isinstance(node, Opaque):  # unlike a rule, it has no valid tangent outside its domain
-                intercepts[outside_domain(node, points, values)] = np.nan
+        for part in self._limited:
+            if isinstance(part, Opaque):  # unlike a rule, it has no valid tangent outside its domain
+                intercepts[outside_domain(part, points, values)] = np.nan
         return intercepts, slopes
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:

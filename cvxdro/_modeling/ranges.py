@@ -65,4 +65,4 @@ def _least(matrix: Any, low: Array, high: Array) -> Array:
     """The least ``matrix @ v``, row by row, for v between `low` and `high`."""
     ends = np.select([matrix.data > 0, matrix.data < 0], [low[matrix.indices], high[matrix.indices]])
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return np.bincount(rows, matrix.data * ends, matrix.shape[0])
+    return np.bincount(rows, matrix.data * ends, matrix.shape[0]).astype(float)

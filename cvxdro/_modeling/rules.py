@@ -22,6 +22,7 @@ class Rule(ABC):
     degree: float = np.inf
     has_parameters = False
     piecewise_linear = False
+    steep = False  # whether the tangent at `edge` is a poor stand-in for the function just beyond it
     turning_point = 0.0  # where the function changes direction, if it does
 
     @property
@@ -125,6 +126,7 @@ class Power(Rule):
 
     def __init__(self, p: float) -> None:
         self.p = p
+        self.steep = p < 1
         self.degree = 2 if p == 2 else np.inf
 
     @property
@@ -169,6 +171,7 @@ class Exp(Rule):
 
 class Log(Rule):
     convex = False
+    steep = True
     edge = _INSIDE
 
     def value(self, a: Array) -> Array:

@@ -155,7 +155,7 @@ def atom_for(case: WorstCase) -> WorstCaseExpectation:
 
 def dual_atoms(case: WorstCase) -> list[type]:
     """The atoms of the dual that are not piecewise linear."""
-    found, ball, xi = [], case.ambiguity._ball, case.ambiguity.xi
+    found, ball, xi = list[type](), case.ambiguity._ball, case.ambiguity.xi
     nodes = [node for node in in_order(case.root) if node.has_variables or node.has_parameters]
     rules = {type(node.rule): node.rule for node in nodes if isinstance(node, Nonlinear)}
     for rule in rules.values():
