@@ -147,7 +147,7 @@ def test_a_plain_solve(name, use, noise):
     theirs, ours = (cp.Problem(cp.Minimize(objective + pull)) for objective in (by_hand, risk))
     with suppress(Exception), np.errstate(all="ignore"):
         theirs.solve(cp.CLARABEL)
-    if theirs.status != cp.OPTIMAL:
+    if theirs.status != cp.OPTIMAL or 1e-3 < abs(theirs.value - theirs.solution.opt_val) < np.inf:
         pytest.skip("This release of CVXPY does not solve it.")
     ours.solve(cp.CLARABEL)
     assert ours.solution.opt_val == pytest.approx(theirs.solution.opt_val, rel=1e-5, abs=1e-6)

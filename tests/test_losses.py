@@ -165,7 +165,8 @@ def test_a_parameter_as_the_matrix_of_a_quadratic_form(wrap, factor):
     matrix = cp.Parameter((2, 2), PSD=True, value=np.eye(2))
     problem = wrap(ours(lambda x, z: cp.quad_form(x - z, matrix if factor == 1 else matrix + matrix)))
     for matrix.value in (np.eye(2), np.array([[5.0, 2.0], [2.0, 1.0]])):
-        assert problem.solve(cp.CLARABEL) == by_hand(lambda x, z: cp.quad_form(x - z, factor * matrix.value))
+        expected = by_hand(lambda x, z: cp.quad_form(x - z, factor * matrix.value))
+        assert problem.solve(cp.CLARABEL, warm_start=False) == expected  # CVXPY 1.7 cannot restart on new nonzeros
 
 
 STEPS = 1200
@@ -270,6 +271,17 @@ def test_what_is_not_a_loss(loss, message):
 def test_a_random_option_of_an_atom_is_refused():
     with pytest.raises(ValueError, match="huber is random"):
         dro.max_expectation(cp.huber(cp.Variable(), cp.abs(xi[0])), ball)
+
+
+def test_more_of_the_largest_than_there_are(route):
+    problem = ours(lambda x, z: cp.sum_largest(cp.abs(x - z), 5))
+    assert problem.solve(**route) == by_hand(lambda x, z: cp.norm1(x - z))
+
+
+def test_an_atom_that_writes_to_its_argument_spoils_nothing():
+    """``cp.sign`` does so in some releases."""
+    risk = dro.max_expectation(cp.sum(cp.sign(xi[1])) + xi[1], ball)
+    assert risk.value == pytest.approx(REFERENCE.largest_mean(np.sign(POINTS[:, 1]) + POINTS[:, 1]))
 
 
 def test_overflow_gives_an_error_and_no_numpy_warning():

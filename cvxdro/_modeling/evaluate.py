@@ -60,16 +60,22 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
             return node.function(points).reshape(len(points), node.size).T
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
-        return as_floats(node.atom.numeric(list(np.broadcast_arrays(*children))), "An atom's value")
+        return as_floats(node.atom.numeric([c.copy() for c in np.broadcast_arrays(*children)]), "An atom's value")
     return np.reshape([atom_value(node.atom, args) for args in _point_by_point(node, children)], (-1, node.size)).T
 
 
 def atom_value(atom: Any, args: list[Array]) -> Array:
     """CVXPY's value of an atom, flat. Outside its domain an atom may give one NaN or infinity for all entries."""
+    name = type(atom).__name__
     try:
-        value = as_floats(atom.numeric(args), f"The value of the atom {type(atom).__name__}")
+        value = as_floats(atom.numeric([arg.copy() for arg in args]), f"The value of {name}")  # some write to them
     except np.linalg.LinAlgError:
         value = np.array(np.nan)
+    if value.size not in (1, atom.size):
+        raise ValueError(
+            f"The atom {name} has shape {atom.shape}, but CVXPY gives it {value.size} values. The two must be the "
+            "same: upgrade CVXPY, or use xi.apply for a function of xi alone."
+        )
     return np.full(atom.size, value.reshape(-1))
 
 

@@ -60,9 +60,9 @@ class Term(Summary):
         self.operands = hidden_operands(source) if isinstance(source, Atom) else []
 
     def constant(self) -> Array:
-        """A copy of the value of a constant term."""
+        """The value of a constant term."""
         assert isinstance(self.node, Affine)
-        return self.node.offset.reshape(self.shape).copy()
+        return self.node.offset.reshape(self.shape)
 
 
 # The terms of the losses that are alive, by the id() of their source. Worst cases made in a loop share most of them.
