@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._cvxpy import (
+    AffAtom,
     Atom,
     Elementwise,
     Equality,
@@ -20,7 +21,7 @@ from cvxdro._cvxpy import (
 )
 from cvxdro._errors import warn
 from cvxdro._inputs import Array, as_floats, require_finite
-from cvxdro._modeling.atoms import by_rule
+from cvxdro._modeling.atoms import by_rule, is_linear
 from cvxdro._modeling.dcp import Summary, sign_holds
 from cvxdro._modeling.evaluate import atom_value
 from cvxdro._modeling.graph import Affine, Applied, Input, Node, Nonlinear, Opaque, Point, constant, is_constant, scale
@@ -178,6 +179,12 @@ def _signs_of_constant(node: Affine) -> tuple[bool, bool]:
 def _require_supported(atom: cp.Expression, hidden: list[cp.Expression]) -> None:
     if not hasattr(atom, "numeric") or any(operand.variables() for operand in hidden):
         raise _unsupported(atom)
+    poses_as_linear = isinstance(atom, AffAtom) and not (is_linear(atom) or isinstance(atom, Expectation))
+    if poses_as_linear and any(isinstance(part, Expectation) for part in subexpressions(atom)):
+        raise ValueError(
+            f"{abridged(atom)} is not linear in its expectations. A moment constraint may only add E(...) terms "
+            "and multiply them by constants."
+        )
     for operand in hidden:
         if random_variables(operand):
             raise ValueError(
