@@ -31,8 +31,9 @@ versions:
 	  done; \
 	done
 
+# All of docs/benchmarks.md, or some of it: make bench SECTIONS="field targets"
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(SECTIONS)
 
 study: .venv/.dev
 	$(BIN)/python examples/paper_study.py

@@ -2,15 +2,17 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import asdict
 
+from benchmarks.process import launch
+
 LP_SOLVERS = ("CLARABEL", "HIGHS", "SCS", "PDLP")
-ALLOWANCE = 15  # seconds beyond its limit, for start-up and building the LP, before a worker is killed
+# Each of our two methods checks the other, and both check the automatic choice between them.
+# Cutting planes end at a vertex, so they check the peers.
+JUDGES = {"cutting_plane": ["spdhg"], "dro": ["spdhg", "cutting_plane"]}
 
 
 class Results:
@@ -21,14 +23,13 @@ class Results:
 
     def __call__(self, case, solver, limit=60):
         if (case, solver) not in self._known:
-            self._known[case, solver] = result = _run(case, solver, limit)
-            result["solved"] = result["status"] == "optimal"
-            # Each of our two methods checks the other, and cutting planes end at a vertex, so they check the peers.
-            judge = self(case, "spdhg" if solver == "cutting_plane" else "cutting_plane")
-            if result["solved"] and judge["status"] == "optimal":
-                result["error"] = abs(result["value"] / judge["value"] - 1)
+            result = launch("benchmarks.worker", json.dumps(asdict(case)), solver, limit=limit)
+            self._known[case, solver], result["solved"] = result, result["status"] == "optimal"
+            judges = [self(case, judge, max(limit, 20)) for judge in JUDGES.get(solver, ["cutting_plane"])]
+            values = [judge["value"] for judge in judges if judge["status"] == "optimal"]
+            if result["solved"] and values:
+                result["error"] = max(abs(result["value"] / value - 1) for value in values)
                 result["solved"] = result["error"] <= 1e-5
-            print(f"{case}: {solver}: {result['status']}, {result['seconds']:.3f} s", file=sys.stderr, flush=True)
         return self._known[case, solver]
 
     def lp_solvers(self, case, limit):
@@ -41,35 +42,8 @@ class Results:
             limit = min(limit, max(result["seconds"], 5)) if result["solved"] else limit
         return found
 
-    def errors(self):
-        return [result.get("error") for (_, solver), result in self._known.items() if solver == "spdhg"]
 
-
-def _run(case, solver, limit):
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps(asdict(case)), solver, str(limit)]
-    start = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
-    ) as worker:
-        try:
-            output, errors = worker.communicate(timeout=limit + ALLOWANCE)
-        except subprocess.TimeoutExpired:
-            return {"status": "time limit", "seconds": limit}
-        finally:
-            if worker.poll() is None:
-                os.killpg(worker.pid, signal.SIGKILL)
-    seconds = time.perf_counter() - start
-    if worker.returncode:
-        print(errors[-400:], file=sys.stderr)
-        reason = "memory limit" if "memory" in errors.lower() or "alloc" in errors else "failed"
-        return {"status": "time limit" if seconds >= limit else reason, "seconds": min(seconds, limit)}
-    result = json.loads(output.splitlines()[-1])
-    if result["status"] != "optimal" and result["seconds"] >= limit:
-        result |= {"status": "time limit", "seconds": limit}
-    return result
-
-
-def start_up():
+def start_up_times():
     """Seconds to import CVXPY and then cvxdro, and for a first solve with and without compiled kernels on disk."""
     script = """
 import time

@@ -4,12 +4,10 @@ python -m benchmarks.worker '{"points": 2000}' spdhg 60
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,9 +17,10 @@ import numpy as np
 import cvxdro as dro
 from benchmarks import internals, plain_rows
 from benchmarks.cases import Case
+from benchmarks.process import confine, median_run, peak_memory
 
-MEMORY_LIMIT = 8 * 2**30
 OURS = ("spdhg", "cutting_plane")
+METHODS = (*OURS, "dro")
 PEER_OPTIONS = {
     "HIGHS": lambda limit: {"time_limit": limit},
     "CLARABEL": lambda limit: {"time_limit": limit},
@@ -48,7 +47,7 @@ def run(case, solver, history, support, limit):
     problem.solve(
         **(
             {"method": solver, "time_limit": limit}
-            if solver in OURS
+            if solver in METHODS
             else {"solver": solver, **PEER_OPTIONS[solver](limit)}
         )
     )
@@ -82,24 +81,12 @@ def run_pdlp(problem, start, limit):
     return result | {"seconds": result["seconds"] + built}
 
 
-def memory(field):
-    """In MiB, from Linux's account of this process."""
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
-    return int(line.split()[1]) / 1024
-
-
 def main(case, solver, limit):
-    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT, MEMORY_LIMIT))
-    warnings.simplefilter("ignore")
+    confine()
     dro.limits.max_dual_nonzeros = np.inf
     small = replace(case, points=60, samples=20, dimension=4)
-    run(
-        small,
-        "CLARABEL" if solver == "PDLP" else solver,
-        small.history(),
-        small.fill(np.empty((60, 4)), small.history()),
-        10,
-    )
+    for rehearsal in {"PDLP": ["CLARABEL"], "dro": METHODS}.get(solver, [solver]):
+        run(small, rehearsal, small.history(), small.fill(np.empty((60, 4)), small.history()), 10)
     history, shape = case.history(), (case.points, case.dimension)
     with tempfile.TemporaryDirectory() as folder:
         support = None
@@ -108,12 +95,9 @@ def main(case, solver, limit):
             support = np.load(Path(folder) / "support.npy", mmap_mode="r")
         elif case.points:
             support = case.fill(np.empty(shape), history)
-        results = [run(case, solver, history, support, limit)]
-        peak = max(memory("VmHWM"), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-        repeats = 1 if solver == "pricing" else 7  # pricing takes its own median
-        while len(results) < repeats and sum(result["seconds"] for result in results) < 2:
-            results += [run(case, solver, history, support, limit) for _ in range(2)]
-        median = sorted(results, key=lambda result: result["seconds"])[len(results) // 2]
+        first, peak = run(case, solver, history, support, limit), peak_memory()
+        budget = 0 if solver == "pricing" else 1  # pricing takes its own median
+        median = median_run(first, lambda: run(case, solver, history, support, limit), budget)
         print(json.dumps(median | {"memory": peak - support.nbytes / 2**20 if case.mapped else peak}))
 
 

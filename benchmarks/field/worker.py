@@ -1,0 +1,39 @@
+"""One timed run of a field model, in a process of its own. It prints its result as JSON.
+
+python -m benchmarks.field.worker control '{"steps": 10}' dro 20
+"""
+
+import json
+import sys
+import time
+
+import cvxpy as cp
+
+from benchmarks.field import MODELS, SMALL
+from benchmarks.field.model import BY_HAND
+from benchmarks.process import confine, median_run, peak_memory
+
+
+def run(model, route, limit):
+    """Seconds from building the problem to the answer, and the answer."""
+    options = {"by_hand": BY_HAND, "plain": {}}.get(route, {"method": route, "time_limit": limit})
+    start = time.perf_counter()
+    try:
+        problem = model.by_hand() if route == "by_hand" else model.as_stated()
+        problem.solve(**options)
+    except cp.SolverError:
+        return {"status": "refused", "seconds": time.perf_counter() - start}
+    return {"status": problem.status, "value": problem.value, "seconds": time.perf_counter() - start}
+
+
+def main(name, sizes, route, limit):
+    confine()
+    for rehearsal in [route, "spdhg"] if route == "dro" else [route]:  # loads the solvers and the kernels
+        run(MODELS["safety-100"](**SMALL["safety-100"]), rehearsal, 10)
+    model = MODELS[name](**sizes)
+    first, memory = run(model, route, limit), peak_memory()
+    print(json.dumps(median_run(first, lambda: run(model, route, limit), budget=0.25) | {"memory": memory}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], json.loads(sys.argv[2]), sys.argv[3], float(sys.argv[4]))
