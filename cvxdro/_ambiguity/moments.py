@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._ambiguity.broadcasts import require_no_crossing
 from cvxdro._ambiguity.parts import MomentBounds
 from cvxdro._cvxpy import AffAtom, Equality, Inequality, atom_name, subexpressions
-from cvxdro._inputs import Array, as_floats, as_points, column_order, is_pandas, names_of, require_finite
+from cvxdro._inputs import Array, Names, as_entries, as_floats, as_points, column_order, require_finite
+from cvxdro._inputs.tables import axis_names, is_table
 from cvxdro._modeling.graph import Affine, Node, Point, Product, combine, constant, scale, selector, take
 from cvxdro._modeling.random_variable import Expectation, RandomVariable, random_variables
 from cvxdro._modeling.translate import Translator, require_finite_constants
@@ -66,15 +68,14 @@ class MomentSet(AmbiguitySet):
         centred = combine([(selector(np.arange(d), d), Point(d))], -mean)
         blocks = []
         if mean_tol is not None:
-            blocks += _band(centred, np.zeros(d), mean_tol, xi, xi.shape, "mean_tol", points)
+            blocks += _band(centred, np.zeros(d), mean_tol, result._columns, xi.shape, "mean_tol", points)
         if cov_tol is not None:
             i, j = np.indices((d, d))
             with serial_blas():
                 covariance = (points - mean).T @ (points - mean) / len(points)
             products = Product(take(centred, i), take(centred, j))
-            blocks += _band(
-                products, (covariance + covariance.T).ravel() / 2, cov_tol, xi, xi.shape * 2, "cov_tol", points
-            )
+            middle = (covariance + covariance.T).ravel() / 2
+            blocks += _band(products, middle, cov_tol, result._columns, xi.shape * 2, "cov_tol", points)
         result._blocks = blocks
         result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
         return result
@@ -84,18 +85,21 @@ class MomentSet(AmbiguitySet):
 
 
 def _band(
-    feature: Node, middle: Array, tolerance: Any, xi: RandomVariable, shape: tuple[int, ...], name: str, samples: Array
+    feature: Node, middle: Array, tolerance: Any, columns: Names, shape: tuple[int, ...], name: str, samples: Array
 ) -> list[MomentBounds]:
     """``|E[feature] - middle| <= tolerance``."""
     source = tolerance if isinstance(tolerance, cp.Expression) else None
     if source is None:
-        values = as_floats(tolerance, name)
+        values = as_entries(tolerance, name) if len(shape) == 1 else as_floats(tolerance, name)
         require_finite(np.where(values == np.inf, 0, values), name)
         if values.min() < 0:
             raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
-        if is_pandas(tolerance) and values.shape == shape:
-            order = column_order(names_of(tolerance), xi.columns, name)
-            values = values[order] if values.ndim == 1 else values[order][:, order]
+        if is_table(tolerance) and values.shape == shape:
+            labels = axis_names(tolerance)
+            values = values[..., column_order(labels[-1], columns, name)]
+            if values.ndim == 2:  # rows that do not bear the columns' names are in the columns' order
+                named = labels[0] is not None and set(labels[0]) == set(columns or ())
+                values = values[column_order(labels[0] if named else labels[-1], columns, name)]
         tolerance = cp.Constant(values)
     if tolerance.variables() or random_variables(tolerance):
         raise ValueError(f"{name} must be a number or a cp.Parameter, but is {tolerance}.")
@@ -115,13 +119,14 @@ def _band(
 def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> MomentBounds:
     if isinstance(constraint, cp.constraints.PSD):
         raise TypeError(
-            "Semidefinite bounds on moments, with << or >>, are not supported. Bound the entries with <= and >=, "
-            "or the variance along chosen directions a with E(cp.square(a @ (xi - mean))) <= a @ covariance @ a."
+            "Semidefinite bounds on moments, with << or >>, are not supported, and no linear constraint is equivalent. "
+            "Bounds on the entries with <= and >= give a different set. Bounds on the variance along chosen "
+            "directions a, E(cp.square(a @ (xi - mean))) <= a @ covariance @ a, give a larger one."
         )
     if not isinstance(constraint, Equality | Inequality):
         raise TypeError(
             f"A moment constraint must be ==, <= or >= on E(...), but got a {type(constraint).__name__}. "
-            "If one side is a pandas object, put it on the right, or call its to_numpy()."
+            "If one side is a table, put it on the right."
         )
     label, expression = " ".join(str(constraint).split()), constraint.expr
     if constraint.variables():
@@ -143,6 +148,7 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
             f"The moment constraint `{label}` compares shapes {shapes[0]} and {shapes[1]}, which would "
             f"broadcast to {expression.shape}. Reshape the bound to match, for example with ravel()."
         )
+    require_no_crossing(expression, label)
     for node in subexpressions(expression):
         if isinstance(node, Expectation):
             require_finite_constants(node, f"`{label}`")
@@ -164,13 +170,17 @@ def _is_linear_in_expectations(expression: Any, label: str) -> bool:
     if isinstance(expression, Expectation):
         return True
     if not expression.args and random_variables(expression):
-        raise ValueError(f"In the moment constraint `{label}`, {expression} stands outside E(...). Wrap it in E.")
+        raise ValueError(
+            f"In the moment constraint `{label}`, {expression} stands outside E(...). To bound its mean, wrap it in E. "
+            "To bound every outcome, narrow the support."
+        )
     inside = [_is_linear_in_expectations(arg, label) for arg in expression.args]
     kind = atom_name(expression)
     product = kind in ("MulExpression", "multiply", "kron", "conv", "convolve") and all(inside)
     if any(inside) and (not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])):
         raise ValueError(
             f"The moment constraint `{label}` is not linear in its expectations: see {expression}. "
-            "Move the function inside E(...), or write an absolute value as two inequalities."
+            "Solve it for E(...) if you can: abs(E(f)) <= b is E(f) <= b and E(f) >= -b. "
+            "A function moved inside E(...) is accepted, but gives a different set."
         )
     return any(inside)

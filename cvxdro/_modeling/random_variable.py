@@ -8,22 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import AffAtom, Leaf, subexpressions
-from cvxdro._inputs import Array, Names, as_floats, as_number, column_order, is_pandas, names_of
+from cvxdro._inputs import Array, Names, as_floats, as_number, as_operand, is_table
 from cvxdro._support.box import Box, Support
 
 
 class _Labelled:
-    """Makes pandas operands safe: pandas defers to our operators, which match its labels by name."""
+    """Matches a table operand by name. The priority makes pandas on the left defer to our operators, except for @."""
 
     __pandas_priority__ = 10_000
     columns: Names = None
 
     def cast_to_const(self, other: Any) -> cp.Expression:
-        if is_pandas(other):
-            values = as_floats(other, "the pandas operand")
-            if other.ndim == 1:
-                values = values[column_order(names_of(other), self.columns, "the Series")]
-            other = values
+        if is_table(other):
+            other = as_operand(other, self.columns, "the operand")
         return cp.Expression.cast_to_const(other)
 
 
@@ -57,7 +54,7 @@ class RandomVariable(_RandomLeaf):
     Parameters
     ----------
     support
-        The values xi can take: an array, list, pandas object or `Support` of shape (K,) for a scalar xi or
+        The values xi can take: an array, list, table or `Support` of shape (K,) for a scalar xi or
         (K, d) for a vector, or a `Box` for every point of a region.
     name
         How xi is printed.
@@ -109,6 +106,9 @@ class RandomVariable(_RandomLeaf):
 
     def __getitem__(self, key: Any) -> cp.Expression:
         if isinstance(key, str):
+            if key not in (self.columns or ()):
+                names = "no column names" if self.columns is None else f"the columns {list(self.columns)}"
+                raise ValueError(f"{self._name} is indexed by position, not by {key!r}. Its support has {names}.")
             raise ValueError(
                 f"{self._name} is indexed by position. Use {self._name}[{self._name}.columns.index({key!r})]."
             )
@@ -202,7 +202,10 @@ def E(expression: cp.Expression) -> cp.Expression:
             "cannot depend on a decision; to bound an expected loss, use max_expectation(loss, ambiguity)."
         )
     if any(isinstance(node, Expectation) for node in subexpressions(expression)):
-        raise ValueError(f"E({expression}) has an E inside it, which is not linear. Use a number for the inner one.")
+        raise ValueError(
+            f"E({expression}) has an E inside it, and only constraints linear in the distribution are supported. "
+            "If the set fixes the inner expectation with ==, write that number in its place."
+        )
     return Expectation(expression)
 
 

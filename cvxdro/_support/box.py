@@ -10,7 +10,7 @@ from cvxdro._inputs import (
     Array,
     Names,
     as_count,
-    as_floats,
+    as_entries,
     as_points,
     column_labels,
     column_order,
@@ -29,7 +29,7 @@ class Box:
     ----------
     lower, upper
         Scalars for a scalar random variable, or arrays of shape (d,); one of the two may stay scalar.
-        They may be infinite. The index of a pandas Series names the columns.
+        They may be infinite. A pandas Series or a frame of one row, such as ``frame.min()``, names the columns.
 
     Examples
     --------
@@ -40,7 +40,7 @@ class Box:
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        low, high = as_floats(lower, "lower"), as_floats(upper, "upper")
+        low, high = as_entries(lower, "lower"), as_entries(upper, "upper")
         if max(low.ndim, high.ndim) > 1 or 0 in (low.size, high.size) or len({low.shape, high.shape, ()}) > 2:
             raise ValueError(
                 f"lower has shape {low.shape} and upper has shape {high.shape}. "
@@ -52,10 +52,13 @@ class Box:
         low, high = np.broadcast_arrays(low, high)
         for k, (a, b) in enumerate(zip(low.flat, high.flat, strict=True)):
             if np.isnan(a) or np.isnan(b):
-                raise ValueError(f"A bound of the box is NaN in column {k}. Use numpy.inf for no bound.")
+                raise ValueError(
+                    f"A bound of the box is NaN in {_column(k, self.columns)}. "
+                    "For no bound, use -numpy.inf in lower and numpy.inf in upper."
+                )
             if a > b or a == np.inf or b == -np.inf:
                 raise ValueError(
-                    f"The box is empty: in column {k}, lower is {a} and upper is {b}. "
+                    f"The box is empty: in {_column(k, self.columns)}, lower is {a} and upper is {b}. "
                     "lower must not be above upper; are they swapped?"
                 )
         self.lower: Array = frozen(low.copy())
@@ -114,8 +117,8 @@ class Box:
             raise ValueError(
                 f"This {what} is too large: about 1e{math.log10(count):.0f} points of dimension "
                 f"{self.lower.size}, where cvxdro.limits.max_support_entries allows "
-                f"{limits.max_support_entries:.3g} numbers. Use box.sample(size) with fewer points, or "
-                'RandomVariable(box) with method="spdhg", or raise the limit.'
+                f"{limits.max_support_entries:.3g} numbers. Raise the limit, use box.sample(size) with fewer points, "
+                'or use RandomVariable(box) with method="dro", which picks spdhg or cutting_plane to search it.'
             )
 
     def _support(self, points: Array, include: Any) -> "Support":
@@ -184,12 +187,17 @@ class Support:
             box.columns = self.columns
         outside = (self._table.lower < box.lower) | (self._table.upper > box.upper)
         if outside.any():
-            k = outside.argmax()
+            k = int(outside.argmax())
             raise ValueError(
-                f"Some points lie outside the box: column {k} spans [{self._table.lower[k]}, "
-                f"{self._table.upper[k]}], and the box [{box.lower.flat[k]}, {box.upper.flat[k]}]. Widen the box."
+                f"Some points lie outside the box: {_column(k, self.columns or box.columns)} spans "
+                f"[{self._table.lower[k]}, {self._table.upper[k]}], and the box "
+                f"[{box.lower.flat[k]}, {box.upper.flat[k]}]. Widen the box."
             )
         return box
+
+
+def _column(position: int, names: Names) -> str:
+    return f"column {position}" + (f" ({names[position]})" if names else "")
 
 
 def _sobol(size: int, dimension: int, seed: int | None) -> Array:

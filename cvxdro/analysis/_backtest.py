@@ -61,7 +61,7 @@ def backtest(
         ``fit(history)`` returns weights of shape (assets,). `history` is a copy of those days alone, so a
         support or a radius made from it cannot look ahead.
     returns
-        Simple returns, shape (days, assets), oldest first. Rows of a DataFrame are passed on as a DataFrame.
+        Simple returns, shape (days, assets), oldest first. Rows of a table are passed on as that kind of table.
     executor
         Any ``concurrent.futures.Executor``. The results do not depend on it.
 
@@ -71,14 +71,17 @@ def backtest(
     array([1.2, 0.9])
     """
     data, window = checked_rows(returns, "returns"), as_count(window, "window")
-    if data.ndim != 2 or len(data) <= window:
-        raise ValueError(f"returns must have shape (days, assets) with more than {window} days, but has {data.shape}.")
+    values = as_floats(data, "returns")
+    if values.ndim != 2 or len(data) <= window:
+        raise ValueError(
+            f"returns must have shape (days, assets) with more than {window} days, but has {values.shape}."
+        )
     days = data.index[window:] if is_pandas(data) else np.arange(window, len(data))
     if is_pandas(data) and data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
         raise ValueError("The dates of returns are not in order, oldest first. Call sort_index().")
     histories = [(fit, rows_of(data, slice(day - window, day))) for day in range(window, len(data))]
     weights = np.array(run_all(_weights, histories, [f"day {day}" for day in days], executor, "backtest"))
-    return Backtest(weights, (weights * as_floats(data, "returns")[window:]).sum(1), days, names_of(data))
+    return Backtest(weights, (weights * values[window:]).sum(1), days, names_of(data))
 
 
 def _weights(fit: Callable[[Any], Any], history: Any) -> Array:

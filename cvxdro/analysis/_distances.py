@@ -19,6 +19,7 @@ from cvxdro._inputs import (
     as_number,
     as_points,
     as_weights,
+    column_order,
     group_sums,
     names_of,
 )
@@ -54,8 +55,9 @@ def wasserstein_distance(
     norm, order = as_norm(norm), as_number(order, "order", 1)
     if 2 * len(first) * len(second) > limits.max_dual_nonzeros:
         raise ValueError(
-            f"Transport between {len(first):,} and {len(second):,} points is too large an LP. "
-            "Use fewer points, or raise cvxdro.limits.max_dual_nonzeros."
+            f"Transport between {len(first):,} and {len(second):,} points is too large an LP: it has "
+            f"{2 * len(first) * len(second):.3g} nonzeros. Raise cvxdro.limits.max_dual_nonzeros, which is "
+            f"{limits.max_dual_nonzeros:.3g}."
         )
     cost = cdist(first, second, METRICS[norm]).ravel() ** order
     margins = sp.vstack(
@@ -124,7 +126,9 @@ def _weighted(data: Any, weights: Any, shape: tuple[int, ...], columns: Names, w
     if isinstance(data, Distribution):
         if weights is not None:
             raise ValueError(f"{what} is a Distribution, which has its own probabilities. Leave out the weights.")
-        data, weights = (data.points if data.columns is None else data.to_frame().iloc[:, :-1], data.probabilities)
-    points = as_points(data, shape, columns, what)
+        order = column_order(data.columns, columns, what)
+        points, weights = as_points(data.points, shape, None, what)[:, order], data.probabilities
+    else:
+        points = as_points(data, shape, columns, what)
     mass = as_weights(weights, len(points), f"The weights of {what}")
     return points[mass > 0], mass[mass > 0]

@@ -96,9 +96,15 @@ def _largest_multiplier(basis: Array, signed: Array, k: int) -> float:
 
 
 def _require_small(unknowns: int, bases: int) -> None:
-    if unknowns > _MOST_UNKNOWNS or bases > limits.max_hoffman_bases:
-        size = f"{unknowns:,} unknowns" if unknowns > _MOST_UNKNOWNS else f"about 1e{math.log10(bases):.0f} bases"
-        raise ValueError(
-            f"This system is too large for its Hoffman constant: it has {size}, and the limits are {_MOST_UNKNOWNS} "
-            f"unknowns and {limits.max_hoffman_bases:,.0f} bases. risk.discretization_error() needs no such constant."
+    if unknowns > _MOST_UNKNOWNS:
+        size = f"{unknowns:,} unknowns, and the fixed limit is {_MOST_UNKNOWNS}"
+    elif bases > limits.max_hoffman_bases:
+        size = (
+            f"about 1e{math.log10(bases):.0f} bases, over cvxdro.limits.max_hoffman_bases={limits.max_hoffman_bases:g}"
         )
+    else:
+        return
+    raise ValueError(
+        f"This system is too large for its Hoffman constant: it has {size}. "
+        "risk.discretization_error() needs no such constant."
+    )

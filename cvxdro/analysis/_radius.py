@@ -63,7 +63,7 @@ def select_radius(
     score
         ``score(decision, test)`` returns a loss: lower is better.
     samples
-        One row for each observation. Rows of a pandas object are passed on as pandas.
+        One row for each observation. Rows of a table are passed on as that kind of table.
     radii
         The candidates.
     folds, seed

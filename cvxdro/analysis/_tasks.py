@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxdro._inputs import as_floats, is_pandas, require_finite
+from cvxdro._inputs import as_floats, require_finite
+from cvxdro._inputs.tables import is_table, table_rows
 
 _QUIET_SECONDS = 1.0  # a sweep shorter than this shows no bar
 
@@ -18,12 +19,12 @@ def checked_rows(data: Any, what: str) -> Any:
     require_finite(array, what, data)
     if array.ndim == 0:
         raise ValueError(f"{what} must have one row for each observation, but is a single number.")
-    return data if is_pandas(data) else array
+    return data if is_table(data) else array
 
 
 def rows_of(data: Any, index: Any) -> Any:
     """A copy of some rows, so that no task can see or change another's."""
-    return data.iloc[index].copy() if is_pandas(data) else np.array(data[index])
+    return table_rows(data, index) if is_table(data) else np.array(data[index])
 
 
 def run_all(

@@ -8,31 +8,28 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from cvxdro._inputs.entries import are_real, diagnosis
+from cvxdro._inputs.tables import Names, axis_names, is_pandas, is_table, table_floats
+
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
-Names: TypeAlias = tuple[Hashable, ...] | None
 
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
 METRICS = {1.0: "cityblock", 2.0: "euclidean", np.inf: "chebyshev"}  # as SciPy calls the norms
 
 
-def is_pandas(data: Any) -> bool:
-    return hasattr(data, "iloc") and hasattr(data, "to_numpy")
-
-
 def names_of(data: Any) -> Names:
-    """The labels along the last axis of a pandas object. pandas' default numbering counts as none."""
-    if not is_pandas(data):
-        return getattr(data, "columns", None) if hasattr(data, "box") else None
-    labels = tuple(data.axes[-1])
-    return None if labels == tuple(range(len(labels))) else labels
+    """The labels along the last axis of a table, or the columns of a `Support`."""
+    if is_table(data):
+        return axis_names(data)[-1]
+    return getattr(data, "columns", None) if hasattr(data, "box") else None
 
 
 def as_floats(data: Any, what: str) -> Array:
     """A new C-ordered float64 array. Missing values become NaN."""
-    if is_pandas(data):
-        return _pandas_floats(data, what)
+    if is_table(data):
+        return table_floats(data, what)
     if hasattr(data, "is_dcp"):
         raise TypeError(f"{what} must be numbers, but got the CVXPY expression {data}. Pass its value.")
     if sp.issparse(data):
@@ -41,47 +38,58 @@ def as_floats(data: Any, what: str) -> Array:
         raw = np.asarray(data)
     except ValueError:
         raise ValueError(f"The rows of {what} differ in length. Pass a rectangular array.") from None
-    if raw.dtype.kind not in "biuf" and not _all_numbers(raw):
-        kind = {"U": "text", "S": "text", "M": "dates", "c": "complex numbers"}.get(raw.dtype.kind, "objects")
-        raise TypeError(f"{what} must be real numbers, but got {kind}. Pass the numeric columns only.")
+    if not are_real(raw):
+        raise TypeError(f"{what} must be real numbers, but {diagnosis(raw, 'Pass the numeric columns only.')[1]}")
     array = np.array(raw, dtype=np.float64, order="C")
     if np.ma.isMaskedArray(data):
         array[np.ma.getmaskarray(data)] = np.nan
     return array
 
 
-def _all_numbers(raw: NDArray[Any]) -> bool:
-    return raw.dtype.kind == "O" and all(
-        entry is None or (isinstance(entry, numbers.Number) and not isinstance(entry, complex)) for entry in raw.flat
+def as_entries(data: Any, what: str) -> Array:
+    """As `as_floats`, but a frame of one row is a vector: outside pandas, that is what ``frame.min()`` gives."""
+    array = as_floats(data, what)
+    return array[0] if is_table(data) and array.ndim == 2 and len(array) == 1 else array
+
+
+def as_operand(table: Any, columns: Names, what: str) -> Array:
+    """A table in arithmetic with a vector whose entries are named `columns`, put in their order.
+
+    A matrix has an axis matched only if that shares a name with them, since the other may list anything.
+    """
+    array = as_floats(table, what) if is_pandas(table) else as_entries(table, what)
+    if array.ndim == 1:
+        return array[column_order(names_of(table), columns, what)]
+    labels, known = axis_names(table), set(columns or ())
+    rows, order = (
+        column_order(names if names and len(names) == len(known) and known & set(names) else None, columns, what)
+        for names in labels + [None] * (2 - len(labels))
     )
-
-
-def _pandas_floats(data: Any, what: str) -> Array:
-    for name, column in data.items() if data.ndim == 2 else [(data.name, data)]:
-        if column.dtype.kind not in "biuf" and not _all_numbers(column.dropna().to_numpy(dtype=object)):
-            raise TypeError(
-                f"Column {name!r} of {what} is not numeric: its dtype is {column.dtype}. "
-                "Drop text and date columns, or move them to the index."
-            )
-    return np.array(data.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
+    if isinstance(order, list) and labels[0] is None and len(array) == len(order):
+        raise ValueError(
+            f"The columns of {what} are not in the support's order, {list(columns or ())}, and it is square, so its "
+            "unnamed rows may be out of order too. Put its columns in that order, and its rows if they stand for them."
+        )
+    return array[rows][:, order]
 
 
 def require_finite(array: Array, what: str, source: Any = None, first_row: int = 0) -> None:
-    """Refuse NaN and infinity, and say where the first one is. `source` supplies pandas labels."""
+    """Refuse NaN and infinity, and say where the first one is. `source` supplies a table's labels."""
     if np.isfinite(array).all():
         return
     position = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
     is_nan = np.isnan(np.atleast_1d(array)[tuple(position)])
     position[0] += first_row
-    labels = source.axes if is_pandas(source) else []
+    labels = axis_names(source) if is_table(source) else []
     places = [
-        f"{axis} {index}" + (f" ({labels[k][index]})" if k < len(labels) else "")
-        for k, (axis, index) in enumerate(zip(("row", "column")[: array.ndim], position, strict=False))
+        f"{axis} {index}" + (f" ({names[index]})" if names else "")
+        for axis, index, names in zip(("row", "column")[: array.ndim], position, [*labels, None, None], strict=False)
     ]
     where = f" at {', '.join(places)}" if places else ""
     remedy = "Every entry must be finite: drop or replace it."
     if is_nan and array.ndim and position[0] == 0:
-        remedy += " If the data came from pct_change(), its first row is NaN: call dropna()."
+        call = next((name for name in ("drop_nulls", "drop_null") if hasattr(type(source), name)), "dropna")
+        remedy += f" If the data came from pct_change(), its first row is NaN: call {call}()."
     raise ValueError(f"Found {'NaN' if is_nan else 'infinity'} in {what}{where}. {remedy}")
 
 
@@ -131,6 +139,8 @@ def as_weights(weights: Any, count: int, what: str = "weights") -> Array:
     if weights is None:
         return np.full(count, 1 / count)
     array = np.atleast_1d(as_floats(weights, what))
+    if is_table(weights) and array.shape == (count, 1):
+        array = array[:, 0]
     if array.shape != (count,):
         raise ValueError(f"{what} has shape {array.shape}, but must have shape {(count,)}: one per row.")
     require_finite(array, what, weights)
