@@ -2,7 +2,8 @@
 
 The support's multipliers stay dual feasible on the box once each level rises by its largest violation
 there, and that is at most a Lipschitz constant times the covering radius. Where the box can be searched
-exactly, the violation itself is found, and the multipliers are improved until the bound is attained.
+exactly, the violation itself is found, and the multipliers are improved until the bound is attained
+or a budget of work is spent.
 """
 
 from dataclasses import replace
@@ -11,13 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from cvxdro._inputs import Array
-from cvxdro._solvers import inner
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
 from cvxdro._solvers.problem import Region
-from cvxdro._solvers.runtime import Clock
 from cvxdro._support.box import Box, Support
 from cvxdro._support.covering import covering_radius, enclosing_box
+from cvxdro._worst_case.box_bound import Budget, bound_on_box
 from cvxdro._worst_case.evaluation import WorstCase
 
 
@@ -30,8 +30,8 @@ class DiscretizationError:
         The worst case over the whole box is at most this much worse than ``risk.value``. For a vector
         loss, there is one for each entry.
     sharp
-        Whether the box could be searched exactly, so that some distribution on it attains `bound`. If not,
-        `bound` rests on Lipschitz constants and is often far too large.
+        Whether some distribution on the box attains `bound`. That takes a box that can be searched exactly, in a
+        few seconds. If not, `bound` is still proven, but may be far too large.
     """
 
     def __init__(self, case: WorstCase, x: Array, box: Box | None, lipschitz: float | None) -> None:
@@ -43,7 +43,8 @@ class DiscretizationError:
             self._box = self._support
         else:
             raise ValueError("This random variable's support is a Box already. Leave out the argument box.")
-        bounds, sharp = zip(*(self._entry(case, k, x, lipschitz) for k in range(case.root.size)), strict=True)
+        budget = Budget(case.root.size)
+        bounds, sharp = zip(*(self._entry(case, k, x, lipschitz, budget) for k in range(case.root.size)), strict=True)
         self.bound: float | Array = np.reshape(bounds, case.loss.shape) if case.loss.shape else bounds[0]
         self.sharp: bool = all(sharp)
 
@@ -58,7 +59,9 @@ class DiscretizationError:
         return f"DiscretizationError(bound={np.array2string(np.asarray(self.bound), precision=6)}, sharp={self.sharp})"
 
     @serial_blas()
-    def _entry(self, case: WorstCase, entry: int, x: Array, lipschitz: float | None) -> tuple[float, bool]:
+    def _entry(
+        self, case: WorstCase, entry: int, x: Array, lipschitz: float | None, budget: Budget
+    ) -> tuple[float, bool]:
         ambiguity, loss, multipliers = (case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x))
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
         region = Region(lower, upper, np.ptp(case.ambiguity._table().probes, axis=0).max() or 1.0)
@@ -67,15 +70,13 @@ class DiscretizationError:
             if reason is not None:
                 raise ValueError(
                     f"This box was searched by a heuristic, because {reason}, so there is no bound. "
-                    "Solve on box.sample(size) to get one."
+                    "To get one, solve on box.sample(size), with include=samples if the set has samples."
                 )
             return 0.0, True
         if reason is None and (region.bounded or takes_unbounded(loss, ambiguity, region)):
-            rows = case.plan(entry, x)[0]
-            on_box = inner.worst_case(
-                loss, x, replace(ambiguity, support=region), True, (rows.sample, rows.points), Clock()
-            )
-            return max(on_box.bound - case.value(entry, x), 0.0), True
+            on_box = bound_on_box(loss, x, replace(ambiguity, support=region), multipliers, budget)
+            if on_box is not None:
+                return max(on_box[0] - case.value(entry, x), 0.0), on_box[1]
         if not region.bounded:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
