@@ -9,7 +9,6 @@ from benchmarks.cases import Case
 from benchmarks.internals import VARIANTS
 from benchmarks.measure import LP_SOLVERS, Results, start_up_times
 from benchmarks.tables import cell, met, table
-from cvxdro._reductions.dual import dual_nonzeros
 
 DOCS = Path(__file__).parent.parent / "docs"
 KINDS, OURS = ("moments", "ball", "mixed"), ("spdhg", "cutting_plane")
@@ -146,7 +145,7 @@ def crossover():
         history = case.history()
         risk = case.problem(history, history.repeat(40, axis=0)[: case.points]).objective.expr
         rows.append(
-            [case, f"{dual_nonzeros(risk._case):,.0f}", *(cell(run(case, solver)) for solver in ("CLARABEL", *OURS))]
+            [case, f"{risk._case.dual.nonzeros():,.0f}", *(cell(run(case, solver)) for solver in ("CLARABEL", *OURS))]
         )
     return table(["Case", "Nonzeros of the dual", "Clarabel", *OURS], rows)
 

@@ -13,10 +13,10 @@ from cvxdro._ambiguity.wasserstein import WassersteinSet
 from cvxdro._errors import EmptyAmbiguitySetError
 from cvxdro._limits import limits
 from cvxdro._modeling.random_variable import E, RandomVariable
-from cvxdro._reductions.dual import reformulate
-from cvxdro._reductions.dual import register as _register_atoms
 from cvxdro._routes.automatic import solve_automatic as _solve_automatic
 from cvxdro._routes.cutting_plane import solve_cutting_plane as _solve_cutting_plane
+from cvxdro._routes.plain import reformulate
+from cvxdro._routes.plain import register as _register_atoms
 from cvxdro._routes.spdhg import solve_spdhg as _solve_spdhg
 from cvxdro._support.box import Box, Support
 from cvxdro._worst_case.atom import WorstCaseExpectation

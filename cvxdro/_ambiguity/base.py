@@ -19,6 +19,8 @@ from cvxdro._solvers.problem import Ambiguity, Region, Transport
 from cvxdro._solvers.runtime import Clock
 from cvxdro._support.box import Support
 
+_MOST_BUDGETS = 1e3  # in one unit of transport cost, so that the budget never drowns in a tolerance
+
 
 class AmbiguitySet:
     """A set of distributions of a random variable. Make one with `MomentSet` or `WassersteinSet`.
@@ -97,16 +99,18 @@ class AmbiguitySet:
 
     def _unchecked(self, table: MomentTable, clock: Clock) -> Ambiguity:
         probes, ball, (lower, upper) = table.probes, self._ball, table.limits()
-        support: Any = Region(self.xi._lower, self.xi._upper, np.ptp(probes, axis=0).max() or 1.0)
+        radius = 0.0 if ball is None else ball.radius_value()
+        support: Any = Region(self.xi._lower, self.xi._upper, max(np.ptp(probes, axis=0).max(), radius) or 1.0)
         if isinstance(self.xi.support, Support):
             support = self.xi.support._table
         if ball is None:
             return Ambiguity(
                 support, table.features, None, np.ones(1), lower, upper, (np.zeros(1, np.intp), probes[:1])
             )
-        samples, radius = ball.samples[ball.weighted], ball.radius_value()
+        samples, order = ball.samples[ball.weighted], ball.order if radius else 1.0
         typical = np.linalg.norm(probes - samples[np.arange(len(probes)) % len(samples)], ball.norm, axis=1).mean()
-        transport = Transport(samples, ball.norm, ball.order, float(typical or 1.0) ** ball.order)
+        length = min(float(typical or radius or 1.0), radius * _MOST_BUDGETS ** (1 / order) or np.inf)
+        transport = Transport(samples, ball.norm, order, length**order)
         if ball.nearest is None:
             ball.nearest = nearest_points(support, transport, clock)
         return Ambiguity(
@@ -115,7 +119,7 @@ class AmbiguitySet:
             transport,
             ball.weights[ball.weighted],
             np.r_[lower, -np.inf],
-            np.r_[upper, radius**ball.order / transport.unit],
+            np.r_[upper, (radius / length) ** order],
             (np.arange(len(samples)), ball.nearest),
         )
 

@@ -22,6 +22,14 @@ class Ball:
     order: float
     nearest: Array | None = None  # each weighted sample's closest support point, once it has been searched for
 
+    def __post_init__(self) -> None:
+        self.given_order, self.order = self.order, 1.0 if self.is_point else self.order
+
+    @property
+    def is_point(self) -> bool:
+        """Whether the radius is zero for good. Every order then gives the same set, and the first is the easiest."""
+        return not self.radius.parameters() and self.radius_value() == 0
+
     @property
     def weighted(self) -> Indices:
         return np.flatnonzero(self.weights)

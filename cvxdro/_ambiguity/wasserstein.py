@@ -69,5 +69,5 @@ class WassersteinSet(AmbiguitySet):
         assert ball is not None
         return (
             f"WassersteinSet({self.xi}, {len(ball.samples):,} samples, radius={ball.radius}, "
-            f"norm={ball.norm:g}, order={ball.order:g})"
+            f"norm={ball.norm:g}, order={ball.given_order:g})"
         )

@@ -1,18 +1,21 @@
 """Every use of CVXPY's internals. When an upgrade of CVXPY breaks cvxdro, look here first."""
 
 import inspect
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
 from cvxpy import atoms as atom_tables
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.transforms.indicator import indicator
 from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 __all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
@@ -95,13 +98,37 @@ def substitute(problem: cp.Problem, replacements: dict[int, Any]) -> tuple[Any, 
     done = dict(replacements)
 
     def visit(node: Any) -> Any:
+        if isinstance(node, list):  # the constraints of the problem inside a partial_optimize
+            return node if all(map(operator.is_, new := list(map(visit, node)), node)) else new
         if id(node) not in done:
-            args = [arg if isinstance(arg, list) else visit(arg) for arg in node.args]
-            changed = any(new is not old for new, old in zip(args, node.args, strict=True))
-            done[id(node)] = node.copy(args) if changed else node
+            args = list(map(visit, node.args))
+            done[id(node)] = node if all(map(operator.is_, args, node.args)) else _copy(node, args)
         return done[id(node)]
 
     return visit(problem.objective), [visit(constraint) for constraint in problem.constraints]
+
+
+def _copy(node: Any, args: list[Any]) -> Any:
+    if isinstance(node, indicator):  # its copy() spreads the list of constraints over its arguments
+        return indicator(args, node.err_tol)
+    return node.copy(args)
+
+
+def hidden_constraints(problem: cp.Problem) -> list[cp.Constraint]:
+    """Those inside an ``indicator``, which CVXPY calls convex without looking at them."""
+    return [c for node in subexpressions(problem) if isinstance(node, indicator) for c in node.args]
+
+
+def solves_to_evaluate(root: Any) -> bool:
+    """Whether a tree has a part whose ``value`` is no formula in its variables' values, as ``partial_optimize``."""
+    return any(
+        isinstance(node, cp.Problem | indicator) or atom_name(node) == "perspective" for node in subexpressions(root)
+    )
+
+
+def with_sign_of(atom: cp.Expression, expression: cp.Expression) -> cp.Expression:
+    """What stands in for an atom, with the atom's sign, on which the DCP rules around it may rest."""
+    return nonneg_wrap(expression) if atom.is_nonneg() else nonpos_wrap(expression) if atom.is_nonpos() else expression
 
 
 def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list[Any]]], conic: bool) -> None:

@@ -1,19 +1,25 @@
 """Compiling a problem to arrays, and writing an answer back to it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from cvxdro._cvxpy import subexpressions
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array
+from cvxdro._solvers.cones import Cone
+from cvxdro._solvers.problem import SaddleProblem
+
+# Arguments of solve() that say how to compile. A cone program of numbers leaves them nothing to choose.
+_COMPILER_OPTIONS = ("ignore_dpp", "enforce_dpp", "canon_backend")
 
 
 class _Arrays(CLARABEL):
@@ -27,34 +33,48 @@ class _Arrays(CLARABEL):
         return "CVXDRO"
 
 
-@dataclass
-class ConeForm:
-    """A problem as ``minimise c.x + x'Px / 2 + offset`` subject to ``b - Ax`` in a product of cones."""
+class Reading(NamedTuple):
+    """An affine expression of the problem, flattened in C order, as ``matrix @ x + offset`` in the cone form's x."""
 
-    c: Array
-    P: Any
-    offset: float
-    A: Any
-    b: Array
-    zero: int
-    nonneg: int
-    second_order: list[int]
-    other_cones: list[str]
-    boolean: Indices
-    integer: Indices
-    selection: Any  # maps x to the watched variables, each flattened in C order
-    _chain: Any
-    _inverse: Any
+    matrix: sp.csr_array
+    offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ x[: self.matrix.shape[1]] + self.offset
+
+
+class ConeForm:
+    """CVXPY's reductions at the parameters' current values: the `program`, and a `Reading` of each watched expression.
+
+    The reductions rename and repack variables, and keep no map that we could use. But they keep constraints and
+    their ids. So one more constraint, ``watched == 0``, is compiled along, and its rows are then taken out again:
+    they are the readings.
+    """
+
+    def __init__(self, objective: Any, constraints: list[cp.Constraint], watched: Sequence[cp.Expression]) -> None:
+        probe = cp.hstack([part if part.ndim <= 1 else cp.vec(part, order="C") for part in watched]) == 0
+        problem = cp.Problem(objective, [*constraints, probe])
+        forget_compilation(problem)
+        data, self._chain, self._inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True)
+        forget_compilation(problem)
+        compiled, matrix, b = data["param_prob"].constraints, sp.csr_array(data["A"]), data["b"]
+        self._is_probe = np.repeat([c.id == probe.id for c in compiled], [_rows(c) for c in compiled])
+        self._is_probe = np.append(self._is_probe, np.zeros(len(b) - len(self._is_probe), bool))
+        self._equalities = data["dims"].zero
+        rows = np.split(np.flatnonzero(self._is_probe), np.cumsum([part.size for part in watched])[:-1])
+        self.readings = [Reading(matrix[part[0] : part[-1] + 1], -b[part]) for part in rows]
+        self.program = _program(data, matrix[~self._is_probe], b[~self._is_probe], float(self._inverse[-1]["offset"]))
 
     def solution(self, status: str, x: Array | None, y: Array | None) -> Solution:
-        """Map a point, and multipliers for the rows of A, back to the variables and constraints."""
-        known = np.zeros(len(self.b)) if y is None else y
+        """Map a point, and multipliers for the program's rows, back to the variables and constraints."""
+        duals = np.zeros(len(self._is_probe))
+        duals[~self._is_probe] = 0.0 if y is None else y
         raw = {
             "status": status,
             "value": 0.0,
-            "primal": np.zeros(len(self.c)) if x is None else x,
-            "eq_dual": np.r_[known[: self.zero], np.zeros(self.selection.shape[0])],
-            "ineq_dual": known[self.zero :],
+            "primal": np.zeros(len(self.program.c)) if x is None else x,
+            "eq_dual": duals[: self._equalities],
+            "ineq_dual": duals[self._equalities :],
         }
         solution = self._chain.invert(raw, self._inverse)
         if x is None:
@@ -66,38 +86,25 @@ class ConeForm:
         return solution
 
 
-def cone_form(objective: Any, constraints: list[cp.Constraint], watched: list[cp.Variable]) -> ConeForm:
-    """Run CVXPY's reductions at the parameters' current values."""
-    # The reductions rename and repack variables. The rows of one last equality show where ours went.
-    marker = cp.hstack([cp.vec(variable, order="C") for variable in watched]) == 0
-    problem = cp.Problem(objective, [*constraints, marker])
-    forget_compilation(problem)
-    data, chain, inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True)
-    forget_compilation(problem)
-    dims, matrix, unknowns = data["dims"], sp.csr_array(data["A"]), data["param_prob"].x
-    zero = dims.zero - marker.size
-    kept = np.r_[0:zero, dims.zero : matrix.shape[0]]
-    absent = (data["b"][kept] == np.inf) & (kept >= dims.zero) & (kept < dims.zero + dims.nonneg)
-    A, b = sp.diags_array(1.0 * ~absent) @ matrix[kept], np.where(absent, 1.0, data["b"][kept])  # 0 <= 1
-    if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, data["P"].data if "P" in data else 0)):
+def _rows(constraint: cp.Constraint) -> int:
+    """The equalities come first, so only their rows need counting."""
+    return constraint.size if isinstance(constraint, cp.Zero) else 0
+
+
+def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> SaddleProblem:
+    dims, unknowns = data["dims"], data["param_prob"].x
+    zero, row = dims.zero - (len(data["b"]) - len(b)), np.arange(len(b))
+    absent = (b == np.inf) & (row >= zero) & (row < zero + dims.nonneg)
+    A, b = sp.diags_array(1.0 * ~absent) @ A, np.where(absent, 1.0, b)  # 0 <= 1
+    P = sp.csr_array(data["P"]) if "P" in data and data["P"].nnz else None
+    if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, 0 if P is None else P.data)):
         raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")
-    others = {"exponential": dims.exp, "semidefinite": dims.psd, "power": dims.p3d or getattr(dims, "pnd", [])}
-    return ConeForm(
-        c=data["c"],
-        P=data.get("P"),
-        offset=float(inverse[-1]["offset"]),
-        A=A,
-        b=b,
-        zero=zero,
-        nonneg=dims.nonneg,
-        second_order=list(dims.soc),
-        other_cones=[name for name, present in others.items() if present],
-        boolean=np.array([index[0] for index in unknowns.boolean_idx], dtype=np.intp),
-        integer=np.array([index[0] for index in unknowns.integer_idx], dtype=np.intp),
-        selection=abs(matrix[zero : dims.zero]),
-        _chain=chain,
-        _inverse=inverse,
-    )
+    A.eliminate_zeros()
+    others = [Cone("semidefinite", side * (side + 1) // 2) for side in dims.psd] + [Cone("exponential", 3)] * dims.exp
+    others += [Cone("power", 3, (alpha, 1 - alpha)) for alpha in dims.p3d]
+    others += [Cone("power", len(alphas) + 1, tuple(alphas)) for alphas in getattr(dims, "pnd", [])]
+    boolean, integer = ([int(index[0]) for index in kind] for kind in (unknowns.boolean_idx, unknowns.integer_idx))
+    return SaddleProblem(data["c"], A, b, (), P, offset, zero, dims.nonneg, list(dims.soc), others, boolean, integer)
 
 
 def forget_compilation(problem: cp.Problem) -> None:
@@ -109,10 +116,11 @@ def forget_compilation(problem: cp.Problem) -> None:
         del problem._solver_cache[name]
 
 
-def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any]) -> Solution:
-    """Solve without writing to any variable or constraint."""
+def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any], verbose: bool) -> Solution:
+    """Solve without CVXPY's warnings, and without writing to any variable or constraint."""
+    options = {name: value for name, value in options.items() if name not in _COMPILER_OPTIONS}
     data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts=options)
-    solution = chain.invert(chain.solve_via_data(problem, data, False, False, dict(options)), inverse)
+    solution = chain.invert(chain.solve_via_data(problem, data, False, verbose, dict(options)), inverse)
     forget_compilation(problem)
     solution.attr["solver_name"] = chain.solver.name()
     return solution
@@ -141,3 +149,31 @@ def store(
 def solver_memory(problem: cp.Problem) -> dict[str, Any]:
     """Where solvers keep what they need for a warm start."""
     return problem._solver_cache
+
+
+def solver_objective() -> tuple[cp.Problem, Solution] | None:
+    """The problem and its solver's solution, if CVXPY is now evaluating the objective after a plain solve.
+
+    CVXPY has no hook between a solve and its return. But `Problem.unpack` evaluates the objective, and so calls us.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
+        frame = frame.f_back
+    if frame is None or frame.f_locals["solution"].status != cp.OPTIMAL:
+        return None
+    return frame.f_locals["self"], frame.f_locals["solution"]
+
+
+class IdReserve:
+    """Pickled with a model, it keeps the receiving process from giving out the ids that the model uses.
+
+    CVXPY tells variables and constraints apart by a counter, which starts again in each process.
+    """
+
+    def __reduce__(self) -> tuple[Callable[[int], "IdReserve"], tuple[int]]:
+        return _reserve_ids, (ID_COUNTER.count,)
+
+
+def _reserve_ids(count: int) -> IdReserve:
+    ID_COUNTER.count = max(ID_COUNTER.count, count)
+    return IdReserve()

@@ -28,6 +28,7 @@ from cvxdro._modeling.graph import (
     selector,
     stack,
     take,
+    times,
 )
 from cvxdro._solvers.blas import serial_blas
 
@@ -79,15 +80,9 @@ def _rearrange(atom: Any, args: list[Node]) -> Node:
     return take(args[0] if len(args) == 1 else stack(args), source)
 
 
-def _times(left: Node, right: Node, signs: tuple[int, int]) -> Node:
-    if is_constant(left):
-        return scale(right, _values(left, (-1,)))
-    return _times(right, left, signs) if is_constant(right) else Product(left, right, signs)
-
-
 def _multiply(atom: Any, args: list[Node]) -> Node:
     left, right = _broadcast(atom, args)
-    return _times(left, right, (_sign(atom.args[0]), _sign(atom.args[1])))
+    return times(left, right, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
 def _divide(atom: Any, args: list[Node]) -> Node:
@@ -95,13 +90,13 @@ def _divide(atom: Any, args: list[Node]) -> Node:
     if is_constant(bottom) and not _values(bottom, (-1,)).all():
         raise ValueError(f"{atom} divides by zero. Every entry of a divisor must be nonzero.")
     inverse = constant(1 / _values(bottom, (-1,))) if is_constant(bottom) else Nonlinear(rules.Power(-1), bottom)
-    return _times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
+    return times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
 def _bilinear(atom: Any, args: list[Node], left: Indices, right: Indices, result: Indices) -> Node:
     """The sum of ``args[0][left] * args[1][right]`` over all places that have the same entry in `result`."""
     left, right, result = np.broadcast_arrays(left, right, result)
-    terms = _times(take(args[0], left), take(args[1], right), (_sign(atom.args[0]), _sign(atom.args[1])))
+    terms = times(take(args[0], left), take(args[1], right), (_sign(atom.args[0]), _sign(atom.args[1])))
     return combine([(selector(result, atom.size).T.tocsr(), terms)])
 
 
@@ -161,7 +156,7 @@ def _quad_form(atom: Any, args: list[Node]) -> Node | None:
     vector, matrix = args
     if not vector.has_variables:
         i, j = np.indices((vector.size, vector.size))
-        return column_sums(_times(matrix, Product(take(vector, i), take(vector, j)), (0, 0)), matrix.size)
+        return column_sums(times(matrix, Product(take(vector, i), take(vector, j)), (0, 0)), matrix.size)
     if not is_constant(matrix):
         return None
     with serial_blas():

@@ -4,6 +4,7 @@ CVXPY has a hundred atoms and shapes of any rank. Here every node is a flat vect
 seven kinds. So each thing we do with an expression (evaluate, differentiate, dualise, bound) is short.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -17,6 +18,8 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._modeling.rules import Rule
 from cvxdro._modeling.walk import children_first
 
+_SERIALS = itertools.count()
+
 
 class Node:
     """A vector that depends on xi, variables and parameters.
@@ -26,6 +29,7 @@ class Node:
 
     def __init__(self, size: int, children: Sequence["Node"] = (), degree: float = 0) -> None:
         self.size, self.children, self.degree = size, tuple(children), degree
+        self.serial = next(_SERIALS)  # unlike id(), it orders nodes the same way in every run
         self.has_variables: bool = any(child.has_variables for child in children)
         self.has_parameters: bool = any(child.has_parameters for child in children)
 
@@ -159,6 +163,21 @@ def take(node: Node, index: Any) -> Node:
 
 def scale(node: Node, factor: Array | float) -> Affine:
     return _pick(node, np.arange(node.size), factor)
+
+
+def times(left: Node, right: Node, signs: tuple[int, int] = (0, 0)) -> Node:
+    """The entrywise product."""
+    for factor, other in ((left, right), (right, left)):
+        if isinstance(factor, Affine) and not factor.children:
+            return scale(other, factor.offset)
+    return Product(left, right, signs)
+
+
+def nonlinear(rule: Rule, child: Node, width: int = 1) -> Node:
+    """A `Nonlinear` node, or its value if that is a constant."""
+    if isinstance(child, Affine) and not (child.children or rule.has_parameters):
+        return constant(rule.value(child.offset.reshape(width, -1)))
+    return Nonlinear(rule, child, width)
 
 
 def both_signs(node: Node) -> Affine:

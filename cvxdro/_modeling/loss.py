@@ -7,11 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._inputs import Array, require_defined
+from cvxdro._limits import limits
 from cvxdro._modeling.entries import entries
 from cvxdro._modeling.evaluate import Folded, Values, evaluate, outside_domain, tangents
-from cvxdro._modeling.graph import Input, Node, Nonlinear, Opaque, as_affine, has_domain, in_order
+from cvxdro._modeling.graph import Affine, Input, Node, Nonlinear, Opaque, Product, as_affine, has_domain, in_order
 from cvxdro._modeling.lipschitz import lipschitz_constants
-from cvxdro._modeling.pieces import list_pieces
+from cvxdro._modeling.pieces import count_pieces, list_pieces
 from cvxdro._modeling.rules import Max
 from cvxdro._solvers.problem import Maxima
 
@@ -48,9 +49,42 @@ class GraphLoss:
             for node in self._top.children
         )
 
-    @cached_property
+    @property
     def piece_vector(self) -> Node | None:
+        return None if self.why_no_pieces() else self._listed_pieces
+
+    @cached_property
+    def _listed_pieces(self) -> Node | None:
         return list_pieces(self.root)
+
+    @cached_property
+    def piece_count(self) -> float:
+        return count_pieces(self.root)
+
+    def why_no_pieces(self) -> str | None:
+        if self.piece_count == np.inf:
+            return "the loss is not a maximum of pieces that are affine in xi"
+        if self.piece_count > limits.max_pieces:
+            return f"the loss has {self.piece_count:.6g} pieces, and cvxdro.limits.max_pieces is {limits.max_pieces}"
+        return None
+
+    def magnitude(self, x: Array, points: Array) -> float:
+        """The mean size of the terms that add up to the loss, or that are compared in a maximum."""
+        values, sizes = self._variables(x), Values()
+        evaluate(self.root, points, values)
+        for node in self._order:
+            parts = [sizes[child] for child in node.children]
+            if isinstance(node, Affine):
+                sizes[node] = sum(
+                    (abs(m) @ p for m, p in zip(node.operators, parts, strict=True)), abs(node.offset)[:, None]
+                )
+            elif isinstance(node, Product):
+                sizes[node] = parts[0] * parts[1]
+            elif isinstance(node, Nonlinear) and node.rule.piecewise_linear:
+                sizes[node] = parts[0].reshape(node.width, node.size, -1).max(0)
+            else:
+                sizes[node] = np.abs(values[node])
+        return float(sizes[self.root].mean())
 
     def at(self, x: Array) -> Callable[[Array], Array]:
         graph = self._folded(self.root, x)

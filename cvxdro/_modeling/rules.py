@@ -215,6 +215,9 @@ class Huber(Rule):
         self.has_parameters = bool(threshold.parameters())
         self._threshold = threshold if self.has_parameters else cp.Constant(np.array(threshold.value))
 
+    def threshold_expression(self) -> cp.Expression:
+        return self._threshold
+
     def threshold(self) -> Array:
         """Its current value."""
         return np.ravel(self._threshold.value)

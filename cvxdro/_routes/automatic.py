@@ -1,115 +1,143 @@
-"""``prob.solve(method="dro")``: choosing a route from the problem's size and kind."""
+"""``prob.solve(method="dro")``: trying the routes in the order of their likely cost, until an answer holds."""
 
-from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from cvxdro._cvxpy.compiled import forget_compilation
+from cvxdro._duals.choose import why_no_exact_dual
 from cvxdro._errors import SolverError
-from cvxdro._reductions.conic_dual import why_no_conic_dual
-from cvxdro._reductions.dual import dual_nonzeros, why_ill_scaled, worst_cases
-from cvxdro._reductions.saddle import Reduction, require_solvable
-from cvxdro._routes.cutting_plane import run_cutting_plane
-from cvxdro._routes.log import Log
+from cvxdro._limits import limits
+from cvxdro._routes.attempt import Attempt, Route, with_bound_of
+from cvxdro._routes.cutting_plane import CuttingPlaneRoute
+from cvxdro._routes.dual import DualRoute, conic_solver
+from cvxdro._routes.host import Host
 from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
-from cvxdro._routes.spdhg import refusal, run_spdhg
-from cvxdro._support.box import Box
+from cvxdro._routes.spdhg import SpdhgRoute, refusal
+from cvxdro._solvers.runtime import Clock
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation
 
 # The measured crossovers; see docs/choosing.md.
-SMALL_DUAL = 4_000  # nonzeros, above which SPDHG overtakes the dual on Clarabel
+SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
 MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are at most half as many samples
+
+_PATIENCE = 60  # rounds in which a route must halve its error, or three times those it took to get there
+
+
+@dataclass(frozen=True)
+class Choice:
+    route: Route
+    reason: str
 
 
 def solve_automatic(problem: cp.Problem, *args: Any, **given: Any) -> float:
-    options = parse("dro", args, given)
-    reason = _why_not_dual(problem, options, given)
-    return _solve_dual(problem, options) if reason is None else _iterate(problem, options, reason)
+    run = Run(problem, parse("dro", args, given))
+    choices, clock, tol = _choices(run.host, run.options, given), run.effort.clock, run.options.tol
+    records, kept, refusals = list[dict[str, object]](), None, list[SolverError]()
+    for choice in choices:
+        start, watch = clock.elapsed, _StallWatch(clock, patient=choice is choices[-1])
+        reason = choice.reason if not records else f"{records[-1]['method']} did not succeed: {records[-1]['failure']}"
+        try:
+            attempt = run.attempt(choice.route, watch)
+        except SolverError as error:
+            watch.release()
+            refusals.append(error)
+            status, failure = cp.SOLVER_ERROR, str(error)
+        else:
+            attempt.at_limit &= not (stalled := watch.release())
+            status = attempt.best.status or (cp.USER_LIMIT if attempt.at_limit else cp.OPTIMAL_INACCURATE)
+            failure = "its progress stalled" if stalled and not attempt.best.status else attempt.best.failure
+            kept = (attempt, reason) if kept is None or attempt.best.status else _better(kept, (attempt, reason), tol)
+        records.append(
+            {"method": choice.route.method, "status": status, "failure": failure, "time": clock.elapsed - start}
+        )
+        if kept is not None and (kept[0].best.status or status == cp.USER_LIMIT):
+            kept[0].at_limit = status == cp.USER_LIMIT
+            break
+    if kept is None:
+        raise refusals[0]
+    return run.finish(kept[0], "dro", {"reason": kept[1], "attempts": records})
 
 
-def _iterate(problem: cp.Problem, options: Options, reason: str) -> float:
-    run = Run(problem, options)
-    against = _why_not_spdhg(run.reduction, options)
-    run.notes["reason"] = reason if against is None else f"{reason}, and {against}"
-    return run_spdhg(run) if against is None else run_cutting_plane(run)
+def _better(first: tuple[Attempt, str], second: tuple[Attempt, str], tol: float) -> tuple[Attempt, str]:
+    """The attempt with the better point, which takes over the other's lower bound."""
+    better, worse = sorted((first, second), key=lambda each: each[0].best.rank(tol))
+    better[0].best = with_bound_of(better[0].best, worse[0].best, tol)
+    return better
 
 
-def _why_not_spdhg(reduction: Reduction, options: Options) -> str | None:
-    if refused := refusal(reduction):
-        return f"spdhg does not take {refused}"
-    if options.names_a_solver:
-        return "a solver was named"
-    for case in reduction.cases if reduction.is_linear else ():
-        counts = [len(block.samples) for block in case.ambiguity._blocks if block.samples is not None]
-        if counts and (moments := case.ambiguity._table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
-            return f"{moments} moments from only {min(counts)} samples slow spdhg down"
-    return None
+class _StallWatch:
+    """Stops a route whose error has stood still, by interrupting its clock."""
+
+    def __init__(self, clock: Clock, patient: bool) -> None:
+        self._clock, self._patient = clock, patient
+        self._rounds, self._record, self._record_round = 0, np.inf, 0
+
+    def __call__(self, entry: dict[str, float]) -> None:
+        self._rounds += 1
+        if (error := max(entry["gap"], entry["primal_residual"])) < self._record / 2:
+            self._record, self._record_round = error, self._rounds
+        if not self._patient and self._rounds - self._record_round > max(_PATIENCE, 3 * self._record_round):
+            self._clock.interrupt()
+
+    def release(self) -> bool:
+        """Whether the route was stopped. The clock then runs on."""
+        return self._clock.resume()
 
 
-def _why_not_dual(problem: cp.Problem, options: Options, given: dict[str, Any]) -> str | None:
-    atoms = [atom for atom in worst_cases(problem) if atom._case.variables]
-    for atom in atoms:
-        if isinstance(atom._case.ambiguity.xi.support, Box) and (reason := why_no_conic_dual(atom._case)):
-            return f"there is no exact dual on a box when {reason}"
-        if reason := why_ill_scaled(atom._case):
-            return reason
-    size = sum(dual_nonzeros(atom._case) for atom in atoms)
-    if size > SMALL_DUAL:
-        return f"the dual would have about {size:.2g} nonzeros"
-    if problem.is_mixed_integer() and any(isinstance(atom, ConicWorstCaseExpectation) for atom in atoms):
-        return "the dual would be a mixed-integer cone program"
+def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice]:
+    solver = conic_solver(options, host.program, max_iters=options.max_iters, verbose=options.verbose)
+    dual, cuts, spdhg = DualRoute(options, solver), CuttingPlaneRoute(options), SpdhgRoute(options)
+    impossible = _why_no_dual(host, options, given, solver.name)
+    against_dual, against_spdhg = impossible or _why_dual_is_slow(host), _why_not_spdhg(host, options)
+    iterative: list[Route] = [cuts] if against_spdhg else [spdhg, cuts]
+    if against_spdhg is None and (against_spdhg := _why_spdhg_is_slow(host)):
+        iterative.reverse()
+    if against_dual is None:
+        return [Choice(dual, "the exact duals are small or compact"), *(Choice(route, "") for route in iterative[::-1])]
+    reason = against_dual if against_spdhg is None else f"{against_dual}, and {against_spdhg}"
+    affordable = impossible is None and _generated_size(host) <= limits.slow_dual_nonzeros
+    return [Choice(route, reason) for route in [*iterative, *([dual] if affordable else [])]]
+
+
+def _why_no_dual(host: Host, options: Options, given: dict[str, Any], solver: str) -> str | None:
+    for place in host.places:
+        if place.case.dual is None:
+            return f"there is no exact dual on a box when {why_no_exact_dual(place.case)}"
+    if len(host.program.whole) and not options.solver and _generated_size(host):
+        if any(isinstance(place.atom, ConicWorstCaseExpectation) for place in host.places):
+            return "the dual would be a mixed-integer cone program"
     for name in ("tol", "max_iters"):
-        if given.get(name) is not None and _dual_solver(problem, options) != cp.CLARABEL:
+        if given.get(name) is not None and solver != cp.CLARABEL:
             return f"{name} was given, which we can only pass to the dual on Clarabel"
-    if options.time_limit is not None and time_limit_option(_dual_solver(problem, options), 1) is None:
+    if options.time_limit is not None and time_limit_option(solver, 1) is None:
         return "the solver has no time limit that we know of"
     return None
 
 
-def _dual_solver(problem: cp.Problem, options: Options) -> str:
-    return options.solver or (cp.HIGHS if problem.is_mixed_integer() else cp.CLARABEL)
+def _generated_size(host: Host) -> float:
+    """The nonzeros of the duals that the iterative methods would not build."""
+    duals = (place.case.dual for place in host.places)
+    return sum(dual.nonzeros() for dual in duals if dual is not None and not dual.beats_rows())
 
 
-def _solve_dual(problem: cp.Problem, options: Options) -> float:
-    solver, arguments = _dual_solver(problem, options), dict[str, Any]()
-    if solver == cp.CLARABEL:
-        # Clarabel's tolerances are absolute for small values, so they are set well below ours.
-        arguments = {
-            "tol_gap_abs": options.tol * 1e-5,
-            "tol_gap_rel": options.tol * 1e-2,
-            "tol_feas": options.tol * 1e-2,
-        }
-        arguments |= {} if options.max_iters is None else {"max_iter": options.max_iters}
-    elif solver == cp.HIGHS:
-        arguments = {"mip_rel_gap": options.tol}
-    if options.time_limit is not None:
-        arguments |= time_limit_option(solver, options.time_limit) or {}
-    if solver == cp.CLARABEL and not options.names_a_solver and problem.variables():
-        # The steps of problem.solve(), so that the answer can be judged before it is stored.
-        require_solvable(problem)
-        log = Log(options.verbose, solver, 1)
-        data, chain, inverse = problem.get_problem_data(solver, verbose=options.verbose, solver_opts=arguments)
-        answer = chain.solve_via_data(problem, data, options.warm_start, options.verbose, arguments)
-        if _fell_short(answer, chain.invert(answer, inverse), options.tol):
-            forget_compilation(problem)
-            with suppress(SolverError):  # what the iterative methods refuse keeps Clarabel's answer and status
-                return _iterate(problem, options, "Clarabel did not reach tol on the dual")
-        problem.unpack_results(answer, chain, inverse)
-        log.summary(problem)
-    else:
-        arguments |= options.solver_options
-        problem.solve(solver=solver, warm_start=options.warm_start, verbose=options.verbose, **arguments)
-    if not options.warm_start:
-        forget_compilation(problem)
-    stats = problem.solver_stats
-    stats.extra_stats = {"method": "dual", "reason": "the dual is small", "solver": stats.extra_stats}
-    return problem.value
+def _why_dual_is_slow(host: Host) -> str | None:
+    if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
+        return weakness
+    return f"the dual would have about {size:.2g} nonzeros" if (size := _generated_size(host)) > SMALL_DUAL else None
 
 
-def _fell_short(answer: Any, solution: Any, tol: float) -> bool:
-    """Whether Clarabel stalled, or stopped at a gap that is small beside one but not beside the value."""
-    if solution.status == cp.OPTIMAL:
-        return bool(abs(answer.obj_val - answer.obj_val_dual) > tol * abs(solution.opt_val))
-    return solution.status not in (cp.INFEASIBLE, cp.UNBOUNDED, cp.USER_LIMIT)
+def _why_not_spdhg(host: Host, options: Options) -> str | None:
+    if refused := refusal(host.program):
+        return f"spdhg does not take {refused}"
+    return "a solver was named" if options.names_a_solver else None
+
+
+def _why_spdhg_is_slow(host: Host) -> str | None:
+    for ambiguity in (place.case.ambiguity for place in host.places if host.program.is_linear):
+        counts = [len(block.samples) for block in ambiguity._blocks if block.samples is not None]
+        if counts and (moments := ambiguity._table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
+            return f"{moments} moments from only {min(counts)} samples slow spdhg down"
+    return None

@@ -1,43 +1,85 @@
 """``prob.solve(method="cutting_plane")``."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 
-from cvxdro._routes.cvxpy_master import CvxpyMaster
-from cvxdro._routes.options import parse
+from cvxdro._duals.base import ExactDual
+from cvxdro._errors import SolverError
+from cvxdro._routes.attempt import Turn
+from cvxdro._routes.dual import DualRoute, conic_solver
+from cvxdro._routes.options import Options, parse
 from cvxdro._routes.run import Run
 from cvxdro._solvers.cutting_plane import driver
+from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.problem import Outcome, SaddleProblem
 
 _MAX_ROUNDS = 10_000
+_TIGHTER = 30.0  # the tolerance is divided by this when the judge turns an outcome down
 
 
 def solve_cutting_plane(problem: cp.Problem, *args: Any, **given: Any) -> float:
-    return run_cutting_plane(Run(problem, parse("cutting_plane", args, given, without=("seed",))))
+    run = Run(problem, parse("cutting_plane", args, given, without=("seed",)))
+    return run.finish(run.attempt(CuttingPlaneRoute(run.options)), "cutting_plane", {})
 
 
-def run_cutting_plane(run: Run) -> float:
-    options, reduction = run.options, run.reduction
-    native = reduction.is_linear and options.solver in (None, cp.HIGHS)
+class CuttingPlaneRoute:
+    method, solver_name, takes_curves = "cutting_plane", "CUTTING_PLANE", True
 
-    def solve(saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None) -> Outcome:
-        layout, form = Layout(saddle), reduction.form
+    def __init__(self, options: Options) -> None:
+        self._options, self.notes = options, dict[str, object]()
+
+    def writes_out(self, dual: ExactDual) -> bool:
+        return dual.beats_rows()
+
+    def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
+        """A linear master is HiGHS's, twice. If that is not enough and no solver was named, it is Clarabel's."""
+        options, tries = self._options, len(turn.earlier)
+        if turn.iterations_used >= (options.max_iters or _MAX_ROUNDS):
+            return Outcome(cp.USER_LIMIT)
+        native = 2 if saddle.is_linear and options.solver in (None, cp.HIGHS) else 0
+        if tries >= native and native and (options.names_a_solver or len(saddle.whole)):
+            return None
+        if tries >= native and not saddle.terms:
+            return self._solve_once(saddle, turn, native)
+        if tries >= native + 2:
+            return None
+        try:
+            return self._generate_rows(saddle, turn, tries < native)
+        except SolverError:
+            if tries >= native or options.names_a_solver or len(saddle.whole):
+                raise
+            return self._generate_rows(saddle, turn, False)
+
+    def _generate_rows(self, saddle: SaddleProblem, turn: Turn, on_highs: bool) -> Outcome:
+        options, layout = self._options, Layout(saddle)
+        tol = max(options.tol / _TIGHTER ** min(len(turn.earlier), 2), 1e-14)
         master: Master = (
-            HighsMaster(layout, options.tol, boolean=form.boolean, integer=form.integer, options=options.solver_options)
-            if native
-            else CvxpyMaster(reduction, layout, options.solver, options.solver_options)
+            HighsMaster(layout, tol, options=options.solver_options)
+            if on_highs
+            else ConicMaster(layout, conic_solver(options, saddle, max_iters=None, verbose=False), tol)
         )
-        known = None
-        if start is not None:
+        known, start = None, turn.earlier[-1] if turn.earlier else turn.warm
+        if start is not None and len(start.terms) == len(saddle.terms):
             used = (state.rows[state.mass > 0] for state in start.terms)
             known = [term.retaken(rows)[0] for term, rows in zip(saddle.terms, used, strict=True)]
-        outcome = driver.solve(layout, master, run.effort, options.tol, options.max_iters or _MAX_ROUNDS, report, known)
-        run.notes["master_solver"] = master.name
+        rounds = (options.max_iters or _MAX_ROUNDS) - turn.iterations_used
+        outcome = driver.solve(layout, master, turn.effort, tol, rounds, turn.report, known)
+        self.notes["master_solver"] = master.name
         return outcome
 
-    return run("cutting_plane", reduction.saddle if native else reduction.terms_alone, solve)
+    def _solve_once(self, saddle: SaddleProblem, turn: Turn, skipped: int) -> Outcome | None:
+        """With no rows to generate, the first master is the whole problem."""
+        if len(turn.earlier) == skipped:
+            self._once = DualRoute(self._options, conic_solver(self._options, saddle, max_iters=None, verbose=False))
+            self._outcomes: list[Outcome] = []
+        if (outcome := self._once.solve(saddle, replace(turn, earlier=self._outcomes))) is None:
+            return None
+        self._outcomes.append(outcome)
+        self.notes["master_solver"] = self._once.solver_name
+        stopped = outcome.status == cp.USER_LIMIT and turn.effort.clock.remaining > 0
+        return replace(outcome, iterations=1, master_stopped=stopped)

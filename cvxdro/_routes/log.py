@@ -1,10 +1,11 @@
 """What ``verbose=True`` prints."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import cvxpy as cp
 
-from cvxdro._solvers.problem import Region, Term
+from cvxdro._ambiguity.base import AmbiguitySet
 
 _WIDTH = 79
 _COLUMNS = {
@@ -20,21 +21,21 @@ _COLUMNS = {
 
 
 class Log:
-    def __init__(self, verbose: bool, solver: str, sign: int) -> None:
+    def __init__(self, verbose: bool, sign: int) -> None:
         """`sign` is -1 if the user maximises."""
         self._verbose, self._sign, self._started = verbose, sign, False
-        self._banner("=", f"cvxdro: {solver}")
 
-    def problem(self, problem: cp.Problem, terms: Sequence[Term]) -> None:
+    def problem(self, solver: str, problem: cp.Problem, sets: Sequence[AmbiguitySet]) -> None:
+        if not self._verbose:
+            return
+        self._started = False
+        self._banner("=", f"cvxdro: {solver}")
         size = sum(variable.size for variable in problem.variables())
         self._line(
-            f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(terms)} worst cases."
+            f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(sets)} worst cases."
         )
-        for term in terms:
-            ambiguity = term.ambiguity
-            where = "a box" if isinstance(ambiguity.support, Region) else f"{len(ambiguity.support):,} points"
-            ball = "no ball" if ambiguity.transport is None else f"a ball around {len(ambiguity.weights):,} samples"
-            self._line(f"  on {where}, with {ball} and {ambiguity.features.size} moments")
+        for ambiguity, count in Counter(sets).items():
+            self._line(f"  {count} over {ambiguity!r}, on {ambiguity.xi.support!r}")
 
     def round(self, entry: dict[str, float]) -> None:
         shown = {key: column for key, column in _COLUMNS.items() if key in entry}
@@ -50,8 +51,7 @@ class Log:
         self._banner("-", "Summary")
         self._line(f"Problem status: {problem.status}")
         self._line(f"Optimal value: {problem.value if problem.value is not None else float('nan'):.6e}")
-        setup_time = problem.compilation_time if stats.setup_time is None else stats.setup_time
-        self._line(f"Compilation took {setup_time:.3e} seconds")
+        self._line(f"Compilation took {stats.setup_time:.3e} seconds")
         self._line(f"Solver took {stats.solve_time:.3e} seconds, for {stats.num_iters} iterations")
 
     def _banner(self, rule: str, title: str) -> None:

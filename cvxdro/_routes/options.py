@@ -80,3 +80,29 @@ def time_limit_option(solver: str, seconds: float) -> dict[str, Any] | None:
         group, name = _NESTED_TIME_LIMITS[solver]
         return {group: {name: seconds}}
     return {_TIME_LIMITS[solver]: seconds} if solver in _TIME_LIMITS else None
+
+
+def accuracy_options(solver: str, accuracy: float) -> dict[str, Any]:
+    """The arguments of ``solve()`` that ask a solver for a relative accuracy, as far as we know them."""
+    first_order, integer_gap = {"eps_abs": accuracy, "eps_rel": accuracy}, 10 * accuracy
+    known: dict[str, dict[str, Any]] = {
+        "CLARABEL": {"tol_gap_abs": accuracy / 1e3, "tol_gap_rel": accuracy, "tol_feas": accuracy},
+        "SCS": first_order,
+        "OSQP": first_order | {"max_iter": 200_000},
+        "HIGHS": {"mip_rel_gap": integer_gap, "mip_abs_gap": 0.0},
+        "GUROBI": {"MIPGap": integer_gap},
+        "COPT": {"RelGap": integer_gap},
+        "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": integer_gap}},
+        "MOSEK": {"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": integer_gap}},
+        "SCIPY": {"scipy_options": {"mip_rel_gap": integer_gap}},
+    }
+    return known.get(solver, {})
+
+
+def merged(*layers: dict[str, Any]) -> dict[str, Any]:
+    """A solver's options, with later layers overriding earlier ones, also inside a nested dict."""
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for name, value in layer.items():
+            result[name] = result.get(name, {}) | value if isinstance(value, dict) else value
+    return result

@@ -1,21 +1,20 @@
-"""What the two iterative methods share: the clock, the log, warm starts, and writing the answer back."""
+"""What our methods share: the clock, the log, warm starts, and reporting the answer."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro._cvxpy.compiled import solver_memory
-from cvxdro._errors import warn
-from cvxdro._reductions.saddle import Reduction
+from cvxdro._errors import SolverError, warn
+from cvxdro._routes.attempt import Attempt, Report, Route
+from cvxdro._routes.host import Host
 from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options
+from cvxdro._routes.write_back import write_back
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import Clock, OutOfTime
+from cvxdro._solvers.runtime import Clock
 
 
 class Run:
@@ -24,78 +23,90 @@ class Run:
     def __init__(self, problem: cp.Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         self.effort = Effort(Clock(options.time_limit), options.threads)
-        self.reduction = Reduction(problem)
-        self.notes: dict[str, Any] = {}  # for solver_stats.extra_stats
-        self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        self.host = Host(problem)
+        self._host_time, self._log = self.effort.clock.elapsed, Log(options.verbose, self.host.sign)
 
-    def __call__(
-        self,
-        method: str,
-        build: Callable[[Clock], SaddleProblem],
-        solve: Callable[[SaddleProblem, Callable[[dict[str, float]], None], Outcome | None], Outcome],
-    ) -> float:
-        """Build the saddle problem, solve it (from an earlier outcome, if asked), and store the answer."""
-        name, clock, memory = method.upper(), self.effort.clock, solver_memory(self.problem)
-        log = Log(self.options.verbose, name, self._sign)
-        saddle, setup_time = None, 0.0
-        with serial_blas():
-            try:
-                saddle, setup_time = build(clock), clock.elapsed
-                log.problem(self.problem, saddle.terms)
-                outcome = solve(saddle, log.round, memory.get(name) if self.options.warm_start else None)
-            except OutOfTime:
-                outcome = Outcome(cp.USER_LIMIT)
-            terms = [] if saddle is None else saddle.terms
-            reasons = (
-                case.why_inexact(k, t.ambiguity) for (case, k), t in zip(self.reduction.entries, terms, strict=False)
+    @serial_blas()
+    @np.errstate(all="ignore")
+    def attempt(self, route: Route, watch: Report = lambda entry: None) -> Attempt:
+        """Try a route, from this problem's last solve by it if a warm start is asked for."""
+
+        def report(entry: dict[str, float]) -> None:
+            self._log.round(entry)
+            watch(entry)
+
+        attempt, last = Attempt(self.host, route, self.effort, self.options.tol), None
+        self._log.problem(route.solver_name, self.problem, [place.case.ambiguity for place in self.host.places])
+        if self.options.warm_start and (last := solver_memory(self.problem).get(route.method)) is not None:
+            attempt.relaxation.resume(last[1])
+        return attempt.run(report, last and last[0])
+
+    @serial_blas()
+    @np.errstate(all="ignore")
+    def finish(self, attempt: Attempt, name: str, notes: dict[str, object]) -> float:
+        """Store an attempt's answer, and say what is wrong with it. `name` is the method that the user asked for."""
+        best, route, clock = attempt.best, attempt.route, self.effort.clock
+        if best.status is None and best.priced is None and not attempt.at_limit:
+            other = "another solver" if name == "dro" else 'method="dro"'
+            raise SolverError(f'method="{name}" has no answer: {best.failure}. Rescale the model, or try {other}.')
+        status = best.status or (cp.USER_LIMIT if attempt.at_limit else cp.OPTIMAL_INACCURATE)
+        if heuristic := self._why_heuristic(attempt):
+            notes = notes | {"inexact_pricing": f"The box was searched by a heuristic, because {heuristic}."}
+            status = {cp.OPTIMAL: cp.OPTIMAL_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}.get(status, status)
+        setup_time = self._host_time + attempt.setup_time
+        stats = {
+            "solver_name": route.solver_name,
+            "solve_time": clock.elapsed - setup_time,
+            "setup_time": setup_time,
+            "num_iters": attempt.iterations,
+            "extra_stats": {"method": route.method} | notes | route.notes | self._statistics(attempt, bool(heuristic)),
+        }
+        write_back(attempt, status, self.options.tol, stats, clock)
+        if best.priced is not None:
+            solver_memory(self.problem)[route.method] = replace(best.outcome, history=[]), attempt.relaxation.memory()
+        self._log.summary(self.problem)
+        if heuristic and status in (cp.OPTIMAL_INACCURATE, cp.UNBOUNDED_INACCURATE):
+            warn(
+                f"Solution may be inaccurate. {notes['inexact_pricing']} Each worst case is therefore a "
+                "lower bound on the true largest expected loss."
             )
-            reason = next(filter(None, reasons), None)
-            if reason is not None:
-                self.notes["inexact_pricing"] = f"The box was searched by a heuristic, because {reason}."
-                outcome = replace(
-                    outcome, status=cp.OPTIMAL_INACCURATE if outcome.status == cp.OPTIMAL else outcome.status
-                )
-            stats = {
-                "solver_name": name,
-                "solve_time": clock.elapsed - setup_time,
-                "setup_time": setup_time,
-                "num_iters": outcome.iterations,
-                "extra_stats": {"method": method} | self.notes | self._statistics(outcome),
-            }
-            self.reduction.store(terms, outcome, self.options.tol, stats, clock)
-        if outcome.terms and outcome.status in cp.settings.SOLUTION_PRESENT:
-            memory[name] = replace(outcome, solution=None, history=[])
-        log.summary(self.problem)
-        self._warn(method, outcome)
+        elif best.status is None:
+            warn(f'Solution may be inaccurate: method="{name}" {_complaint(attempt, name)}')
         return self.problem.value
 
-    def _statistics(self, outcome: Outcome) -> dict[str, Any]:
+    def _why_heuristic(self, attempt: Attempt) -> str | None:
+        places = attempt.relaxation.generated if attempt.iterations else []
+        return next(filter(None, (p.case.why_heuristic(k) for p in places for k in range(len(p.epigraphs)))), None)
+
+    def _statistics(self, attempt: Attempt, is_heuristic: bool) -> dict[str, object]:
         def for_user(measures: dict[str, float]) -> dict[str, float]:
-            if self._sign > 0 or not measures:
+            if self.host.sign > 0 or not measures:
                 return measures
             return measures | {"upper_bound": -measures["lower_bound"], "lower_bound": -measures["upper_bound"]}
 
-        points = sum(len(np.unique(state.rows.points, axis=0)) for state in outcome.terms)
-        final = dict(outcome.measures)
-        if outcome.status == cp.USER_LIMIT:  # an objective bounds the optimum only at a feasible point
-            if final.get("primal_residual", 0) > self.options.tol:
-                final["upper_bound"] = np.inf
-            if final.get("dual_residual", 0) > self.options.tol:
-                final["lower_bound"] = -np.inf
-        return for_user(final) | {"points": points, "history": list(map(for_user, outcome.history))}
+        verdict, final, history = attempt.best.verdict, {}, attempt.history
+        if attempt.best.priced is not None:
+            verdict = replace(verdict, upper_bound=np.inf) if is_heuristic else verdict
+            final = {name: getattr(verdict, name) for name in ("upper_bound", "lower_bound")}
+            final |= {"gap": verdict.gap(self.options.tol), "primal_residual": verdict.primal_residual}
+            final |= {"dual_residual": verdict.dual_residual}
+            progress = {"iterations": attempt.iterations, "time": self.effort.clock.elapsed, "rows": 0}
+            history = [*history[:-1], progress | (history[-1] if history else {}) | final]
+        points = sum(len(np.unique(state.rows.points, axis=0)) for state in attempt.best.outcome.terms)
+        return for_user(final) | {"points": points, "history": list(map(for_user, history))}
 
-    def _warn(self, method: str, outcome: Outcome) -> None:
-        gap = f" Its relative gap is {outcome.measures['gap']:.1e}." if outcome.measures else ""
-        if outcome.status == cp.USER_LIMIT:
-            found = "found no point" if outcome.x is None else "returns the best point so far"
-            limit, remedy = "its limit on time or iterations", "Raise time_limit or max_iters, or loosen tol."
-            if outcome.master_stopped:
-                limit, remedy = "a limit of the master's solver", "Raise that in solver_options, or try another solver."
-            warn(f'Solution may be inaccurate: method="{method}" reached {limit}, and {found}.{gap} {remedy}')
-        elif "inexact_pricing" in self.notes and outcome.status == cp.OPTIMAL_INACCURATE:
-            warn(
-                f"Solution may be inaccurate. {self.notes['inexact_pricing']} Each worst case is therefore a "
-                "lower bound on the true largest expected loss."
-            )
-        elif outcome.status == cp.OPTIMAL_INACCURATE:
-            warn(f"Solution may be inaccurate: the master solver could not reach tol.{gap} Try another solver.")
+
+def _complaint(attempt: Attempt, name: str) -> str:
+    best = attempt.best
+    if not attempt.at_limit:
+        if shortfall := next(
+            filter(None, (part.dual.shortfall() for part in attempt.relaxation.written.values())), None
+        ):
+            return f"could only bound the worst case, because {shortfall}: {best.failure}."
+        return f"could not reach tol: {best.failure}. Loosen tol" + ("." if name == "dro" else ', or try method="dro".')
+    found = "found no point" if best.priced is None else f"returns the best point so far: {best.failure}"
+    if attempt.master_stopped:
+        return (
+            f"reached a limit of the master's solver, and {found}. Raise that in solver_options, or try another solver."
+        )
+    return f"reached its limit on time or iterations, and {found}. Raise time_limit or max_iters, or loosen tol."

@@ -1,38 +1,54 @@
 """``prob.solve(method="spdhg")``."""
 
-from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 
+from cvxdro._duals.base import ExactDual
 from cvxdro._errors import SolverError
-from cvxdro._reductions.saddle import Reduction
-from cvxdro._routes.options import parse
+from cvxdro._routes.attempt import Turn
+from cvxdro._routes.options import Options, parse
 from cvxdro._routes.run import Run
 from cvxdro._solvers.problem import Outcome, SaddleProblem
 from cvxdro._solvers.spdhg import driver
 from cvxdro._solvers.spdhg.settings import Settings
 
+_TIGHTER = 10.0  # the tolerance is divided by this each time the judge turns an outcome down,
+_MOST_TRIES = 4  # up to so many runs
+
 
 def solve_spdhg(problem: cp.Problem, *args: Any, **given: Any) -> float:
-    return run_spdhg(Run(problem, parse("spdhg", args, given, without=("solver", "solver_options"))))
+    run = Run(problem, parse("spdhg", args, given, without=("solver", "solver_options")))
+    return run.finish(run.attempt(SpdhgRoute(run.options)), "spdhg", {})
 
 
-def refusal(reduction: Reduction) -> str | None:
+def refusal(program: SaddleProblem) -> str | None:
     """The part of a problem that SPDHG does not take, if there is one."""
-    if reduction.is_mixed_integer:
+    if len(program.whole):
         return "integer or boolean variables"
-    return f"the {' and '.join(reduction.form.other_cones)} cone" if reduction.form.other_cones else None
+    kinds = sorted({cone.kind for cone in program.other_cones})
+    return f"the {' and '.join(kinds)} cone" if kinds else None
 
 
-def run_spdhg(run: Run) -> float:
-    if (reason := refusal(run.reduction)) is not None:
-        raise SolverError(
-            f'This problem needs {reason}, which method="spdhg" does not take. Use method="cutting_plane".'
-        )
-    settings = Settings(run.options.tol, run.options.max_iters or Settings.max_iters, run.options.seed)
+class SpdhgRoute:
+    method, solver_name, takes_curves = "spdhg", "SPDHG", False
 
-    def solve(saddle: SaddleProblem, report: Callable[[dict[str, float]], None], start: Outcome | None) -> Outcome:
-        return driver.solve(saddle, settings, run.effort, report, start)
+    def __init__(self, options: Options) -> None:
+        self._options, self.notes = options, dict[str, object]()
 
-    return run("spdhg", run.reduction.saddle, solve)
+    def writes_out(self, dual: ExactDual) -> bool:
+        return dual.beats_rows()
+
+    def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
+        if (reason := refusal(saddle)) is not None:
+            raise SolverError(
+                f'This problem needs {reason}, which method="spdhg" does not take. Use method="cutting_plane".'
+            )
+        options, start = self._options, turn.earlier[-1] if turn.earlier else turn.warm
+        if len(turn.earlier) >= _MOST_TRIES or (turn.earlier and turn.earlier[-1].status != cp.OPTIMAL):
+            return None
+        if (epochs := (options.max_iters or Settings.max_iters) - turn.iterations_used) <= 0:
+            return Outcome(cp.USER_LIMIT)
+        settings = Settings(max(options.tol / _TIGHTER ** len(turn.earlier), 1e-14), epochs, options.seed)
+        start = start if start is not None and len(start.terms) == len(saddle.terms) else None
+        return driver.solve(saddle, settings, turn.effort, turn.report, start)

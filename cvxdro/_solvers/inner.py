@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._errors import SolverError, warn
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.price_search import Moves, best_plan
+from cvxdro._solvers.pricing.box import BoxSearch
 from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.pricing.pricer import search_for
 from cvxdro._solvers.pricing.sweep import PLAIN_PAIRS
 from cvxdro._solvers.problem import Ambiguity, Loss, Maxima, Outcome, Region, SaddleProblem, Term, TermState
 from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads
@@ -20,6 +24,7 @@ from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
 _UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off
 _HEURISTIC = 1e-6  # and where local ascent makes more accuracy pointless
+_FIXED = np.zeros(0)  # the decision of a loss that has none left
 
 
 @dataclass
@@ -45,6 +50,9 @@ class FixedLoss:
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         return self.loss.pieces(self.x) if self.loss else (np.zeros((1, self.dimension)), np.zeros(1))
 
+    def why_no_pieces(self) -> str | None:
+        return self.loss.why_no_pieces() if self.loss else None
+
     def maxima(self, x: Array) -> Maxima:
         assert self.loss is not None
         return self.loss.maxima(self.x)
@@ -66,11 +74,30 @@ def effort_for(ambiguity: Ambiguity, clock: Clock) -> Effort:
     return Effort(clock, default_threads(), compiled=points * len(ambiguity.weights) > PLAIN_PAIRS)
 
 
+class Priced(NamedTuple):
+    bound: float
+    levels: Array
+
+
+def price(loss: Loss, x: Array, ambiguity: Ambiguity, multipliers: Array, clock: Clock, repair: bool = True) -> Priced:
+    """The bound that any multipliers give, from one pass over the support. `repair` keeps mass from escaping."""
+    term, multipliers = fixed_term(loss, x, ambiguity), ambiguity.project(multipliers)
+    search, known = search_for(term, effort_for(ambiguity, clock)), term.rows(*ambiguity.anchors, _FIXED)
+    if repair and isinstance(search, BoxSearch):
+        multipliers = search.repair(_FIXED, multipliers)
+    levels = group_maxima(known.sample, known.values(_FIXED, multipliers), np.full(len(ambiguity.weights), -np.inf))
+    levels = search(_FIXED, multipliers, levels, 1).best
+    return Priced(ambiguity.bound(multipliers, levels), levels)
+
+
 def worst_case(
     loss: Loss, x: Array, ambiguity: Ambiguity, exact: bool, hint: tuple[Indices, Array] | None, clock: Clock
 ) -> TermState:
     """The largest expected loss at x, and a plan that attains it. `hint` holds moves to start from."""
     term = fixed_term(loss, x, ambiguity)
+    if exact and ambiguity.transport is not None and not ambiguity.features.size:
+        with serial_blas():
+            return _over_ball(term, effort_for(ambiguity, clock))
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
     layout = _layout(term)
     tol = _HEURISTIC if not exact else _EXACT if ambiguity.support.bounded else _UNBOUNDED
@@ -83,6 +110,26 @@ def worst_case(
     if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:
         warn(f"This worst case is only an upper bound, too high by up to {excess:.2g}. Try a narrower support.")
     return state
+
+
+def _over_ball(term: Term, effort: Effort) -> TermState:
+    ambiguity, search, values = term.ambiguity, search_for(term, effort), term.loss.at(_FIXED)
+    transport, weights, home = ambiguity.transport, ambiguity.weights, ambiguity.cheapest_moves()
+    assert transport is not None
+    term.loss.require_defined(home)
+    every = np.arange(len(weights))
+    home_values, home_costs = values(home), transport.cost(every, home)
+
+    def best_moves(price: float) -> Moves:
+        found, points = search(_FIXED, np.array([price]), home_values - price * home_costs, 1), home.copy()
+        sample, first = np.unique(found.sample, return_index=True)  # a sample's best move is listed first
+        points[sample] = found.points[first]
+        return Moves(points, float(weights @ values(points)), float(weights @ transport.cost(every, points)))
+
+    least = search.repair(_FIXED, np.zeros(1))[0] if isinstance(search, BoxSearch) else 0.0
+    cheapest = Moves(home, float(weights @ home_values), float(weights @ home_costs))
+    best = best_plan(best_moves, cheapest, weights, ambiguity.upper[-1], least)
+    return TermState(term.rows(best.sample, best.points, _FIXED), best.mass, np.array([best.price]), best.bound)
 
 
 def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermState:
@@ -105,7 +152,7 @@ def _layout(term: Term) -> Layout:
 def _only_term(outcome: Outcome) -> TermState:
     if outcome.status == "user_limit":
         raise OutOfTime
-    if not outcome.terms:
+    if not outcome.status.startswith("optimal"):
         raise SolverError(
             f"The program for the worst-case distribution came out {outcome.status}. The set is probably on the "
             "edge of being empty: loosen its bounds a little."

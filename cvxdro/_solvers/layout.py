@@ -1,6 +1,7 @@
 """The unknowns and the fixed rows of the finite program that a set of rows defines."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,7 @@ class Layout:
         self.shared = len(problem.c) + sum(term.ambiguity.size for term in problem.terms)
         self.slots: list[Slot] = []
         self.host = host = sp.coo_array(problem.A)
-        groups = np.array([1] * (problem.zero + problem.nonneg) + list(problem.second_order), np.intp)
-        self.leader = np.repeat(groups.cumsum() - groups, groups)  # each row's own number, or its cone's first
+        self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
         self.host_sizes = abs(sp.csr_array(problem.A))
         entries = [(host.row, host.col, host.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
@@ -61,6 +61,12 @@ class Layout:
             used |= problem.P.diagonal() != 0
         # The weight of each term that enters the objective linearly and appears nowhere else.
         self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
+
+    def program(self, matrices: Sequence[Any], rhs: Sequence[Array]) -> tuple[SaddleProblem, Indices]:
+        """The cone program with these further rows ``matrix @ u <= rhs``, and where each row is in it."""
+        count = len(self.problem.b)
+        matrix, b = sp.vstack([self.matrix[count:], *matrices], format="csr"), np.concatenate([self.rhs[count:], *rhs])
+        return replace(self.problem, terms=()).extended(SaddleProblem(self.cost, matrix, b, (), nonneg=len(b)))
 
     def sparse_rows(self, slot: Slot, rows: Rows) -> Any:
         """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""

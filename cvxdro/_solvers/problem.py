@@ -11,13 +11,15 @@ With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a t
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
+from cvxdro._solvers.cones import Cone, Cones
 from cvxdro._support.table import PointTable
 
 
@@ -49,6 +51,8 @@ class Loss(Protocol):
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         """Slopes and intercepts, if the loss is a maximum of few functions that are affine in xi."""
+
+    def why_no_pieces(self) -> str | None: ...
 
     def maxima(self, x: Array) -> Maxima:
         """The loss as a weighted sum of maxima of functions affine in xi. It must be one."""
@@ -96,6 +100,10 @@ class Region:
         return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
 
 
+class OwnPoints(PointTable):
+    """A support on which sample i can only be at point i, so that the worst case is the samples' average."""
+
+
 @dataclass(frozen=True)
 class Transport:
     """The cost of moving a sample to a point: ``distance ** order / unit``."""
@@ -134,6 +142,13 @@ class Ambiguity:
         if isinstance(self.support, Region):
             return iter([self.anchors[1]])
         return (points for _, points in self.support.chunks())
+
+    def cheapest_moves(self) -> Array:
+        """For each sample, the anchor that it costs least to move to."""
+        sample, points = self.anchors
+        cost = np.zeros(len(sample)) if self.transport is None else self.transport.cost(sample, points)
+        order = np.lexsort((cost, sample))
+        return points[order[np.unique(sample[order], return_index=True)[1]]]
 
     def usage(self, sample: Indices, points: Array) -> Array:
         moments = self.features(points)
@@ -217,7 +232,10 @@ class Term:
 
 @dataclass(frozen=True)
 class SaddleProblem:
-    """The rows of A are `zero` equalities, then `nonneg` inequalities, then the second-order cones."""
+    """The rows of A are `zero` equalities, `nonneg` inequalities, second-order cones, and then the other cones.
+
+    Without terms it is an ordinary cone program.
+    """
 
     c: Array
     A: Any
@@ -228,9 +246,53 @@ class SaddleProblem:
     zero: int = 0
     nonneg: int = 0
     second_order: Sequence[int] = ()
+    other_cones: Sequence[Cone] = ()
+    boolean: Sequence[int] = ()  # the unknowns that must be 0 or 1
+    integer: Sequence[int] = ()
+
+    @cached_property
+    def cones(self) -> Cones:
+        return Cones(self.zero, self.nonneg, self.second_order, self.other_cones)
+
+    @property
+    def whole(self) -> Indices:
+        """The unknowns that must be whole numbers."""
+        return np.array([*self.boolean, *self.integer], np.intp)
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.second_order or self.other_cones or (self.P is not None and self.P.nnz))
 
     def objective(self, x: Array) -> float:
         return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2) + self.offset)
+
+    def extended(self, more: "SaddleProblem") -> tuple["SaddleProblem", Indices]:
+        """This problem with the rows, the terms and the further unknowns of another, whose objective is left out.
+
+        Rows are sorted by kind of cone. The indices say where this problem's rows went, and then the other's.
+        """
+        size, parts = len(more.c), (self, more)
+        counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.other_cones)) for p in parts]
+        order = np.argsort(np.repeat(np.tile(np.arange(4), 2), np.ravel(counts)), kind="stable")
+        joined = replace(
+            self,
+            c=np.append(self.c, np.zeros(size - len(self.c))),
+            A=sp.vstack([widened(self.A, size), more.A], format="csr")[order],
+            b=np.append(self.b, more.b)[order],
+            terms=[*self.terms, *more.terms],
+            P=None if self.P is None else widened(widened(self.P, size).T, size),
+            zero=self.zero + more.zero,
+            nonneg=self.nonneg + more.nonneg,
+            second_order=[*self.second_order, *more.second_order],
+            other_cones=[*self.other_cones, *more.other_cones],
+        )
+        return joined, np.argsort(order)
+
+
+def widened(matrix: Any, columns: int) -> sp.csr_array:
+    """The matrix with columns of zeros appended."""
+    matrix = sp.csr_array(matrix)
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns))
 
 
 @dataclass
@@ -260,5 +322,4 @@ class Outcome:
     measures: dict[str, float] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
     memory: Any = None  # what the same solver needs to start from here, besides the terms
-    solution: Any = None  # a master's own form of x and y, if it has one
     master_stopped: bool = False  # at a limit of its own, with time to spare

@@ -25,6 +25,7 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._start = time.perf_counter()
         self._limit = np.inf if limit is None else limit
+        self._interrupted_at = np.inf
 
     @property
     def elapsed(self) -> float:
@@ -32,7 +33,16 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return self._limit - self.elapsed
+        return min(self._limit, self._interrupted_at) - self.elapsed
+
+    def interrupt(self) -> None:
+        """Act as if the limit had just been reached, until `resume`."""
+        self._interrupted_at = min(self._interrupted_at, self.elapsed)
+
+    def resume(self) -> bool:
+        """Undo an interruption, and say whether there was one, with time still left."""
+        was_interrupted, self._interrupted_at = self._interrupted_at < np.inf, np.inf
+        return was_interrupted and self.remaining > 0
 
     def check(self) -> None:
         if self.remaining < -_GRACE:

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active
+from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active, subexpressions
+from cvxdro._duals.quadratic import QuadraticDual
 from cvxdro._inputs import Array, as_number
 from cvxdro._modeling.graph import Nonlinear, Opaque, in_order
 from cvxdro._modeling.walk import abridged
@@ -16,6 +17,7 @@ from cvxdro._support.box import Box
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution, distribution_of
 from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.plain_check import check_plain_answer
 
 
 class WorstCaseExpectation(Atom):
@@ -58,7 +60,15 @@ class WorstCaseExpectation(Atom):
 
     def numeric(self, values: list[Any]) -> Any:
         case, x = self._case, self._case.decision(values)
-        return None if x is None else case.sign * self._each(lambda k: case.value(k, x), float)[()]
+        if x is None:
+            return None
+        value = case.sign * self._each(lambda k: case.value(k, x), float)[()]
+        check_plain_answer(lambda objective: [atom._case for atom in worst_cases(objective)])
+        return value
+
+    def _value_impl(self) -> Any:
+        """Unlike CVXPY's, it does not need a value for a CVaR's threshold."""
+        return self.numeric([arg.value for arg in self.args])
 
     def _each(self, compute: Callable[[int], Any], kind: type) -> Any:
         return np.array([compute(k) for k in range(self.size)], dtype=kind).reshape(self.shape)
@@ -145,6 +155,10 @@ class GeneralWorstCaseExpectation(ConicWorstCaseExpectation):
     cones = ("exponential", "semidefinite", "power")
 
 
+def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize) -> list[WorstCaseExpectation]:
+    return [node for node in subexpressions(root) if isinstance(node, WorstCaseExpectation)]
+
+
 def atom_for(case: WorstCase) -> WorstCaseExpectation:
     """The case as an atom of the first type that covers the cones of its dual."""
     if not (atoms := dual_atoms(case)):
@@ -165,4 +179,8 @@ def dual_atoms(case: WorstCase) -> list[type]:
             found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]
     if isinstance(xi.support, Box) and ball is not None and ball.norm == 2 and xi.size > 1:
         found += cp.norm(cp.Variable(2)).atoms()
+    if isinstance(xi.support, Box) and isinstance(case.dual if ball and ball.order == 2 else None, QuadraticDual):
+        found += (
+            cp.lambda_max(cp.Variable((2, 2))) if case.dual.needs_matrices() else cp.square(cp.Variable())
+        ).atoms()
     return found

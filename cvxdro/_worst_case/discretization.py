@@ -15,6 +15,7 @@ from cvxdro._inputs import Array
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
 from cvxdro._solvers.problem import Region
+from cvxdro._solvers.runtime import Clock
 from cvxdro._support.box import Box, Support
 from cvxdro._support.covering import covering_radius, enclosing_box
 from cvxdro._worst_case.box_bound import Budget, bound_on_box
@@ -62,11 +63,14 @@ class DiscretizationError:
     def _entry(
         self, case: WorstCase, entry: int, x: Array, lipschitz: float | None, budget: Budget
     ) -> tuple[float, bool]:
-        ambiguity, loss, multipliers = (case.ambiguity._resolve(), case.losses[entry], case.multipliers(entry, x))
+        ambiguity, loss, (x, multipliers) = case.ambiguity._resolve(), case.losses[entry], case.dual_point(entry, x)
         lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
         region = Region(lower, upper, np.ptp(case.ambiguity._table().probes, axis=0).max() or 1.0)
         reason = why_inexact(loss, ambiguity, region)
         if isinstance(self._support, Box):
+            if case.dual is not None:
+                loose = case.dual.shortfall() and case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
+                return max(loose or 0.0, 0.0), not loose
             if reason is not None:
                 raise ValueError(
                     f"This box was searched by a heuristic, because {reason}, so there is no bound. "

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._inputs import Array, Names, column_labels, group_sums, make_frame
-from cvxdro._solvers.problem import Ambiguity, Rows
+from cvxdro._solvers.problem import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,36 +50,6 @@ class Distribution:
 
     def _rows(self) -> Array:
         return self.points.reshape(len(self.points), -1)
-
-
-def normalised(ambiguity: Ambiguity, rows: Rows, mass: Array, noise: float) -> tuple[Rows, Array] | None:
-    """The rows with mass, scaled to add up to each sample's weight. None if a sample has none."""
-    total = group_sums(rows.sample, mass, len(ambiguity.weights))
-    kept = mass * rows.stretch > noise * total[rows.sample]
-    rows, mass = rows[kept], mass[kept]
-    total = group_sums(rows.sample, mass, len(ambiguity.weights))
-    return (rows, mass * (ambiguity.weights / total)[rows.sample]) if total.all() else None
-
-
-def polished(ambiguity: Ambiguity, rows: Rows, mass: Array) -> Array | None:
-    """The nearest plan on the same moves that meets the set's bounds to rounding error, if there is one.
-
-    A first-order solver leaves the bounds violated by about its tolerance. One weighted least-squares step
-    removes that, and keeps each sample's total.
-    """
-    usage = ambiguity.usage(rows.sample, rows.points)
-    used = mass @ usage
-    tight = (used < ambiguity.lower + 1e-5) | (used > ambiguity.upper - 1e-5)
-    means = sp.csr_array((mass / ambiguity.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
-    centred = (usage - means[rows.sample])[:, tight] * np.sqrt(mass)[:, None]
-    missing = (np.clip(used, ambiguity.lower, ambiguity.upper) - used)[tight]
-    mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
-    used = mass @ usage
-    return (
-        mass
-        if mass.min() > 0 and np.all(np.abs(used - np.clip(used, ambiguity.lower, ambiguity.upper)) < 1e-11)
-        else None
-    )
 
 
 def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distribution:

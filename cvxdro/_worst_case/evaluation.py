@@ -1,150 +1,217 @@
 """A worst case at given values of the variables, computed once and reused."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxdro._ambiguity.base import AmbiguitySet
-from cvxdro._errors import warn
-from cvxdro._inputs import Array, as_floats, group_sums
+from cvxdro._cvxpy.compiled import IdReserve
+from cvxdro._duals.base import ExactDual, LossAndSet
+from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
+from cvxdro._errors import SolverError, warn
+from cvxdro._inputs import Array, as_floats
 from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.graph import scale
-from cvxdro._modeling.loss import GraphLoss, entry_losses
-from cvxdro._modeling.reading import Reading
+from cvxdro._modeling.walk import abridged
 from cvxdro._solvers import inner
 from cvxdro._solvers.blas import serial_blas
-from cvxdro._solvers.pricing.box import why_inexact
-from cvxdro._solvers.problem import Ambiguity, Region, Rows, TermState
+from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
+from cvxdro._solvers.problem import Region, TermState
 from cvxdro._solvers.runtime import Clock
-from cvxdro._worst_case.distribution import normalised, polished
+from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
+from cvxdro._worst_case.tail import Tail, least_over_threshold, quantile
 
-# A first-order solver leaves less than 1e-7 of a sample's weight on rows that have none. But with hundreds of such
-# rows, dropping them all can cost more than the tolerance.
-_NOISE_LEVELS = (1e-7, 1e-9)
+_PROBES = 32  # anchors at which the size of a loss is measured
+_LEVEL = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What is known about one entry. `accuracy` is None while `state.bound` is only an upper bound."""
+    """One entry's value at the decision x, which differs from the one asked about at most in a CVaR's threshold.
 
-    state: TermState
-    accuracy: float | None
+    `tol` is zero if the worst case was solved for itself. Otherwise it is a solver's, which may have left a `state`.
+    """
+
+    value: float
+    x: Array
+    tol: float
+    state: TermState | None
 
 
-class WorstCase:
-    """``max over the set of E[sign * loss]``, entry by entry. Every copy of an atom shares one of these."""
+@dataclass
+class Memo:
+    """What is known at the values of the variables and parameters that `key` stands for."""
 
-    def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int) -> None:
-        self.reading = reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
-        self.loss, self.ambiguity, self.sign = loss, ambiguity, sign
-        self.root = reading.root if sign > 0 else scale(reading.root, -1)
-        self.variables = reading.variables
-        self.parameters = list({id(p): p for p in reading.parameters + ambiguity._parameters()}.values())
-        self.memo: tuple[bytes, dict[int, Answer]] = b"", {}
+    key: bytes = b""
+    answers: dict[int, Answer] = field(default_factory=dict)
+    hints: dict[int, TermState] = field(default_factory=dict)  # a solver's rows, to start a search from
+
+
+class WorstCase(LossAndSet):
+    """Every copy of an atom shares one of these. With a `tail`, the value is the least over its threshold."""
+
+    def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int, tail: Tail | None = None) -> None:
+        super().__init__(loss, ambiguity, sign)
+        self.tail, self.memo, self._ids = tail, Memo(), IdReserve()
+        sizes = [variable.size for variable in self.variables]
+        self._is_threshold = np.repeat([bool(tail) and v is tail.threshold for v in self.variables], sizes).astype(bool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "dual"}  # its graphs may be deep
 
     @cached_property
-    def losses(self) -> list[GraphLoss]:
-        return entry_losses(self.root, self.variables, self.ambiguity.xi.size)
+    def dual(self) -> ExactDual | None:
+        """For its formulas. A program that holds the dual needs one of its own."""
+        return smallest_dual(self)
 
-    def decision(self, values: list[Any] | None = None) -> Array | None:
-        """The variables' values in one vector, or None if one has no value."""
-        values = [variable.value for variable in self.variables] if values is None else values[: len(self.variables)]
-        if any(value is None for value in values):
-            return None
-        return np.concatenate([np.zeros(0), *(as_floats(value, "A variable's value").ravel() for value in values)])
+    def decision(self, values: list[ArrayLike | None] | None = None) -> Array | None:
+        """The variables' values in one vector, or None if one has no value. A threshold needs none."""
+        values = [variable.value for variable in self.variables] if values is None else values
+        parts = [np.zeros(0)]
+        for variable, value in zip(self.variables, values, strict=False):
+            if value is None and not (self.tail and variable is self.tail.threshold):
+                return None
+            parts.append(
+                np.full(variable.size, np.nan) if value is None else as_floats(value, "A variable's value").ravel()
+            )
+        return np.concatenate(parts)
 
     def value(self, entry: int, x: Array) -> float:
-        answer = self._answers(x).get(entry)
-        if answer is None or answer.accuracy is None:
-            if not self._in_domain(entry, x):
-                return np.nan
-            answer = self.solve(entry, x, Clock())
-        return answer.state.bound
+        if entry not in (answers := self._memo_at(x).answers) and not self._in_domain(entry, x):
+            return np.nan
+        return (answers.get(entry) or self.solve(entry, x, Clock())).value
 
     @serial_blas()
-    def plan(self, entry: int, x: Array) -> tuple[Rows, Array]:
-        """Moves and their masses: the solver's if they can be made exact, since x is optimal against those."""
-        if np.isnan(self.value(entry, x)):
-            raise ValueError(f"The loss {self.loss} is not defined on the whole support at the variables' values.")
-        ambiguity, answer = self.ambiguity._resolve(), self._answers(x)[entry]
-        if answer.accuracy:
-            for rows, rough in _plans(ambiguity, answer.state):
-                mass = polished(ambiguity, rows, rough)
-                if mass is not None and self._attains(entry, x, rows, mass, answer):
-                    return rows, mass
-            answer = self.solve(entry, x, Clock())
-        plan = normalised(ambiguity, answer.state.rows, _with_light_samples(ambiguity, answer.state), 1e-11)
-        assert plan is not None
-        return plan
+    def plan(self, entry: int, x: Array) -> Plan:
+        """A member that attains the value: the solver's if it can be made exact, since x is optimal against that."""
+        answer, ambiguity = self._answer(entry, x), self.ambiguity._resolve()
+        if answer.tol and answer.state is not None:
+            for rough in rough_plans(ambiguity, answer.state):
+                if (plan := polished(ambiguity, rough)) is not None and self._attains(entry, plan, answer):
+                    return plan
+        state = (self.solve(entry, x, Clock()) if answer.tol else answer).state
+        assert state is not None
+        return exact_plan(ambiguity, state)
 
-    def multipliers(self, entry: int, x: Array) -> Array:
-        self.value(entry, x)
-        return self._answers(x)[entry].state.multipliers
+    def dual_point(self, entry: int, x: Array) -> tuple[Array, Array]:
+        """The decision with its best threshold, and the set's multipliers there."""
+        answer = self._answer(entry, x)
+        answer = answer if answer.state is not None else self.solve(entry, x, Clock())
+        assert answer.state is not None
+        return answer.x, answer.state.multipliers
 
-    def remember(self, entry: int, x: Array, ambiguity: Ambiguity, state: TermState, tol: float | None) -> bool:
-        """Keep a solver's result, and say whether its plan shows its bound to be the value, within `tol`.
+    def remember(self, entry: int, answer: Answer) -> None:
+        self._memo_at(answer.x).answers[entry] = answer
 
-        That fails for a term that does not bind, such as one in a slack constraint.
-        """
-        answer = Answer(state, tol)
-        settled = tol is not None and any(self._attains(entry, x, *plan, answer) for plan in _plans(ambiguity, state))
-        self._answers(x)[entry] = answer if settled else replace(answer, accuracy=None)
-        return settled
+    def learn(self, entry: int, x: Array, state: TermState, tol: float) -> None:
+        """Take a solver's bound as the value if its plan attains that. For a term that does not bind, it need not."""
+        answer = Answer(state.bound, x, tol, state)
+        self._memo_at(x).hints[entry] = state
+        if tol and any(self._attains(entry, plan, answer) for plan in rough_plans(self.ambiguity._resolve(), state)):
+            self.remember(entry, answer)
 
-    def solve(self, entry: int, x: Array, clock: Clock) -> Answer:
-        ambiguity, loss, answers = self.ambiguity._resolve(clock), self.losses[entry], self._answers(x)
-        reason = self.why_inexact(entry, ambiguity)
-        hint = None
-        if entry in answers:
-            rows = answers[entry].state.rows
-            hint = rows.sample, rows.points
-        state = inner.worst_case(loss, x, ambiguity, reason is None, hint, clock)
-        if reason is not None and hint is None:
-            warn(f"This worst case is a lower bound: the box is searched by a heuristic, because {reason}.")
-        answers[entry] = Answer(state, 0.0)
-        return answers[entry]
+    def knows(self, entry: int, x: Array) -> bool:
+        return entry in self._memo_at(x).answers
 
     def forget(self) -> None:
-        self.memo = b"", {}
+        self.memo = Memo()
 
-    def why_inexact(self, entry: int, ambiguity: Ambiguity) -> str | None:
-        support = ambiguity.support
-        return why_inexact(self.losses[entry], ambiguity, support) if isinstance(support, Region) else None
+    @serial_blas()
+    @np.errstate(all="ignore")
+    def solve(self, entry: int, x: Array, clock: Clock) -> Answer:
+        """Find the worst case at x exactly."""
+        ambiguity, loss, memo = self.ambiguity._resolve(clock), self.losses[entry], self._memo_at(x)
+        reason, hint = self.why_heuristic(entry), memo.hints.get(entry)
+        is_news = hint is None
 
-    def _answers(self, x: Array) -> dict[int, Answer]:
-        key = b"".join([x.tobytes(), *(parameter_value(parameter).tobytes() for parameter in self.parameters)])
-        memo = self.memo
-        if memo[0] != key:
-            self.memo = memo = key, {}
-        return memo[1]
+        def at(x: Array) -> TermState:
+            nonlocal hint
+            if self.dual is not None and (state := self.dual.worst(entry, x)) is not None:
+                return state
+            self.require_searchable()
+            start = None if hint is None else (hint.rows.sample, hint.rows.points)
+            hint = inner.worst_case(loss, x, ambiguity, reason is None, start, clock)
+            return hint
 
-    def _attains(self, entry: int, x: Array, rows: Rows, mass: Array, answer: Answer) -> bool:
-        assert answer.accuracy is not None
-        values, bound = self.losses[entry].at(x)(rows.points), answer.state.bound
+        if self.tail is None:
+            state = at(x)
+        else:
+            start = x if np.isfinite(x).all() else self.with_quantiles(x)
+            x, state = least_over_threshold(at, loss, start, self._threshold_of(entry), ambiguity)
+        if is_news and (reason or not state.exact):
+            why = f"the box is searched by a heuristic, because {reason}" if reason else why_no_exact_dual(self)
+            warn(f"This worst case is a lower bound: {why}.")
+        memo.answers[entry] = Answer(state.bound, x, 0.0, state)
+        return memo.answers[entry]
+
+    def with_quantiles(self, x: Array) -> Array:
+        """The decision with a good guess for each threshold."""
+        if self.tail is None:
+            return x
+        x, ambiguity = np.where(self._is_threshold, 0.0, x), self.ambiguity._resolve()
+        for entry, loss in enumerate(self.losses):
+            x[self._threshold_of(entry)] = quantile(loss, x, self._threshold_of(entry), self.tail.beta, ambiguity)
+        return x
+
+    def why_heuristic(self, entry: int) -> str | None:
+        """Why a search of the box may miss the worst point, if it may, and no formula makes up for that."""
+        ambiguity = self.ambiguity._resolve()
+        if not isinstance(ambiguity.support, Region) or self.dual is not None:
+            return None
+        return why_inexact(self.losses[entry], ambiguity, ambiguity.support)
+
+    def require_searchable(self) -> None:
+        ambiguity = self.ambiguity._resolve()
+        region = ambiguity.support
+        if isinstance(region, Region) and not region.bounded:
+            if not all(takes_unbounded(loss, ambiguity, region) for loss in self.losses):
+                raise SolverError(
+                    f"No method takes this model on an unbounded Box, because {why_no_exact_dual(self)}. "
+                    "Give the box finite bounds."
+                )
+
+    def magnitude(self, entry: int, x: Array) -> float:
+        """The size of the terms that add up to an entry's loss."""
+        points = self.ambiguity._resolve().anchors[1]
+        return self.losses[entry].magnitude(x, points[:: 1 + len(points) // _PROBES])
+
+    def usual_size(self) -> float:
+        """The loss's magnitude at the variables' values or at zero; if it has none at zero, at one."""
+        x = np.nan_to_num(self.decision())
+        here, zero, one = (max(self.magnitude(k, at) for k in range(self.root.size)) for at in (x, 0 * x, 0 * x + 1))
+        return max(here, np.nan_to_num(zero or one, posinf=0.0))
+
+    def _threshold_of(self, entry: int) -> int:
+        return int(np.flatnonzero(self._is_threshold)[entry])
+
+    def _answer(self, entry: int, x: Array) -> Answer:
+        if np.isnan(self.value(entry, x)):
+            raise ValueError(
+                f"The loss {abridged(self.loss)} is not defined on the whole support at the variables' values."
+            )
+        return self._memo_at(x).answers[entry]
+
+    def _memo_at(self, x: Array) -> Memo:
+        parts = [x[~self._is_threshold], *map(parameter_value, self.parameters)]
+        key, memo = b"".join(part.tobytes() for part in parts), self.memo
+        if memo.key != key:
+            self.memo = memo = Memo(key)
+        return memo
+
+    def _attains(self, entry: int, plan: Plan, answer: Answer) -> bool:
+        loss, (rows, mass) = self.losses[entry], plan
+        if self.tail and abs(mass @ loss.tangents(answer.x, rows.points)[1][:, self._threshold_of(entry)]) > _LEVEL:
+            return False
+        values = loss.at(answer.x)(rows.points)
         return bool(
-            abs(bound - mass @ values) <= 2 * answer.accuracy * max(abs(bound), float(mass @ np.abs(values)) / 10)
+            abs(answer.value - mass @ values) <= 2 * answer.tol * max(abs(answer.value), mass @ np.abs(values) / 10)
         )
 
     def _in_domain(self, entry: int, x: Array) -> bool:
-        loss = self.losses[entry]
+        loss, x = self.losses[entry], np.where(self._is_threshold, 0.0, x)
         if not np.isfinite(x).all():
             return False
         return not loss.has_domain or all(loss.in_domain(x, points) for points in self.ambiguity._resolve().chunks())
-
-
-def _plans(ambiguity: Ambiguity, state: TermState) -> Iterator[tuple[Rows, Array]]:
-    """A solver's plan without its noise, the sparsest first."""
-    return filter(None, (normalised(ambiguity, state.rows, state.mass, noise) for noise in _NOISE_LEVELS))
-
-
-def _with_light_samples(ambiguity: Ambiguity, state: TermState) -> Array:
-    """The masses, where a sample too light for the LP to see gets the cheapest of its moves."""
-    mass, rows = state.mass.copy(), state.rows
-    for i in np.flatnonzero(group_sums(rows.sample, mass, len(ambiguity.weights)) == 0):
-        own = np.flatnonzero(rows.sample == i)
-        mass[own[rows.coefficients[own, -1].argmax()]] = ambiguity.weights[i]
-    return mass

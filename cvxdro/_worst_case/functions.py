@@ -9,6 +9,7 @@ from cvxdro._cvxpy import with_args
 from cvxdro._inputs import as_number
 from cvxdro._worst_case.atom import WorstCaseExpectation, atom_for
 from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.tail import Tail
 
 
 def max_expectation(loss: cp.Expression, ambiguity: AmbiguitySet) -> WorstCaseExpectation:
@@ -47,23 +48,27 @@ def cvar_term(loss: cp.Expression, beta: float) -> cp.Expression:
     ``cp.cvar``. ``max_expectation(loss + cvar_term(loss, 0.8), P)`` is (5.19): one distribution serves
     both terms.
     """
-    beta, loss = as_number(beta, "beta"), _as_expression(loss)
-    if beta >= 1:
-        raise ValueError(f"beta must lie in [0, 1), but is {beta}. For the worst 5% of outcomes, pass 0.95.")
-    threshold = cp.Variable(loss.shape)
-    template = cp.pos(threshold)  # cp.pos checks its argument by recursion, which a deep loss would exhaust
-    return threshold + with_args(template, [loss - threshold, *template.args[1:]]) / (1 - beta)
+    return _tail(loss, beta).term
 
 
 def max_cvar(loss: cp.Expression, ambiguity: AmbiguitySet, beta: float) -> WorstCaseExpectation:
     """The worst-case conditional value at risk: ``max_expectation(cvar_term(loss, beta), ambiguity)``.
 
     ``max_cvar(g, P, 1 - epsilon) <= 0`` makes ``g <= 0`` hold with probability at least ``1 - epsilon`` under
-    every distribution in P. The atom contains the variable t of `cvar_term`. So its value is the worst-case
-    CVaR after a solve that minimises it, and an upper bound on that in a constraint that does not bind.
+    every distribution in P. The atom contains the variable t of `cvar_term`, but its value is the least over all t.
     """
     _require_set(ambiguity)
-    return max_expectation(cvar_term(loss, beta), ambiguity)
+    tail = _tail(loss, beta)
+    return atom_for(WorstCase(tail.term, ambiguity, 1, tail))
+
+
+def _tail(loss: cp.Expression, beta: float) -> Tail:
+    beta, loss = as_number(beta, "beta"), _as_expression(loss)
+    if beta >= 1:
+        raise ValueError(f"beta must lie in [0, 1), but is {beta}. For the worst 5% of outcomes, pass 0.95.")
+    threshold = cp.Variable(loss.shape)
+    template = cp.pos(threshold)  # cp.pos checks its argument by recursion, which a deep loss would exhaust
+    return Tail(threshold + with_args(template, [loss - threshold, *template.args[1:]]) / (1 - beta), threshold, beta)
 
 
 def _require_set(ambiguity: Any) -> None:

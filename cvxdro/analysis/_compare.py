@@ -11,9 +11,9 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
-from cvxdro._reductions.dual import worst_cases
-from cvxdro._reductions.saddle import require_solvable
+from cvxdro._routes.host import require_solvable
 from cvxdro._routes.options import METHODS, time_limit_option
+from cvxdro._worst_case.atom import worst_cases
 
 _FEASIBLE = 1e-6  # a point that violates a constraint by a larger share of its size cannot be the best
 

@@ -1,6 +1,8 @@
 """A linear master problem, kept in one HiGHS model so that each solve starts from the last basis."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.runtime import Clock, deferred_interrupt
@@ -21,13 +23,26 @@ _REMEDY = (
     "The loss or the moments probably span too many orders of magnitude. Drop remote points from the support, "
     "bound the variables, or try another method."
 )
-_NONE = np.zeros(0, np.intp)
+_LIMITS = ("kTimeLimit", "kIterationLimit", "kSolutionLimit", "kObjectiveBound", "kObjectiveTarget", "kMemoryLimit")
+_ENDS = {_STATUS.kOptimal: "optimal", _STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded"} | {
+    getattr(_STATUS, name): "user_limit" for name in _LIMITS
+}
 
 
 def _stop_if(pressed: threading.Event, event: Any) -> None:
     """Python sees Ctrl-C only while it runs, and HiGHS swallows an exception from a callback. So ask it to stop."""
     if pressed.is_set():
         event.interrupt()
+
+
+@contextmanager
+def _own_scheduler() -> Iterator[None]:
+    """The first run on a thread fixes HiGHS's number of threads there, and a later run that asks for another fails."""
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 class HighsMaster:
@@ -40,13 +55,12 @@ class HighsMaster:
         layout: Layout,
         tol: float,
         *,
-        boolean: Indices = _NONE,
-        integer: Indices = _NONE,
         limits: Array | None = None,
         options: dict[str, Any] | None = None,
     ) -> None:
         """`limits` bounds the magnitude of each unknown. `options` go to HiGHS."""
-        self._layout, self._whole = layout, np.r_[boolean, integer].astype(np.int32)
+        self._layout, self._whole = layout, layout.problem.whole.astype(np.int32)
+        self._options, boolean = options or {}, list(layout.problem.boolean)
         self._upper = np.full(layout.size, np.inf) if limits is None else limits.copy()
         self._lower = -self._upper
         self._lower[boolean], self._upper[boolean] = 0, 1
@@ -63,7 +77,7 @@ class HighsMaster:
             "mip_abs_gap": 0.0,
             "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge sets up afresh after every batch of rows
         }
-        for name, value in (defaults | (options or {})).items():
+        for name, value in (defaults | self._options).items():
             if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise ValueError(f"HiGHS does not accept {name}={value!r}. See its list of options.")
         self._pressed, self._interruptible = threading.Event(), False
@@ -83,14 +97,16 @@ class HighsMaster:
         # An inequality has no natural size but its largest term's; a distant bound must not set it.
         self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.problem.zero)
         if self._mixed:
-            self.enforce_integers()
+            self._mark_integers()
 
     def add(self, matrix: Any, rhs: Array, size: Array) -> None:
         self._add(matrix, rhs, 1 / size, 0)
 
-    def enforce_integers(self) -> None:
-        self._highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
-        self.relaxed = False
+    def enforce_integers(self) -> bool:
+        was_relaxed, self.relaxed = self.relaxed, False
+        if was_relaxed:
+            self._mark_integers()
+        return was_relaxed
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         lower, upper = self._lower, self._upper
@@ -103,22 +119,19 @@ class HighsMaster:
             self._set_cost(0 * self._layout.cost)
             status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
             self._set_cost(self._layout.cost)
-        ends = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded", _STATUS.kTimeLimit: "user_limit"}
-        if reach is not None:
-            del ends[_STATUS.kUnbounded]  # within a box, that can only come from rounding
-        if status != _STATUS.kOptimal and status not in ends:
+        if status not in _ENDS or (status == _STATUS.kUnbounded and reach is not None):  # in a box, that is rounding
             raise SolverError(
                 f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. {_REMEDY}"
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         mixed = self._mixed
-        if status != _STATUS.kOptimal and not (mixed and status == _STATUS.kTimeLimit and solution.value_valid):
-            return Step(ends[status])
+        if status != _STATUS.kOptimal and not (mixed and _ENDS[status] == "user_limit" and solution.value_valid):
+            return Step(_ENDS[status])
         u = np.array(solution.col_value) * self._scale
         if mixed:
             u[self._whole] = u[self._whole].round()
             value, bound = info.objective_function_value * self._objective, info.mip_dual_bound * self._objective
-            return Step(ends.get(status, "optimal"), u, None, value, open_gap=max(value - bound, 0.0))
+            return Step(_ENDS[status], u, None, value, open_gap=max(value - bound, 0.0))
         y = -np.array(solution.row_dual) * self._row_scale * self._objective
         return Step("optimal", u, y, info.objective_function_value * self._objective)
 
@@ -129,13 +142,17 @@ class HighsMaster:
             highs.cbSimplexInterrupt.subscribe(partial(_stop_if, self._pressed))
         for _ in range(2):
             # The simplex method's limit counts all runs so far.
-            highs.setOptionValue("time_limit", max(clock.remaining, 0.2) + (0 if self._mixed else highs.getRunTime()))
-            with deferred_interrupt(self._pressed):
+            seconds = min(max(clock.remaining, 0.2), self._options.get("time_limit", np.inf))
+            highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
+            with deferred_interrupt(self._pressed), _own_scheduler():
                 highs.run()
             if (status := highs.getModelStatus()) not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break
             highs.clearSolver()  # the old basis may have become singular
         return status
+
+    def _mark_integers(self) -> None:
+        self._highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
 
     @property
     def _mixed(self) -> bool:

@@ -1,9 +1,10 @@
 """What row generation needs from the solver it wraps."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.runtime import Clock
@@ -18,21 +19,24 @@ class Step:
     u: Array | None = None
     y: Array | None = None
     objective: float = np.nan
-    solution: Any = None  # the master's own form of the answer, if it has one
     open_gap: float = 0.0  # how far branch and bound stopped short of proving `objective` optimal
+    boxed: bool = False  # whether it was solved within a box, so that `objective` is no bound
 
 
 class Master(Protocol):
-    name: str
     relaxed: bool  # whether integer constraints are being left out for now
+
+    @property
+    def name(self) -> str: ...
 
     def start(self, units: Units) -> None:
         """Forget all added rows, and scale the problem by these units."""
 
-    def add(self, matrix: Any, rhs: Array, size: Array) -> None:
+    def add(self, matrix: sp.csr_array, rhs: Array, size: Array) -> None:
         """Add ``matrix @ u <= rhs``. `size` is the scale of each row's terms."""
 
-    def enforce_integers(self) -> None: ...
+    def enforce_integers(self) -> bool:
+        """Stop leaving out the integer constraints, and say whether that changes anything."""
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         """Solve, with ``|u| <= reach`` if that is given."""

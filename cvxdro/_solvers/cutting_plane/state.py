@@ -1,5 +1,7 @@
 """What row generation carries from one round to the next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxdro._solvers.cutting_plane.master import Master, Step
@@ -24,13 +26,13 @@ class State:
     def add(self, quotes: list[Quote]) -> None:
         self.scaled.add([quote.fresh for quote in quotes])
 
-    def rescaled(self, step: Step) -> bool:
+    def rescale(self, step: Step) -> bool:
         """Rescale the master if its solution calls for that. The points found so far then lose their rank."""
         if changed := self.scaled.rescaled(step):
             self._best_rank = (True, np.inf)
         return changed
 
-    def price(self, step: Step, boxed: bool) -> tuple[list[Quote], dict[str, float]]:
+    def price(self, step: Step) -> tuple[list[Quote], dict[str, float]]:
         assert step.u is not None
         mass = [self.scaled.mass(step, k) for k in range(len(self.scaled.rows))]
         for complete in (False, True):
@@ -45,19 +47,22 @@ class State:
             if error > self._full_below and any(len(quote.fresh) for quote in quotes):
                 return quotes, measures
         self._full_below = max(FULL_PASS_SHARE * min(error, 1), self._tol)
-        rank = (boxed, 0.0 if error <= self._tol else error)
+        rank = (step.boxed, 0.0 if error <= self._tol else error)
         if not self._master.relaxed and rank <= self._best_rank:
-            problem = self._layout.problem
             terms = [
                 TermState(r, y, q.multipliers, q.bound, q.exact)
                 for r, y, q in zip(self.scaled.rows, mass, quotes, strict=True)
             ]
-            y = None if step.y is None else step.y[: len(problem.b)]
-            self._best_rank = rank
-            self.best = Outcome(
-                step.status, step.u[: len(problem.c)], y, terms, measures=measures, solution=step.solution
-            )
-        return quotes, measures | ({"lower_bound": -np.inf} if boxed else {})
+            y = None if step.y is None else step.y[: len(self._layout.rhs)]
+            self._best_rank, self.best = rank, Outcome(step.status, step.u, y, terms, measures=measures)
+        return quotes, measures
+
+    def ended(self, step: Step) -> Outcome:
+        """The outcome when the master has no solution: the best point so far, or the rows that have none."""
+        if step.status == "user_limit":
+            return replace(self.best, status=step.status)
+        terms = [TermState(rows, np.zeros(len(rows)), np.zeros(0)) for rows in self.scaled.rows]
+        return Outcome(step.status, step.u, None, terms)
 
     def cuts_off_ray(self, step: Step) -> bool:
         """Whether a term fails much further along a distant solution's direction. If so, its rows are added."""
@@ -86,7 +91,7 @@ class State:
         error, open_gap = float(weight @ excess), step.open_gap + self.scaled.margin_cost(step, weight)
         return {
             "upper_bound": step.objective + error,
-            "lower_bound": step.objective - open_gap,
+            "lower_bound": -np.inf if step.boxed else step.objective - open_gap,
             "gap": units.relative_gap(error + open_gap, step.objective + error, self.scaled.first_scale),
             "primal_residual": float((excess / units.loss)[layout.direct == 0].max(initial=0)),
         }

@@ -9,15 +9,15 @@ from cvxdro._solvers.problem import Ambiguity, Loss, Region, Term, Transport
 
 # An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
 # missed by about the inverse of this, and rounding errors grow in proportion to it.
-_FAR = 1e8
+FAR = 1e8
 _BATCH_ENTRIES = 2**18
 
 
 def why_inexact(loss: Loss, ambiguity: Ambiguity, region: Region) -> str | None:
     """What keeps a box from being searched exactly, or None if nothing does."""
     transport, degree, scalar = ambiguity.transport, ambiguity.features.degree, len(region.lower) == 1
-    if loss.pieces(np.ones(loss.size)) is None:
-        return "the loss is not a maximum of few pieces that are affine in xi"
+    if reason := loss.why_no_pieces():
+        return reason
     if degree > (2 if scalar else 1):
         return "the set bounds moments beyond the " + ("second" if scalar else "mean of a vector")
     if transport is not None and transport.order != 1:
@@ -43,8 +43,8 @@ class BoxSearch:
         self._term, self._region, self._effort = term, region, effort
         centre = term.ambiguity.features.centre
         self._transport = term.ambiguity.transport or Transport(centre[None], 1.0, 1.0)
-        self._lower = np.where(np.isinf(region.lower), centre - _FAR * region.reach, region.lower)
-        self._upper = np.where(np.isinf(region.upper), centre + _FAR * region.reach, region.upper)
+        self._lower = np.where(np.isinf(region.lower), centre - FAR * region.reach, region.lower)
+        self._upper = np.where(np.isinf(region.upper), centre + FAR * region.reach, region.upper)
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
         slopes, heights, curvature = self._pieces(x, multipliers)

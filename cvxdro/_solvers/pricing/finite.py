@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._solvers.pricing.score import Score
+from cvxdro._solvers.pricing.score import HUGE, Score
 from cvxdro._solvers.pricing.sweep import points_per_call, sweep
 from cvxdro._solvers.problem import Term
 from cvxdro._solvers.runtime import Clock, in_order
@@ -145,6 +145,20 @@ class FiniteSearch:
             return toll
 
         return carry
+
+
+class OwnSearch:
+    """The search of a support on which each sample can only be at its own point."""
+
+    pool = None
+
+    def __init__(self, term: Term) -> None:
+        self._term = term
+
+    def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
+        sample, points = self._term.ambiguity.anchors
+        values = np.nan_to_num(self._term.loss.at(x)(points), nan=HUGE, posinf=HUGE)
+        return Found(np.maximum(values, level), sample[values > level], points[values > level])
 
 
 def _best_of_slices(values: Array, length: int) -> Indices:

@@ -8,8 +8,8 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices, Mask, group_maxima
 from cvxdro._solvers.pricing.ascent import AscentSearch
 from cvxdro._solvers.pricing.box import BoxSearch, takes_unbounded, why_inexact
-from cvxdro._solvers.pricing.finite import Effort, FiniteSearch
-from cvxdro._solvers.problem import Region, Rows, Term
+from cvxdro._solvers.pricing.finite import Effort, FiniteSearch, OwnSearch
+from cvxdro._solvers.problem import OwnPoints, Region, Rows, Term
 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
@@ -32,7 +32,7 @@ class Pricer:
 
     def __init__(self, term: Term, effort: Effort) -> None:
         self.term = term
-        self._search = _search(term, effort)
+        self._search = search_for(term, effort)
         self._wanted = max(_LEAST_WANTED, term.ambiguity.size + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
@@ -163,14 +163,16 @@ class Pricer:
         return fallback
 
 
-def _search(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSearch:
+def search_for(term: Term, effort: Effort) -> FiniteSearch | BoxSearch | AscentSearch | OwnSearch:
     support = term.ambiguity.support
+    if isinstance(support, OwnPoints):
+        return OwnSearch(term)
     if not isinstance(support, Region):
         return FiniteSearch(term, support, effort)
     if not support.bounded and not takes_unbounded(term.loss, term.ambiguity, support):
         raise SolverError(
-            "An unbounded box needs a Wasserstein ball of order 1, no moments beyond the mean, and a loss that "
-            'is a maximum of pieces affine in xi. Give the box finite bounds, and use method="spdhg".'
+            "This model has no exact treatment on an unbounded box, where a heuristic search cannot work either. "
+            "Give the box finite bounds."
         )
     return (AscentSearch if why_inexact(term.loss, term.ambiguity, support) else BoxSearch)(term, support, effort)
 

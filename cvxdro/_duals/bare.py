@@ -1,0 +1,78 @@
+"""A bounded box with no ball: the support function of each piece's slope, or each coordinate at its worse side."""
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._duals.algebra import Coefficients, magnitude, maxima, row_sums
+from cvxdro._duals.base import Emitted, StandIns, lifted
+from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.on_box import BoxDual
+from cvxdro._duals.separable import Split, by_coordinate
+from cvxdro._duals.writer import at_points
+from cvxdro._inputs import Array
+from cvxdro._modeling.graph import Node, add, scale
+from cvxdro._modeling.lift import nonzeros_per_point
+from cvxdro._solvers.problem import TermState
+from cvxdro._solvers.runtime import Clock
+
+_FEW_PIECES = 16  # for each entry; with more, finding the worst piece in each round is quicker than listing all
+
+
+class BareDual(BoxDual):
+    def suits_set(self) -> bool:
+        return self.case.ambiguity._ball is None and self.is_bounded
+
+    def refusal(self) -> str | None:
+        return None if self._split is not None else self.why_no_pieces()
+
+    def nonzeros(self) -> float:
+        if self._split is not None or self.case.root.degree <= 1:
+            return 2.0 * (nonzeros_per_point(self.case.root) + self.entries * self.dimension)
+        return 5.0 * self.piece_count * self.dimension
+
+    def beats_rows(self) -> bool:
+        return self._split is not None or self.piece_count <= _FEW_PIECES * self.entries
+
+    @property
+    def multipliers(self) -> list[cp.Variable]:
+        return self._moments.variables
+
+    def emit(self, stand_ins: StandIns) -> Emitted:
+        return self._moments.added_to(lifted(self._value, [], [], stand_ins), stand_ins)
+
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        ambiguity, shape = self.case.ambiguity._resolve(clock), (self.entries, self._moments.count)
+        gamma = np.zeros(shape) if multipliers is None else ambiguity.project(multipliers.reshape(shape))
+        levels = self.numbers(self._value, x, gamma.ravel())
+        return np.array([ambiguity.bound(row, level[None]) for row, level in zip(gamma, levels, strict=True)])
+
+    def worst(self, entry: int, x: Array) -> TermState | None:
+        if self._split is None:
+            return None
+        ends = self.function(self._split.summands, x)(np.array([self.lower, self.upper]))
+        low, high = ends[entry * self.dimension :][: self.dimension].T
+        return self.plan(entry, x, np.zeros(1, np.intp), np.where(high > low, self.upper, self.lower)[None], np.ones(1))
+
+    @cached_property
+    def _moments(self) -> MomentPrices:
+        return MomentPrices(self.case)
+
+    @cached_property
+    def _split(self) -> Split | None:
+        if self.has_moments or self.case.root.degree <= 1:
+            return None
+        return by_coordinate(self.case.root, (self.lower + self.upper) / 2)
+
+    @cached_property
+    def _value(self) -> Node:
+        if self._split is not None:
+            ends = at_points(self._split.summands, np.array([self.lower, self.upper]))
+            worse = maxima(ends, np.arange(ends.size) // 2, ends.size // 2)
+            return add([row_sums(worse, self.dimension), self._split.rest])
+        pieces, centre = self._moments.charged(*self.pieces), (self.lower + self.upper) / 2
+        coefficients = Coefficients(centre)
+        swings = scale(coefficients.slopes(pieces), np.tile(self.upper - centre, pieces.size))
+        tops = add([coefficients.heights(pieces), row_sums(magnitude(swings), self.dimension)])
+        return maxima(tops, self.pieces[1], self.entries)

@@ -1,0 +1,121 @@
+"""What an exact dual is: a convex program whose least value is the worst case."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._inputs import Array
+from cvxdro._modeling.evaluate import Folded, Values, evaluate
+from cvxdro._modeling.graph import Input, Node, in_order, scale
+from cvxdro._modeling.lift import Lift
+from cvxdro._modeling.loss import GraphLoss, entry_losses
+from cvxdro._modeling.reading import Reading
+from cvxdro._solvers.problem import TermState
+from cvxdro._solvers.runtime import Clock
+
+StandIns = dict[int, cp.Expression]  # from the id() of a variable or a parameter to what takes its place
+
+
+class LossAndSet:
+    """``max over the set of E[sign * loss]``, entry by entry. `root` is the graph of ``sign * loss``."""
+
+    def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int) -> None:
+        self.reading = reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
+        self.loss, self.ambiguity, self.sign = loss, ambiguity, sign
+        self.root = reading.root if sign > 0 else scale(reading.root, -1)
+        self.variables = reading.variables
+        self.parameters = list({id(p): p for p in reading.parameters + ambiguity._parameters()}.values())
+
+    @cached_property
+    def losses(self) -> list[GraphLoss]:
+        return entry_losses(self.root, self.variables, self.ambiguity.xi.size)
+
+
+@dataclass(frozen=True)
+class Emitted:
+    """A dual in CVXPY. `value` has one entry for each of the loss's."""
+
+    value: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+class ExactDual(ABC):
+    """One form of dual, for one worst case. Neither making it nor asking whether it applies touches the support."""
+
+    def __init__(self, case: LossAndSet) -> None:
+        self.case, self.entries, self.dimension = case, case.root.size, case.ambiguity.xi.size
+
+    @abstractmethod
+    def suits_set(self) -> bool:
+        """Whether the form is meant for this kind of set."""
+
+    @abstractmethod
+    def refusal(self) -> str | None:
+        """Why the form does not apply to a set that it suits, or None. The other members rely on None."""
+
+    @abstractmethod
+    def nonzeros(self) -> float:
+        """An estimate of its size."""
+
+    @abstractmethod
+    def emit(self, stand_ins: StandIns) -> Emitted: ...
+
+    @abstractmethod
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        """A true upper bound on each entry's worst case at x, over the whole support.
+
+        It is tight if the values of the `multipliers` are optimal. Without them, the form guesses.
+        """
+
+    @property
+    def multipliers(self) -> list[cp.Variable]:
+        """The variables of the dual that `bounds` needs."""
+        return []
+
+    def beats_rows(self) -> bool:
+        """Whether the iterative methods should take this form, and not generate rows."""
+        return True
+
+    def shortfall(self) -> str | None:
+        """Why the form may lie below the worst case at some decisions, if it may. `bounds` tells whether it does."""
+        return None
+
+    def weakness(self) -> str | None:
+        """Why a solver may miss the form's optimum whatever its status, if there is a known reason."""
+        return None
+
+    def worst(self, entry: int, x: Array) -> TermState | None:
+        """One entry's worst case and a plan that attains it, where the form knows better than a search."""
+        return None
+
+    def numbers(self, node: Node, x: Array, multipliers: Array | None = None) -> Array:
+        """The value of a graph without xi."""
+        return evaluate(node, np.zeros((1, 0)), self._inputs(node, x, multipliers))[:, 0]
+
+    def function(self, node: Node, x: Array, multipliers: Array | None = None) -> Folded:
+        """A graph as a function of points."""
+        return Folded(node, self._inputs(node, x, multipliers), self.dimension)
+
+    def _inputs(self, root: Node, x: Array, multipliers: Array | None) -> Values:
+        variables = [*self.case.variables, *([] if multipliers is None else self.multipliers)]
+        flat = np.concatenate([x, [] if multipliers is None else multipliers])[:, None]
+        parts = np.split(flat, np.cumsum([variable.size for variable in variables], dtype=np.intp))
+        known = {id(variable): part for variable, part in zip(variables, parts, strict=False)}
+        return {node: known[id(node.leaf)] for node in _variables([root])}
+
+
+def lifted(value: Node, nonpositive: Sequence[Node], zero: Sequence[Node], stand_ins: StandIns) -> Emitted:
+    """Graphs without xi as CVXPY expressions. A variable with no stand-in is the dual's own."""
+    own = {id(node.leaf): node.leaf for node in _variables([value, *nonpositive, *zero])}
+    lift = Lift(np.zeros((1, 0)), own | stand_ins)
+    constraints = [lift(node) <= 0 for node in nonpositive] + [lift(node) == 0 for node in zero]
+    return Emitted(cp.Expression.cast_to_const(lift(value)), constraints + lift.constraints)
+
+
+def _variables(roots: Sequence[Node]) -> list[Input]:
+    return [node for node in in_order(Node(0, roots)) if isinstance(node, Input) and node.has_variables]

@@ -1,0 +1,35 @@
+"""Choosing the smallest dual that applies."""
+
+from cvxdro._duals.bare import BareDual
+from cvxdro._duals.base import ExactDual, LossAndSet
+from cvxdro._duals.finite import FiniteDual
+from cvxdro._duals.lipschitz import LipschitzDual
+from cvxdro._duals.pieces import PiecesDual
+from cvxdro._duals.quadratic import QuadraticDual
+from cvxdro._duals.sample_average import SampleAverage
+from cvxdro._duals.separable import SeparableDual
+from cvxdro._support.box import Box, Support
+
+# For each kind of support. Of two forms of one size, the earlier is taken.
+_FORMS: dict[type, tuple[type[ExactDual], ...]] = {
+    Support: (FiniteDual,),
+    Box: (SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual),
+}
+
+
+def smallest_dual(case: LossAndSet) -> ExactDual | None:
+    """A new dual, with variables of its own. One that may fall short is taken only if no other applies."""
+    fitting = [dual for dual in _suited(case) if dual.refusal() is None]
+    if len(fitting) == 1:
+        return fitting[0]
+    return min(fitting, key=lambda dual: (dual.shortfall() is not None, dual.nonzeros()), default=None)
+
+
+def why_no_exact_dual(case: LossAndSet) -> str:
+    reasons = dict.fromkeys(str(dual.refusal() or dual.shortfall()) for dual in _suited(case))
+    return ", and ".join(reasons) or "the set has a ball of an order above 1, or no ball on an unbounded box"
+
+
+def _suited(case: LossAndSet) -> list[ExactDual]:
+    forms = next(forms for kind, forms in _FORMS.items() if isinstance(case.ambiguity.xi.support, kind))
+    return [dual for dual in (form(case) for form in forms) if dual.suits_set()]

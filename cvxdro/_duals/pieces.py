@@ -1,0 +1,172 @@
+"""An order-1 ball on a box, and a maximum of affine pieces: the dual of Mohajerin Esfahani and Kuhn (2018).
+
+For each sample s and each piece ``a . xi + b``, with multipliers p, q >= 0 on the finite sides of the box:
+
+    a . s + b + (upper - s) . p + (s - lower) . q <= level,      |a - p + q|_* <= price
+
+Bounds on the mean are affine in xi too, so their multipliers just shift a and b. Under the 1-norm, the best p and q
+are the same for all samples in the box, and they share them. Under another norm, a sample that gets no multipliers
+of its own stays where it is. That gives a lower bound, which is exact once those that want to move have theirs.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._duals.algebra import along_xi, maxima, norms, row_sums
+from cvxdro._duals.base import Emitted, StandIns
+from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.writer import Writer
+from cvxdro._inputs import DUAL_NORM, Array, Indices
+from cvxdro._modeling.graph import Input, Node, add, combine, scale, selector, take
+from cvxdro._solvers import inner
+from cvxdro._solvers.runtime import Clock
+
+_FEW_AXES = 12  # up to here, row generation approximates a norm well enough to beat multipliers for each sample
+_FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
+_SMALL = 5_000  # nonzeros, below which the form is quick whatever its shape
+_NEARLY = 0.99  # a sample that would move at this share of the price is likely to move soon
+
+
+class _Wall(NamedTuple):
+    """The upper (sign 1) or lower side of the box, on the axes where it is finite.
+
+    A multiplier is per `unit` of length, which makes it as large as the loss however distant the wall is.
+    """
+
+    sign: int
+    axes: Indices
+    place: Array
+    unit: Array
+
+
+class PiecesDual(AverageDual):
+    def suits_set(self) -> bool:
+        return self.has_ball_of_order(1)
+
+    def refusal(self) -> str | None:
+        return self.why_no_pieces()
+
+    def nonzeros(self) -> float:
+        sides = np.isfinite([self.lower, self.upper]).sum()
+        per_row = self.dimension + 2 if self._shares else 2 * self.dimension + 3 * sides
+        return self.piece_count * per_row * (len(self.samples.weights) + 3.0)
+
+    def beats_rows(self) -> bool:
+        if not self.is_bounded or self.nonzeros() <= _SMALL:
+            return True
+        return self.piece_count <= _FEW_PIECES * self.entries and (self._shares or self.dimension > _FEW_AXES)
+
+    def groups_well(self) -> bool:
+        return self.why_samples_outside() is None
+
+    @property
+    def multipliers(self) -> list[cp.Variable]:
+        return [self.price.leaf, *self._moments.variables, *(side.leaf for side in self._shared_sides if self._shares)]
+
+    @cached_property
+    def per_sample(self) -> Node:
+        return maxima(self._walled if self._shares else self._pieces, self.pieces[1], self.entries)
+
+    def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
+        samples = samples or replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
+        rows = 0 if samples.mobile is None else int(samples.mobile.sum()) * self._pieces.size
+        self._sides = self._new_sides(rows) if rows else self._shared_sides
+        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+
+    def nonnegative(self) -> list[Node]:
+        return [self.price, *self._sides]
+
+    def average(self, writer: Writer, samples: Samples) -> Node:
+        owner, mobile = self.pieces[1], samples.mobile
+        if mobile is None:
+            return writer.average(maxima(self._walled, owner, self.entries), samples.points, samples.weights)
+        points, count = samples.points[mobile], int(mobile.sum())
+        heights = [writer.at(self._pieces, points)]
+        for side, wall in zip(self._sides, self._walls, strict=True):
+            room = wall.sign * (wall.place - points[:, wall.axes]) / wall.unit
+            heights.append(row_sums(scale(side, np.tile(room.ravel(), len(owner))), len(wall.axes)))
+        levels = maxima(add(heights), (owner[:, None] * count + np.arange(count)).ravel(), self.entries * count)
+        moving = row_sums(scale(levels, np.tile(samples.weights[mobile], self.entries)), count)
+        if mobile.all():
+            return moving
+        return add([moving, writer.average(self.per_sample, samples.points[~mobile], samples.weights[~mobile])])
+
+    def least_prices(self, writer: Writer, samples: Samples) -> tuple[Node, Indices]:
+        piece = np.repeat(np.arange(self._pieces.size), 1 if samples.mobile is None else samples.mobile.sum())
+        if samples.mobile is None:
+            slopes: Node = writer.shortened(writer.coefficients.slopes(self._walled))
+        else:
+            slopes = writer.shortened(writer.coefficients.slopes(self._pieces))
+            slopes = take(slopes, piece[:, None] * self.dimension + np.arange(self.dimension))
+            slopes = add([slopes, *self._tilts(self._sides)])
+        return norms(slopes, self.dimension, DUAL_NORM[self.norm]), self.pieces[1][piece]
+
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        return np.array([self._priced(k, x, multipliers, 1.0, clock).bound for k in range(self.entries)])
+
+    def gains(self, x: Array, multipliers: Array) -> Array | None:
+        if self._shares:
+            return None
+        levels = [self._priced(k, x, multipliers, _NEARLY, Clock()).levels for k in range(self.entries)]
+        return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
+
+    def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
+        ambiguity, loss, count = self.case.ambiguity._resolve(clock), self.case.losses[entry], self._moments.count
+        if values is None:  # at this price nothing moves
+            pieces = loss.pieces(x)
+            assert pieces is not None
+            gamma, price = np.zeros(count), np.linalg.norm(pieces[0], DUAL_NORM[self.norm], axis=1).max()
+        else:
+            gamma, price = values[self.entries + entry * count :][:count], values[entry]
+        assert ambiguity.transport is not None
+        multipliers = np.append(gamma, share * price * ambiguity.transport.unit)
+        return inner.price(loss, x, ambiguity, multipliers, clock, repair=share == 1)
+
+    @cached_property
+    def _shares(self) -> bool:
+        return self.is_everywhere or (self.norm == 1 and self.why_samples_outside() is None)
+
+    @cached_property
+    def _moments(self) -> MomentPrices:
+        return MomentPrices(self.case)
+
+    @cached_property
+    def _pieces(self) -> Node:
+        return self._moments.charged(*self.pieces)
+
+    @cached_property
+    def _walls(self) -> list[_Wall]:
+        walls = []
+        for sign, side in ((1, self.upper), (-1, self.lower)):
+            if len(axes := np.flatnonzero(np.isfinite(side))):
+                farthest = np.abs(side[axes] - self.samples.points[:, axes]).max(0)
+                walls.append(_Wall(sign, axes, side[axes], np.where(farthest > 0, farthest, 1.0)))
+        return walls
+
+    def _new_sides(self, rows: int) -> list[Input]:
+        return [Input(cp.Variable(rows * len(wall.axes))) for wall in self._walls]
+
+    @cached_property
+    def _shared_sides(self) -> list[Input]:
+        return self._new_sides(self._pieces.size)
+
+    def _tilts(self, sides: list[Input]) -> list[Node]:
+        """``-p`` and ``q``, as rows of d slopes."""
+        tilts: list[Node] = []
+        for side, wall in zip(sides, self._walls, strict=True):
+            one_row = selector(wall.axes, self.dimension, -wall.sign / wall.unit).T
+            tilts.append(combine([(sp.kron(sp.eye_array(side.size // len(wall.axes)), one_row, "csr"), side)]))
+        return tilts
+
+    @cached_property
+    def _walled(self) -> Node:
+        """The pieces plus ``(upper - xi) . p + (xi - lower) . q``, with the shared multipliers."""
+        places = (wall.place @ selector(wall.axes, self.dimension) for wall in self._walls)
+        tilts = zip(self._tilts(self._shared_sides), places, strict=True)
+        return add([self._pieces, *(row_sums(along_xi(tilt, place), self.dimension) for tilt, place in tilts)])

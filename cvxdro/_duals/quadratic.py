@@ -1,0 +1,122 @@
+"""An order-2 ball on all of R^d, and a loss ``|A xi + b|^2 + q . xi + c``, where A, b, q and c depend on x.
+
+One square alone has the closed form ``(root mean square + radius * |a|_*)^2``. Otherwise, under the 2-norm, the
+largest gain of a move is a quadratic form in the sample. Its mean takes one linear matrix inequality, whose size does
+not depend on the number of samples.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._duals.algebra import Coefficients, norms
+from cvxdro._duals.base import Emitted, StandIns, lifted
+from cvxdro._duals.lipschitz import steepest_direction
+from cvxdro._duals.on_box import BallDual
+from cvxdro._duals.writer import split_by_degree
+from cvxdro._inputs import DUAL_NORM, Array
+from cvxdro._modeling.graph import Input, Node, Nonlinear, add, combine, nonlinear, scale, stack, take
+from cvxdro._modeling.rules import Power
+from cvxdro._solvers.problem import TermState
+from cvxdro._solvers.runtime import Clock
+
+
+class Squares(NamedTuple):
+    """``|bases|^2 + rest``, where both are affine in xi."""
+
+    bases: Node
+    rest: Node
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.bases.size == 1 and not self.rest.degree
+
+
+class QuadraticDual(BallDual):
+    def suits_set(self) -> bool:
+        return self.has_ball_of_order(2) and self.is_everywhere and not self.has_moments
+
+    def refusal(self) -> str | None:
+        if len(self._squares) < self.entries:
+            return "the loss is not a sum of squares of terms that are affine in xi, plus such a term"
+        if self.needs_matrices() and self.ball.norm != 2 and self.dimension > 1:
+            return "a quadratic loss other than one square needs a ball in the 2-norm"
+        return None
+
+    def needs_matrices(self) -> bool:
+        return not all(squares.has_closed_form for squares in self._squares)
+
+    def nonzeros(self) -> float:
+        return self.entries * (self.dimension + 1.0) ** (3 if self.needs_matrices() else 2)
+
+    def emit(self, stand_ins: StandIns) -> Emitted:
+        duals = [self._dual(squares, stand_ins) for squares in self._squares]
+        return Emitted(cp.hstack([dual.value for dual in duals]), [c for dual in duals for c in dual.constraints])
+
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        return np.array([self.worst(entry, x).bound for entry in range(self.entries)])
+
+    def worst(self, entry: int, x: Array) -> TermState:
+        squares, points, weights = self._squares[entry], self.samples.points, self.samples.weights
+        (A, b), (q, _) = (self.function(node, x).frontier[node] for node in squares)
+        radius, residuals = self.ball.radius_value(), points @ A.T + b.T
+        if squares.has_closed_form:
+            size = np.sqrt(weights @ residuals[:, 0] ** 2)
+            shares = residuals / size if size else np.ones((len(points), 1))
+            moves = radius * shares * steepest_direction(A[0], self.norm)
+        else:
+            moves = _trust_region(A.T @ A, residuals @ A + q / 2, weights, radius) if radius else 0 * points
+        return self.plan(entry, x, np.arange(len(points)), points + moves, weights)
+
+    def _dual(self, squares: Squares, stand_ins: StandIns) -> Emitted:
+        (bases, rest), d, points, weights = squares, self.dimension, self.samples.points, self.samples.weights
+        coefficients = Coefficients(weights @ points)
+        spread = np.linalg.qr(np.sqrt(weights)[:, None] * (points - coefficients.centre), "r")
+        moments = sp.block_diag([np.ones((1, 1)), spread], format="csr")  # its Gram matrix is that of (1, xi - centre)
+        residuals = combine([(sp.csr_array(sp.kron(sp.eye_array(bases.size), moments)), coefficients(bases))])
+        slopes, height = coefficients.slopes(bases), coefficients.heights(rest)
+        if squares.has_closed_form:
+            steepness = Input(cp.Variable(1))
+            root = add([norms(residuals, residuals.size, 2), self.times_radius(steepness)])
+            too_low = add([norms(slopes, d, DUAL_NORM[self.norm]), scale(steepness, -1.0)])
+            return lifted(add([nonlinear(Power(2), root), height]), [too_low], [], stand_ins)
+        parts = [residuals, self.times_radius(slopes), self.times_radius(coefficients.slopes(rest)), height]
+        data, ends = lifted(stack(parts), [], [], stand_ins), np.cumsum([0] + [part.size for part in parts])
+        m, k = bases.size, moments.shape[0]
+        U, A, q = (cp.reshape(data.value[ends[j] : ends[j + 1]], (n, -1), order="C") for j, n in enumerate((m, m, 1)))
+        gain, price, linear = cp.Variable((k, k)), cp.Variable(), np.eye(k, 1) @ q / -2  # a move's unit is the radius
+        matrix = cp.bmat([[gain, linear, U.T], [linear.T, price * np.eye(d), A.T], [U, A, np.eye(m)]])
+        symmetric = cp.upper_tri(gain) == cp.upper_tri(gain.T)
+        return Emitted(cp.trace(gain) + price + data.value[-1:], [matrix >> 0, symmetric, *data.constraints])
+
+    @cached_property
+    def _squares(self) -> list[Squares]:
+        return [squares for loss in self.case.losses if (squares := _as_squares(loss.root)) is not None]
+
+
+def _as_squares(root: Node) -> Squares | None:
+    (rest, curved), bases = split_by_degree(root), []
+    for matrix, child in zip(curved.matrices, curved.children, strict=True):
+        if not (isinstance(child, Nonlinear) and child.rule.degree == child.degree == 2 and matrix.data.min() >= 0):
+            return None
+        bases.append(scale(take(child.children[0], matrix.indices), np.sqrt(matrix.data)))
+    return Squares(stack(bases), rest) if bases else None
+
+
+def _trust_region(hessian: Array, pulls: Array, weights: Array, radius: float) -> Array:
+    """The moves, of mean square ``radius ** 2``, with the largest mean of ``move' H move + 2 pull . move``."""
+    values, vectors = np.linalg.eigh(hessian)
+    pulls, gaps = pulls @ vectors, values[-1] - values
+    sizes = np.sqrt(weights @ pulls**2)
+    high = float(np.linalg.norm(sizes)) / radius + 1e-200  # bisect for the price, less the largest eigenvalue
+    low = 1e-30 * high
+    for _ in range(64):
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (middle, high) if np.linalg.norm(sizes / (gaps + middle)) > radius else (low, middle)
+    moves = pulls / (gaps + high)
+    if sizes[-1] <= 1e-12 * sizes.max():  # nothing pulls along the top eigenvector, so the rest is spent there
+        moves[:, -1] = np.sqrt(max(radius**2 - weights @ (moves[:, :-1] ** 2).sum(1), 0))
+    return moves @ vectors.T

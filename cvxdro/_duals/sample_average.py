@@ -1,0 +1,40 @@
+"""A ball of radius zero holds the samples' distribution alone, whatever the loss."""
+
+import numpy as np
+
+from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.writer import Writer
+from cvxdro._inputs import Array, Indices
+from cvxdro._modeling.graph import Node, Opaque, constant, in_order
+from cvxdro._modeling.growth import is_convex_in_xi
+from cvxdro._solvers.problem import TermState
+from cvxdro._solvers.runtime import Clock
+
+
+class SampleAverage(AverageDual):
+    def suits_set(self) -> bool:
+        return self.has_ball_of_order(1) and self.ball.is_point
+
+    def refusal(self) -> str | None:
+        opaque = (node for node in in_order(self.case.root) if isinstance(node, Opaque) and node.degree)
+        if any(node.has_variables or node.has_parameters for node in opaque):
+            return "the loss has an atom without a batch rule"
+        return self.why_samples_outside()
+
+    @property
+    def per_sample(self) -> Node:
+        return self.case.root
+
+    def groups_well(self) -> bool:
+        return super().groups_well() and is_convex_in_xi(self.case.root)
+
+    def least_prices(self, writer: Writer, samples: Samples) -> tuple[Node, Indices]:
+        return constant([]), np.zeros(0, np.intp)
+
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        return self.average_at(x, None)
+
+    def worst(self, entry: int, x: Array) -> TermState:
+        points = self.samples.points
+        self.case.losses[entry].require_defined(points)
+        return self.plan(entry, x, np.arange(len(points)), points, self.samples.weights)

@@ -1,0 +1,88 @@
+"""What a point and its multipliers prove about a cone program. Each test is unchanged by a change of units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._inputs import Array
+from cvxdro._judge.multipliers import FEASIBLE, repaired
+from cvxdro._solvers.cones import Cones
+from cvxdro._solvers.problem import SaddleProblem
+
+_DECISIVE = 1e-9  # a certificate's objective must be this share of its terms, or it may be rounding
+_SNAPS = 20
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """`value` is minus infinity if no feasible multipliers were found. `terms` is the size of what adds up to it."""
+
+    value: float
+    residual: float
+    terms: float
+
+
+def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
+    """The dual objective at the feasible multipliers nearest to y."""
+    A, P = program.A, program.P
+    found = repaired(A, program.c, y, program.cones, P=P, x=x)
+    slope = np.zeros(len(x)) if P is None else P @ found.x
+    flows = (np.abs(program.c) + np.abs(slope) + np.abs(found.y) @ abs(A)) * np.abs(x)
+    terms = max(np.abs(program.b) @ np.abs(found.y), np.abs(program.c) @ np.abs(x), flows.max(initial=0) / 2)
+    if found.residual > FEASIBLE:
+        return LowerBound(-np.inf, found.residual, terms)
+    doubt = np.abs(program.c + slope + found.y @ A) @ np.abs(x) + found.outside @ np.abs(program.b - A @ x)
+    return LowerBound(float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual, terms)
+
+
+def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: float) -> float:
+    """The largest violation of a row, relative to its terms. `magnitudes` stands for ``abs(x)`` in those.
+
+    A row such as ``x >= 0`` at ``x = -1e-12`` has no terms but noise. If it is noise, the other rows do not mind
+    x being zero; so that is tried.
+    """
+    sizes, cones = abs(program.A), program.cones
+    x, pinned = x.copy(), magnitudes > np.abs(x)
+    terms, best = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), 1e-300), np.inf
+    for _ in range(_SNAPS):
+        relative = cones.violation(program.b - program.A @ x) / terms
+        best = min(best, float(relative.max(initial=0)))
+        homogeneous = (cones.norms(relative) > tol) & (cones.norms(program.b) == 0)
+        noise = (homogeneous @ sizes > 0) & (x != 0) & ~pinned
+        if not noise.any():
+            break
+        x[noise] = 0
+    return best
+
+
+def farkas_multipliers(program: SaddleProblem, y: Array) -> Array | None:
+    """Multipliers near y with ``A'y = 0`` and ``b.y = -1``, which prove that the rows have no solution."""
+    zero = np.zeros(len(program.c))
+    found = repaired(program.A, zero, y, program.cones, x=zero)
+    deficit, sizes = -(program.b @ found.y), np.abs(program.b)
+    holds = found.residual <= FEASIBLE and deficit > sizes @ (_DECISIVE * np.abs(found.y) + 10 * found.outside)
+    return found.y / deficit if holds else None
+
+
+def improving_ray(program: SaddleProblem, direction: Array) -> Array | None:
+    """A direction near this one along which every row keeps holding and the objective falls without end.
+
+    ``A d + s = 0`` with s in the cones is a system like the multipliers', so the same repair serves.
+    """
+    size, cones = len(direction), program.cones
+    rows = program.A if program.P is None else sp.vstack([program.A, program.P])
+    slacks = sp.eye_array(len(program.b) - cones.zero, rows.shape[0], k=cones.zero)
+    zero = np.zeros(rows.shape[0])
+    found = repaired(
+        sp.vstack([rows.T, slacks], format="csr"),
+        zero,
+        np.append(direction, -(program.A @ direction)[cones.zero :]),
+        Cones(size, cones.nonneg, cones.second_order, cones.others),
+        dual=False,
+        x=zero,
+    )
+    ray = found.y[:size]
+    curved_ok = (found.outside <= 1e3 * FEASIBLE * np.abs(found.y).max(initial=0)).all()
+    falls = -(program.c @ ray) > _DECISIVE * (np.abs(program.c) @ np.abs(ray))
+    return ray if found.residual <= FEASIBLE and curved_ok and falls else None

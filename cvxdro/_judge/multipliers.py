@@ -1,0 +1,111 @@
+"""Making a solver's multipliers exactly feasible, so that their objective is a true bound.
+
+A dual residual of 1e-8 proves nothing: if one column is in dollars and the next a ratio, or two are nearly parallel,
+a far better point may hide behind it. So the residual is removed, by the least relative change of the multipliers.
+That change is the same in any units. If none exists, there is no bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxdro._inputs import Array, group_maxima
+from cvxdro._solvers.cones import Cones
+
+FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
+_PASSES = 12
+_VANISHED = 1e-5  # a multiplier that one pass shrinks to this share was noise
+_OUTSIDE = 1e-5  # a share by which a curved cone's multiplier may stay outside it; the bound pays for that
+_UNUSED = 1e-4  # how readily a row without a multiplier gains one, beside a row that has one
+_RIDGE = 1e-14
+_REFINEMENTS = 6
+
+
+@dataclass(frozen=True)
+class Repaired:
+    """``cost + P x + A'y = 0``, up to `residual` times each column's terms. `outside` would take y into its cones."""
+
+    y: Array
+    x: Array
+    residual: float
+    outside: Array
+
+
+def repaired(
+    A: sp.csr_array, cost: Array, y: Array, cones: Cones, *, dual: bool = True, P: sp.csr_array | None = None, x: Array
+) -> Repaired:
+    """The multipliers nearest to y that lie in the cones' duals, or without `dual` in the cones, and balance `cost`."""
+    sizes, free = abs(A), np.arange(len(y)) < cones.zero
+    y, dropped = cones.entered(y, dual), np.zeros(len(y), bool)
+    for attempt in range(_PASSES + 1):
+        residual, flow = cost + y @ A, np.abs(cost) + np.abs(y) @ sizes
+        if P is not None:
+            residual, flow = residual + P @ x, flow + abs(P) @ np.abs(x)
+        error = float((np.abs(residual) / np.maximum(flow, 1e-300)).max(initial=0))
+        if error <= FEASIBLE / (1 if attempt else 100) or attempt == _PASSES or not np.isfinite(error):
+            break
+        before, room = cones.norms(y), _room(sizes, flow)
+        weights = np.maximum(before, np.where(free, room, _UNUSED * room if attempt > 1 else 0)) * ~dropped
+        stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
+        used = np.flatnonzero(weights)
+        weighted = sp.diags_array(weights[used]) @ A[used]
+        change, step = _least_change(weighted, None if P is None else stiffness * P, -residual)
+        y, x = y.copy(), x if P is None else x + stiffness * step
+        y[used] += weights[used] * change
+        inside = cones.entered(y, dual)
+        y = np.where(cones.norms(inside - y) > _OUTSIDE * cones.norms(y), inside, y)
+        vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * before)
+        y[vanished] = 0
+        dropped |= vanished & ~free
+    return Repaired(y, x, error if np.isfinite(error) else np.inf, np.abs(cones.entered(y, dual) - y))
+
+
+def _room(sizes: sp.csr_array, flow: Array) -> Array:
+    """For each row, the multiplier at which it would match the present terms of one of its columns."""
+    row = np.repeat(np.arange(sizes.shape[0]), np.diff(sizes.indptr))
+    terms = flow[sizes.indices]
+    strain = group_maxima(row, sizes.data / np.where(terms > 0, terms, np.inf), np.zeros(sizes.shape[0]))
+    return 1 / np.where(strain > 1e-150, strain, np.inf)
+
+
+def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tuple[Array, Array]:
+    """``B step`` and `step`, where ``(B'B + P) step = target``."""
+    diagonal = np.bincount(B.indices, B.data**2, B.shape[1]) + (0.0 if P is None else P.diagonal())
+    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    scaling = sp.diags_array(scale)
+    B, P, target = B @ scaling, None if P is None else scaling @ P @ scaling, target * scale
+    solve, step, change, missing = _factored(B, P), np.zeros(len(target)), np.zeros(B.shape[0]), target
+    for _ in range(_REFINEMENTS):
+        more = solve(missing)
+        trial = change + B @ more
+        left = target - trial @ B - (0.0 if P is None else P @ (step + more))
+        progress = np.linalg.norm(left) / (np.linalg.norm(missing) or 1)
+        if not progress < 1:
+            break
+        step, change, missing = step + more, trial, left
+        if progress > 0.9 or np.abs(left).max(initial=0) < 1e-14:
+            break
+    return change, step * scale
+
+
+def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Array]:
+    """A solver for ``B'B + P``, whose diagonal is one or zero, with a ridge that makes it definite."""
+    (height, width), lengths = B.shape, np.diff(B.indptr).astype(float)
+    long = lengths**2 > 20 * (B.nnz + width)  # such a row would fill the product, so it borders it instead
+    if (height + width / 3) * width**2 < 3e7 + 50 * (lengths[~long] ** 2).sum():
+        dense = B.toarray()
+        gram, ridge = dense.T @ dense + (0.0 if P is None else P.toarray()), _RIDGE
+        while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
+            ridge *= 100
+        return lambda target: lapack.dpotrs(root[0], target)[0]
+    gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)
+    system = sp.block_array([[gram if P is None else gram + P, B[long].T], [None, -sp.eye_array(int(long.sum()))]])
+    try:
+        factor = qdldl.Solver(sp.csc_matrix(sp.triu(system)), upper=True)
+    except (RuntimeError, ValueError):  # a pivot of exactly zero
+        return np.zeros_like
+    return lambda target: factor.solve(np.append(target, np.zeros(long.sum())))[:width]

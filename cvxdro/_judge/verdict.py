@@ -1,0 +1,184 @@
+"""Judging what a solver claims, on the user's model and in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices, group_maxima
+from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
+from cvxdro._solvers.conic import Clarabel, rescalings
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.problem import Outcome, SaddleProblem
+from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.units import measure_units
+
+_CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
+_NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
+_TERMS = 1e-3  # a worst case in a constraint counts as at least this share of its loss's terms
+_FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times its usual size
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The bounds are true, and infinite where nothing is proven. `value` is the objective at the point."""
+
+    value: float = np.inf
+    upper_bound: float = np.inf
+    lower_bound: float = -np.inf
+    primal_residual: float = np.inf
+    dual_residual: float = np.inf
+    least_size: float = 0.0  # of the value, as the gap sees it
+    zero: float = 0.0  # a value below this is zero
+
+    @property
+    def error(self) -> float:
+        return max(self.upper_bound, self.lower_bound) - min(self.value, self.lower_bound)
+
+    def gap(self, tol: float) -> float:
+        """Relative to the value, with the two exceptions that an optimal value of zero needs."""
+        if not np.isfinite(self.error):
+            return np.inf
+        ordinary = self.error / max(min(abs(self.upper_bound), abs(self.lower_bound)), self.least_size, 1e-300)
+        nothing = (abs(self.value) + self.error) / max(self.zero, 1e-300)
+        return float(nothing if nothing <= tol < ordinary else ordinary)
+
+    def failure(self, tol: float) -> str | None:
+        if self.value == np.inf:
+            return "no point was found at which every worst case is known to be finite"
+        if self.upper_bound == np.inf:
+            return f"the point violates a constraint by {self.primal_residual:.1e} of its terms"
+        if self.lower_bound == -np.inf:
+            return "the multipliers prove no lower bound, so a better point may exist"
+        return None if self.gap(tol) <= tol else f"its relative gap is {self.gap(tol):.1e}"
+
+    def with_bound_of(self, other: "Verdict") -> "Verdict":
+        """A lower bound holds whatever point it came with."""
+        if other.lower_bound <= self.lower_bound:
+            return self
+        return replace(self, lower_bound=other.lower_bound, dual_residual=other.dual_residual)
+
+
+class Judge:
+    """For one outcome of one solve.
+
+    `host` is the user's problem with an epigraph variable for each worst case, and `host_rows` are its rows in the
+    `saddle` problem that was solved. That must be a relaxation for a lower bound or an infeasibility to carry over.
+    """
+
+    def __init__(
+        self, host: SaddleProblem, host_rows: Indices, epigraphs: Indices, saddle: SaddleProblem, outcome: Outcome
+    ) -> None:
+        self._host, self._host_rows, self._epigraphs = host, host_rows, epigraphs
+        self._saddle, self._outcome = saddle, outcome
+
+    def point(self, u: Array, priced: Array) -> Array:
+        """The host's unknowns with true epigraphs. One that a row holds may keep a value above its worst case."""
+        used = np.bincount(self._host.A.indices, minlength=len(priced)) > 0
+        used |= False if self._host.P is None else self._host.P.diagonal() != 0
+        return np.where(used | (self._host.c == 0), np.maximum(u[: len(priced)], priced), priced)
+
+    def harm(self, u: Array, priced: Array) -> Array:
+        """For each unknown, how much of its rise to the priced bound shows in the objective or violates a row."""
+        host, x = self._host, np.minimum(self.point(u, priced), 1e150)
+        violated, entries = host.cones.norms(host.cones.violation(host.b - host.A @ x)), host.A.tocoo()
+        shown = group_maxima(entries.col, violated[entries.row] / np.abs(entries.data), np.zeros(len(x)))
+        shown[(host.c != 0) | (False if host.P is None else host.P.diagonal() != 0)] = np.inf
+        return np.clip(x - u[: len(x)], 0, shown)
+
+    def optimality(self, priced: Array, magnitudes: Callable[[], Array], tol: float, is_relaxation: bool) -> Verdict:
+        """`priced` has a bound on each worst case in its epigraph's place; `magnitudes` gives the size of its loss."""
+        assert self._outcome.x is not None
+        verdict, lower = self.feasibility(self._outcome.x, priced, magnitudes, tol), self._lower_bound()
+        verdict = replace(verdict, dual_residual=lower.residual, least_size=_CANCELLATION * lower.terms)
+        verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf)
+        return verdict if not tol < verdict.gap(tol) < np.inf else replace(verdict, zero=_NOTHING * self._usual_size)
+
+    def feasibility(self, u: Array, priced: Array, magnitudes: Callable[[], Array], tol: float) -> Verdict:
+        """The upper bound: the objective, and to first order what removing the violations would add to it."""
+        host, x = self._host, self.point(u, priced)
+        if not np.isfinite(x).all():
+            return Verdict()
+        sizes = np.abs(x)
+        sizes[self._epigraphs] = np.nextafter(sizes[self._epigraphs], np.inf)  # no worst case is noise
+        if (residual := primal_residual(host, x, sizes, tol)) > tol:
+            residual = primal_residual(host, x, np.maximum(sizes, _TERMS * magnitudes()), tol)
+        value, y = host.objective(x), self._outcome.y
+        doubt = 0.0 if y is None else np.abs(y[self._host_rows]) @ host.cones.violation(host.b - host.A @ x)
+        return Verdict(value, value + doubt if residual <= tol else np.inf, primal_residual=residual)
+
+    def infeasibility(self, clock: Clock) -> Array | None:
+        """Multipliers of the host's rows that prove it. Branch and bound has none, so its word is taken."""
+        program, places = self._program
+        y = None if self._outcome.y is None else farkas_multipliers(program, self._multipliers)
+        if y is None:
+            relaxed = replace(program, c=0 * program.c, P=None, boolean=(), integer=())
+            y = self._certificate(relaxed, "infeasible", lambda found: farkas_multipliers(program, found.y), clock)
+        if y is None:
+            return np.zeros(0) if len(program.whole) else None
+        return y[places[self._host_rows]]
+
+    def ray(self, clock: Clock) -> Array | None:
+        """A ray of the rows so far, so long that along it the objective falls by far more than its usual size."""
+        program = replace(self._program[0], boolean=(), integer=())
+        ray = None if self._outcome.x is None else improving_ray(program, self._outcome.x)
+        if ray is None:
+            ray = self._certificate(program, "unbounded", lambda found: improving_ray(program, found.x), clock)
+        return None if ray is None else ray * (_FURTHER * self._usual_size / -(program.c @ ray))
+
+    def holds_along(self, ray: Array, priced: Array, magnitudes: Callable[[], Array]) -> bool:
+        """Whether the whole model follows the ray, given its worst cases at the ray's end."""
+        host, x = self._host, self.point(ray, priced)
+        if not np.isfinite(x).all() or host.c @ x > host.c @ ray[: len(x)] / 2:
+            return False
+        sizes = np.maximum(np.abs(x), magnitudes())
+        excess = abs(host.A) @ (x - ray[: len(x)]).clip(0)
+        room = np.abs(host.b) + 1e-7 * host.cones.norms(abs(host.A) @ sizes)
+        return bool((np.minimum(excess, host.cones.violation(-(host.A @ x))) <= room).all())
+
+    def _certificate(
+        self, program: SaddleProblem, status: str, check: Callable[[Outcome], Array | None], clock: Clock
+    ) -> Array | None:
+        """Where a solver gives no evidence for its claim, Clarabel is asked for some."""
+        found: list[Outcome] = []
+        for rescaling in rescalings(program, found):
+            found.append(rescaling.solve(program, lambda scaled: Clarabel()(scaled, 1e-10, clock)))
+            if found[-1].status == status and (proof := check(found[-1])) is not None:
+                return proof
+        return None
+
+    def _lower_bound(self) -> LowerBound:
+        outcome = self._outcome
+        assert outcome.x is not None
+        if outcome.y is None:  # branch and bound
+            terms = float(np.abs(self._saddle.c) @ np.abs(outcome.x[: len(self._saddle.c)]))
+            return LowerBound(outcome.measures.get("lower_bound", -np.inf), 0.0, terms)
+        if len(outcome.terms) < len(self._saddle.terms):
+            return LowerBound(-np.inf, np.inf, 0.0)
+        return lower_bound(self._program[0], outcome.x, self._multipliers)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._saddle)
+
+    @cached_property
+    def _program(self) -> tuple[SaddleProblem, Indices]:
+        """The rows that the solver held, as a cone program. Tangents lie below the loss, so it is a relaxation."""
+        if not self._saddle.terms:
+            return self._saddle, np.arange(len(self._saddle.b))
+        held = list(zip(self._layout.slots, (state.rows for state in self._outcome.terms), strict=True))
+        return self._layout.program([self._layout.sparse_rows(*each) for each in held], [-r.constant for _, r in held])
+
+    @cached_property
+    def _multipliers(self) -> Array:
+        assert self._outcome.y is not None
+        y = np.empty(len(self._program[1]))
+        y[self._program[1]] = np.concatenate([self._outcome.y, *(state.mass for state in self._outcome.terms)])
+        return y
+
+    @cached_property
+    def _usual_size(self) -> float:
+        """Of the objective's terms, with the unknowns at zero."""
+        rows = [state.rows for state in self._outcome.terms]
+        return measure_units(self._layout, rows, [0 * r.constant for r in rows], 0 * self._saddle.c).objective

@@ -1,0 +1,206 @@
+"""One route's try at a problem: solve, judge, and go on until the answer holds or nothing more can be done."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._duals.base import ExactDual
+from cvxdro._duals.choose import smallest_dual
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array, Indices
+from cvxdro._judge.verdict import Judge, Verdict
+from cvxdro._modeling.walk import abridged
+from cvxdro._routes.host import Host, Place
+from cvxdro._routes.relaxation import Relaxation
+from cvxdro._solvers.pricing.finite import Effort
+from cvxdro._solvers.problem import Outcome, SaddleProblem
+from cvxdro._solvers.runtime import OutOfTime
+
+Report = Callable[[dict[str, float]], None]
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One call of a route's solver. `earlier` holds its outcomes on the same problem, which the judge turned down."""
+
+    effort: Effort
+    report: Report
+    iterations_used: int
+    earlier: list[Outcome]
+    warm: Outcome | None
+
+
+class Route(Protocol):
+    method: str
+    notes: dict[str, object]  # for ``extra_stats``
+    takes_curves: bool  # whether smooth losses may reach it as cones
+
+    @property
+    def solver_name(self) -> str: ...
+
+    def writes_out(self, dual: ExactDual) -> bool:
+        """Whether it takes this dual, and does not generate rows."""
+
+    def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
+        """None if it has nothing new to try."""
+
+
+@dataclass
+class Finding:
+    """A judged outcome. `status` is None if the claim did not hold, and `failure` then says why."""
+
+    status: str | None = None
+    failure: str = "no point was found"
+    outcome: Outcome = field(default_factory=lambda: Outcome(cp.USER_LIMIT))
+    verdict: Verdict = field(default_factory=Verdict)
+    priced: Array | None = None  # the host's unknowns with a bound on each worst case, if there is a point
+    y: Array | None = None  # the multipliers of the host's rows
+
+    def rank(self, tol: float) -> tuple[bool, float, float]:
+        """Feasible points by their value, and then the others by their violation."""
+        verdict = self.verdict
+        return self.priced is None, max(verdict.primal_residual, tol), verdict.upper_bound
+
+
+class Attempt:
+    def __init__(self, host: Host, route: Route, effort: Effort, tol: float) -> None:
+        self.host, self.route, self._effort, self._tol = host, route, effort, tol
+        duals = {place: dual for place in host.places if (dual := smallest_dual(place.case)) is not None}
+        taken = {place: dual for place, dual in duals.items() if route.writes_out(dual)}
+        self.relaxation = Relaxation(host, taken, takes_curves=route.takes_curves)
+        self.best, self.at_limit, self.master_stopped = Finding(), False, False
+        self.iterations, self.setup_time, self.history = 0, 0.0, list[dict[str, float]]()
+        self._epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in host.places)])
+
+    def run(self, report: Report, warm: Outcome | None) -> "Attempt":
+        try:
+            while self._solve_relaxation(report, warm):
+                warm = None
+        except OutOfTime:
+            self.at_limit = True
+        return self
+
+    def _solve_relaxation(self, report: Report, warm: Outcome | None) -> bool:
+        """Solve the problem as it stands, and say whether that has shown more of the model to be needed."""
+        clock, start = self._effort.clock, self._effort.clock.elapsed
+        saddle, host_rows = self.relaxation.saddle(clock)
+        self.setup_time += clock.elapsed - start
+        earlier: list[Outcome] = []
+        while (outcome := self._call(saddle, report, earlier, warm)) is not None:
+            judge = Judge(self.host.program, host_rows, self._epigraphs, saddle, outcome)
+            self.at_limit, self.master_stopped = outcome.status == cp.USER_LIMIT, outcome.master_stopped
+            if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+                finding = self._judge_divergence(judge, saddle, host_rows, outcome, report)
+            else:
+                finding = self._judge_point(judge, saddle, host_rows, outcome)
+            if finding is None:
+                return True
+            self._keep(finding)
+            if self.best.status or self.at_limit:
+                break
+            earlier.append(outcome)
+        return False
+
+    def _call(
+        self, saddle: SaddleProblem, report: Report, earlier: list[Outcome], warm: Outcome | None
+    ) -> Outcome | None:
+        def record(entry: dict[str, float]) -> None:
+            self.history.append(entry | {"iterations": self.iterations + entry["iterations"]})
+            report(self.history[-1])
+
+        outcome = self.route.solve(saddle, Turn(self._effort, record, self.iterations, earlier, warm))
+        self.iterations += 0 if outcome is None else outcome.iterations
+        return outcome
+
+    def _keep(self, finding: Finding) -> None:
+        """Hold the better point, with the better lower bound."""
+        if finding.status is None:
+            worse, finding = sorted((self.best, finding), key=lambda each: each.rank(self._tol), reverse=True)
+            finding = with_bound_of(finding, worse, self._tol)
+        self.best = finding
+
+    def _judge_point(self, judge: Judge, saddle: SaddleProblem, host_rows: Indices, outcome: Outcome) -> Finding | None:
+        """None if the point has shown what the relaxation lacks."""
+        if (u := outcome.x) is None:
+            return Finding(outcome=outcome)
+        relaxation, clock, is_relaxation = self.relaxation, self._effort.clock, self.relaxation.gives_bound
+        priced = relaxation.price(saddle, u, outcome.terms, clock)
+        magnitudes, y = partial(self._magnitudes, u), None if outcome.y is None else outcome.y[host_rows]
+        if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
+            verdict = judge.feasibility(u, priced, magnitudes, self._tol)
+            self._keep(Finding(None, str(verdict.failure(self._tol)), outcome, verdict, priced, y))
+            return None
+        verdict = judge.optimality(priced, magnitudes, self._tol, is_relaxation)
+        if outcome.status != cp.USER_LIMIT:
+            _require_domain(saddle, outcome, relaxation.generated)
+        failure = verdict.failure(self._tol)
+        return Finding(None if failure else cp.OPTIMAL, failure or "", outcome, verdict, priced, y)
+
+    def _judge_divergence(
+        self, judge: Judge, saddle: SaddleProblem, host_rows: Indices, outcome: Outcome, report: Report
+    ) -> Finding | None:
+        relaxation, clock = self.relaxation, self._effort.clock
+        if outcome.status != cp.UNBOUNDED and not relaxation.gives_bound:
+            relaxation.complete()
+            return None
+        if outcome.status != cp.UNBOUNDED and (y := judge.infeasibility(clock)) is not None:
+            if len(y) or outcome.status == cp.INFEASIBLE:
+                return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y if len(y) else None)
+        if outcome.status != cp.INFEASIBLE and (ray := judge.ray(clock)) is not None:
+            priced = relaxation.price(saddle, ray, None, clock)
+            if judge.holds_along(ray, priced, partial(self._magnitudes, ray)):
+                return self._unbounded_if_feasible(outcome, report)
+            if relaxation.refine(ray, priced, judge.harm(ray, priced), self._tol):
+                return None
+        if relaxation.complete():
+            return None
+        return Finding(failure=f"the solver called the problem {outcome.status}, which its evidence does not prove")
+
+    def _unbounded_if_feasible(self, outcome: Outcome, report: Report) -> Finding:
+        """A ray proves unboundedness only beside a feasible point."""
+        if not self.host.program.c.any():
+            return Finding()
+        search = Attempt(self.host.without_objective(), self.route, self._effort, self._tol).run(report, None)
+        self.at_limit, self.iterations = search.at_limit, self.iterations + search.iterations
+        if search.best.verdict.upper_bound < np.inf:
+            return Finding(cp.UNBOUNDED, "", outcome, Verdict(-np.inf, -np.inf))
+        if search.best.status == cp.INFEASIBLE:
+            return search.best
+        return Finding(failure="the problem is unbounded if it is feasible, but no feasible point was found")
+
+    def _magnitudes(self, u: Array) -> Array:
+        """The size of each worst case's loss, in its epigraph's place."""
+        sizes = np.zeros(len(self.host.program.c))
+        for place in self.host.places:
+            sizes[place.epigraphs] = [place.case.magnitude(k, place.decision(u)) for k in range(len(place.epigraphs))]
+        return np.nan_to_num(sizes, posinf=0.0)
+
+
+def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:
+    """A finding that did not hold, judged again with the other's lower bound."""
+    if finding.priced is None:
+        return finding if finding.failure != Finding.failure else other
+    verdict = finding.verdict.with_bound_of(other.verdict)
+    failure = verdict.failure(tol)
+    return replace(finding, status=None if failure else cp.OPTIMAL, failure=failure or "", verdict=verdict)
+
+
+def _require_domain(saddle: SaddleProblem, outcome: Outcome, places: list[Place]) -> None:
+    """Beyond its domain a loss is continued along a tangent, so a solution there is none of the user's problem."""
+    assert outcome.x is not None
+    for term, state in zip(saddle.terms, outcome.terms, strict=False):
+        x = term.selection @ outcome.x[: term.selection.shape[1]]
+        if term.loss.has_domain and not all(
+            term.loss.in_domain(x, p) for p in (state.rows.points, *term.ambiguity.chunks())
+        ):
+            case = next((place.case for place in places if term.epigraph in place.epigraphs), None)
+            has_dual = case is None or case.dual is not None
+            raise SolverError(
+                f"The best point found lies on or beyond the edge of the domain of {abridged(case.loss) if case else 'a loss'} "
+                "for some support point, and this method does not enforce domains that depend on xi. "
+                + ("A plain prob.solve() does." if has_dual else "Add that domain as a constraint.")
+            )

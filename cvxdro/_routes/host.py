@@ -1,0 +1,108 @@
+"""The user's problem as a cone program, with an epigraph variable in the place of each worst case."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import hidden_constraints, substitute, with_sign_of
+from cvxdro._cvxpy.compiled import ConeForm
+from cvxdro._inputs import Array, Indices
+from cvxdro._modeling.domain import implied_constraints
+from cvxdro._modeling.evaluate import parameter_value
+from cvxdro._modeling.random_variable import outside_expectation, random_variables
+from cvxdro._worst_case.atom import WorstCaseExpectation, worst_cases
+from cvxdro._worst_case.evaluation import WorstCase
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where one worst case stands in the host.
+
+    `operands` take the place of its loss's variables; they are those variables, unless the atom was copied into a
+    ``partial_optimize``. `selection` takes the host's unknowns to their values, and `epigraphs` are its columns.
+    """
+
+    atom: WorstCaseExpectation
+    case: WorstCase
+    operands: list[cp.Variable]
+    selection: sp.csr_array
+    epigraphs: Indices
+    in_objective: bool
+
+    def decision(self, u: Array) -> Array:
+        return self.selection @ u[: self.selection.shape[1]]
+
+
+class Host:
+    def __init__(self, problem: cp.Problem) -> None:
+        require_solvable(problem)
+        self.problem, self.sign = problem, -1 if isinstance(problem.objective, cp.Maximize) else 1
+        replacements, watched, implied, found = {}, dict[int, cp.Variable](), [], []
+        for atom in worst_cases(problem):
+            case = atom._case
+            if not case.variables:
+                replacements[id(atom)] = cp.Constant(atom.value)
+                continue
+            epigraph, given = cp.Variable(atom.shape), atom.args[: len(case.variables)]
+            operands = [arg if isinstance(arg, cp.Variable) else cp.Variable(arg.shape) for arg in given]
+            replacements[id(atom)] = with_sign_of(atom, epigraph if case.sign > 0 else -epigraph)
+            implied += [operand == arg for operand, arg in zip(operands, given, strict=True) if operand is not arg]
+            implied += _domain(case, operands)
+            watched |= {id(variable): variable for variable in (epigraph, *operands)}
+            found.append((atom, case, operands, epigraph))
+        objective, constraints = substitute(problem, replacements)
+        if not found:  # CVXPY compiles no problem without a variable
+            implied.append(watched.setdefault(0, cp.Variable()) == 0)
+        self.form = ConeForm(objective, constraints + implied, list(watched.values()))
+        self.program, rows = (
+            self.form.program,
+            {key: r.matrix for key, r in zip(watched, self.form.readings, strict=True)},
+        )
+        in_objective = {id(atom) for atom in worst_cases(problem.objective)}
+        self.places = [
+            Place(
+                atom,
+                case,
+                operands,
+                sp.vstack([rows[id(operand)] for operand in operands], format="csr"),
+                rows[id(epigraph)].indices.astype(np.intp),
+                id(atom) in in_objective,
+            )
+            for atom, case, operands, epigraph in found
+        ]
+
+    def without_objective(self) -> "Host":
+        """For finding a feasible point."""
+        other = copy.copy(self)
+        other.program = replace(self.program, c=0 * self.program.c, P=None, offset=0.0)
+        return other
+
+
+def require_dcp(problem: cp.Problem) -> None:
+    """Replacing an atom by an epigraph is only exact under the DCP rules."""
+    for part in (problem.objective, *problem.constraints, *hidden_constraints(problem)):
+        if not part.is_dcp():
+            raise cp.DCPError(
+                f"Problem does not follow DCP rules. Specifically:\n{part}\n"
+                "max_expectation is convex, so it can be minimised or bounded above; min_expectation is concave."
+            )
+
+
+def require_solvable(problem: cp.Problem) -> None:
+    for xi in random_variables(problem):
+        raise outside_expectation(xi)
+    require_dcp(problem)
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            parameter_value(parameter)
+
+
+def _domain(case: WorstCase, operands: list[cp.Variable]) -> list[cp.Constraint]:
+    """The constraints on the variables alone that the loss's atoms imply, such as x >= 0 for sqrt(x)."""
+    if not (constraints := implied_constraints(case.reading)):
+        return []
+    renamed = {id(variable): operand for variable, operand in zip(case.variables, operands, strict=True)}
+    return substitute(cp.Problem(cp.Minimize(0), constraints), renamed)[1]

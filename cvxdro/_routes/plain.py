@@ -1,0 +1,130 @@
+"""A plain ``prob.solve()``: CVXPY asks us to expand each worst case, and we give it the smallest exact dual."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import register_atom, substitute, with_sign_of
+from cvxdro._duals.base import ExactDual
+from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
+from cvxdro._errors import SolverError, warn
+from cvxdro._inputs import Array
+from cvxdro._limits import limits
+from cvxdro._modeling.evaluate import parameter_value
+from cvxdro._modeling.graph import in_order
+from cvxdro._routes.host import require_dcp
+from cvxdro._solvers.blas import serial_blas
+from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, worst_cases
+from cvxdro._worst_case.evaluation import WorstCase
+
+_STALE = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
+
+
+def reformulate(problem: cp.Problem) -> cp.Problem:
+    """The problem with each worst case replaced by its dual: an ordinary ``cp.Problem``.
+
+    It is what a plain ``problem.solve()`` solves. It uses the problem's own variables and parameters, and
+    lists the problem's constraints first.
+
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> xi, x = dro.RandomVariable([0.0, 1.0, 4.0]), cp.Variable()
+    >>> risk = dro.max_expectation(cp.abs(x - xi), dro.MomentSet(xi, []))
+    >>> print(f"{reformulate(cp.Problem(cp.Minimize(risk))).solve():.3f}")
+    2.000
+    """
+    require_dcp(problem)
+    duals = [(atom, *_expand(atom, atom.args)) for atom in worst_cases(problem)]
+    objective, constraints = substitute(problem, {id(atom): with_sign_of(atom, value) for atom, value, _ in duals})
+    return cp.Problem(objective, constraints + [constraint for *_, rows in duals for constraint in rows])
+
+
+def register() -> None:
+    register_atom(WorstCaseExpectation, _expand, conic=False)
+    register_atom(ConicWorstCaseExpectation, _expand, conic=True)
+
+
+@serial_blas()
+def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+    case = atom._case
+    if not case.variables:
+        value = partial(atom.numeric, [])
+        return (cp.CallbackParam(value, atom.shape) if case.parameters else cp.Constant(value())), []
+    dual = _exact_dual(case)
+    _check_size(dual.nonzeros())
+    if reason := dual.weakness():
+        warn(
+            f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="dro"), or "cutting_plane".'
+        )
+    case.ambiguity._resolve()  # an empty set would make its constraint vanish
+    emitted = dual.emit({id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)})
+    value = cp.reshape(emitted.value, atom.shape, order="C")
+    if any(arg.parameters() for arg in args):
+        value = value + cp.CallbackParam(_Guard(case))
+    return case.sign * value, emitted.constraints
+
+
+def _exact_dual(case: WorstCase) -> ExactDual:
+    dual = smallest_dual(case)
+    if dual is not None and dual.shortfall() is None:
+        return dual
+    remedy = 'Use prob.solve(method="dro"), which checks whether its answer is exact.'
+    if dual is None:
+        remedy = 'For a ball of order 1 there often is one. Otherwise use prob.solve(method="spdhg") or method="dro".'
+        case.require_searchable()
+    raise SolverError(
+        f"A plain solve has no exact dual for this model on a Box, because {why_no_exact_dual(case)}. {remedy}"
+    )
+
+
+def _check_size(nonzeros: float) -> None:
+    size = f"The dual of this worst case has about {nonzeros:.2g} nonzeros"
+    remedy = 'Use prob.solve(method="dro") or method="spdhg", which build no more of it than they need'
+    if nonzeros > limits.max_dual_nonzeros:
+        raise SolverError(
+            f"{size}, which is too large: the limit is {limits.max_dual_nonzeros:.2g}. {remedy}, "
+            "or raise cvxdro.limits.max_dual_nonzeros."
+        )
+    if nonzeros > limits.slow_dual_nonzeros:
+        warn(f"{size}, more than cvxdro.limits.slow_dual_nonzeros, so a plain solve will be slow. {remedy}.")
+
+
+class _Guard:
+    """The value, always zero, of a parameter that is there to be read.
+
+    CVXPY caches a compiled problem, and on later solves only reads its parameters. That is our one chance
+    to check that their new values have not emptied the set.
+    """
+
+    def __init__(self, case: WorstCase) -> None:
+        self._case = case
+        self._built_in, self._built_for = self._inside_features(), self._scales()
+
+    def __call__(self) -> float:
+        if self._inside_features() != self._built_in:
+            raise ValueError(
+                "A parameter inside E(...), or whether a radius is zero, has changed since reformulate() was called. "
+                "Call it again."
+            )
+        for parameter in self._case.parameters:
+            parameter_value(parameter)
+        if np.abs(np.log(self._scales() / self._built_for)).max() > np.log(_STALE):
+            warn(
+                "Solution may be inaccurate: the ambiguity set's parameters have changed by orders of magnitude since "
+                "its dual was compiled. Solve with ignore_dpp=True, or build the problem again."
+            )
+        return 0.0
+
+    def _scales(self) -> Array:
+        """The units of distances and of moments. Resolving the set also checks that it has a member."""
+        transport, table = self._case.ambiguity._resolve().transport, self._case.ambiguity._table()
+        units = table.unit if len(table.unit) else np.ones(1)
+        return np.array([1.0 if transport is None else transport.unit, units.min(), units.max()])
+
+    def _inside_features(self) -> list[bytes]:
+        blocks = [block for block in self._case.ambiguity._blocks if block.feature.has_parameters]
+        values = [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]
+        transport = self._case.ambiguity._resolve().transport
+        return values + ([] if transport is None else [np.float64(transport.order).tobytes()])

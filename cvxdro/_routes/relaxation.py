@@ -1,0 +1,199 @@
+"""What a solver gets: the host, a term for each worst case that generates rows, and the others' duals written out.
+
+At first the duals are cut down: many samples are grouped, and of many constraints none is written. Each solution is
+priced against the whole model, and shows what must be added.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy.compiled import ConeForm, Reading
+from cvxdro._duals.base import Emitted, ExactDual, StandIns
+from cvxdro._duals.on_box import AverageDual
+from cvxdro._inputs import Array, Indices
+from cvxdro._modeling.evaluate import parameter_value
+from cvxdro._modeling.features import moment_features
+from cvxdro._modeling.graph import Input
+from cvxdro._modeling.loss import entry_losses
+from cvxdro._routes.groups import Groups
+from cvxdro._routes.host import Host, Place
+from cvxdro._solvers import inner
+from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.problem import Ambiguity, OwnPoints, SaddleProblem, Term, TermState, widened
+from cvxdro._solvers.runtime import Clock
+
+_MANY_NONZEROS = 60_000  # from here on, a few small solves are quicker than one with every sample
+_MANY_CONSTRAINTS = 12  # from here on they are left out until they are violated, and so many are added at once
+
+
+@dataclass
+class Written:
+    """One worst case's dual, and how much of it is in the program."""
+
+    dual: ExactDual
+    present: bool
+    groups: Groups | None
+    averaged_by_rows: bool  # its samples' average is a term, whose tangents spare the solver its cones
+    multipliers: Reading | None = None  # where they are in the last program
+
+
+class Relaxation:
+    def __init__(self, host: Host, duals: dict[Place, ExactDual], *, takes_curves: bool) -> None:
+        """The places without a dual generate rows. Without `takes_curves`, so do averages of smooth losses."""
+        self.host, self.generated = host, [place for place in host.places if place not in duals]
+        lazy = sum(not place.in_objective for place in duals) > _MANY_CONSTRAINTS
+        self.written = {
+            place: _written(dual, place.in_objective or not lazy, takes_curves) for place, dual in duals.items()
+        }
+        for place in self.generated:
+            place.case.require_searchable()
+
+    @property
+    def gives_bound(self) -> bool:
+        return not any(part.present and part.groups and part.groups.is_pilot for part in self.written.values())
+
+    def saddle(self, clock: Clock) -> tuple[SaddleProblem, Indices]:
+        """The problem as it now stands, and where the host's rows are in it."""
+        terms = [
+            Term(loss, place.case.ambiguity._resolve(clock), place.selection, int(column))
+            for place in self.generated
+            for loss, column in zip(place.case.losses, place.epigraphs, strict=True)
+        ]
+        for place in self.written:
+            place.case.ambiguity._resolve(clock)  # an empty set would make its constraint vanish
+        problem, rows = replace(self.host.program, terms=terms), np.arange(len(self.host.program.b))
+        if not any(part.present for part in self.written.values()):
+            return problem, rows
+        problem, places = problem.extended(self._duals())
+        return problem, places[rows]
+
+    def states(self, states: list[TermState]) -> Iterator[tuple[Place, int, TermState]]:
+        """A solver's terms, with the place and the entry that each stands for."""
+        entries = ((place, entry) for place in self.generated for entry in range(len(place.epigraphs)))
+        return ((place, entry, state) for (place, entry), state in zip(entries, states, strict=False))
+
+    def price(self, saddle: SaddleProblem, u: Array, states: list[TermState] | None, clock: Clock) -> Array:
+        """The host's unknowns, with a true upper bound on each worst case as its epigraph variable.
+
+        `states` hold a solver's bounds from a pass over the whole support at this very point, if it has made one.
+        """
+        x = u[: len(self.host.program.c)].copy()
+        if states is None:
+            for slot in Layout(saddle).slots[: sum(len(place.epigraphs) for place in self.generated)]:
+                term = slot.term
+                x[term.epigraph] = inner.price(
+                    term.loss, slot.decision(u), term.ambiguity, u[slot.multipliers], clock
+                ).bound
+        else:
+            for place in self.generated:
+                x[place.epigraphs] = np.inf
+            for place, entry, state in self.states(states):
+                x[place.epigraphs[entry]] = state.bound
+        for place, part in self.written.items():
+            if part.multipliers is None:
+                x[place.epigraphs] = part.dual.bounds(place.case.with_quantiles(place.decision(u)), None, clock)
+            else:
+                x[place.epigraphs] = part.dual.bounds(place.decision(u), part.multipliers(u), clock)
+        return np.where(np.isnan(x), np.inf, x)
+
+    def refine(self, u: Array, priced: Array, harm: Array, tol: float) -> bool:
+        """Add what the point shows to be missing. `harm` is how far each unknown's bound spoils the host."""
+        wanting = {place: part for place, part in self.written.items() if harm[place.epigraphs].max() > 0}
+        absent = sorted((p for p, part in wanting.items() if not part.present), key=lambda p: -harm[p.epigraphs].max())
+        changed = bool(absent)
+        for place, part in self.written.items():
+            if part.groups and part.multipliers and (place in wanting or part.groups.is_pilot):
+                allowed = tol / 10 * np.abs(priced[place.epigraphs])
+                changed |= part.groups.refine(place.decision(u), part.multipliers(u), allowed)
+        for place in absent[: max(_MANY_CONSTRAINTS, sum(part.present for part in self.written.values()))]:
+            self.written[place].present = True
+        return changed
+
+    def memory(self) -> list[bool]:
+        """What a warm start needs: which duals are present."""
+        return [part.present for part in self.written.values()]
+
+    def resume(self, memory: list[bool]) -> None:
+        for part, present in zip(self.written.values(), memory, strict=False):
+            part.present |= present
+
+    def complete(self) -> bool:
+        """Leave nothing out from now on, and say whether anything was."""
+        was_partial = any(part.groups or not part.present for part in self.written.values())
+        for part in self.written.values():
+            part.present, part.groups = True, None
+        return was_partial
+
+    def _duals(self) -> SaddleProblem:
+        """The rows of the duals that are present, over the host's unknowns and then their own."""
+        present = {place: part for place, part in self.written.items() if part.present}
+        copies = {id(variable): cp.Variable(variable.shape) for place in present for variable in place.operands}
+        averages = {
+            place: cp.Variable(len(place.epigraphs)) for place, part in present.items() if part.averaged_by_rows
+        }
+        emitted = [_emit(place, part, copies, averages.get(place)) for place, part in present.items()]
+        watched = [*copies.values(), *(dual.value for dual in emitted), *averages.values()]
+        watched += [variable for part in present.values() for variable in part.dual.multipliers]
+        form = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
+        readings = iter(form.readings)
+        columns = {key: next(readings).matrix.indices for key in copies}
+        lift = _onto_host(len(form.program.c), columns, list(present))
+        values = [next(readings) for _ in emitted]
+        terms = []
+        for place in averages:
+            terms += _average_terms(place, present[place].dual, (next(readings).matrix @ lift).indices, lift.shape[1])
+        for part in present.values():
+            matrices = [next(readings).matrix for _ in part.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
+            matrix = sp.vstack(matrices, format="csr") @ lift
+            part.multipliers = Reading(matrix, np.zeros(matrix.shape[0]))
+        epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in present])]
+        bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
+        offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
+        rows = replace(form.program, c=cost, A=form.program.A @ lift, terms=terms)
+        return rows.extended(SaddleProblem(cost, sp.csr_array(bounded), -offsets, (), nonneg=len(offsets)))[0]
+
+
+def _written(dual: ExactDual, present: bool, takes_curves: bool) -> Written:
+    if not isinstance(dual, AverageDual):
+        return Written(dual, present, None, False)
+    if dual.groups_well():
+        return Written(dual, present, Groups(dual) if dual.nonzeros() > _MANY_NONZEROS else None, False)
+    is_smooth = not all(loss.piecewise_linear for loss in dual.case.losses)
+    return Written(dual, present, None, is_smooth and not takes_curves and not dual.multipliers)
+
+
+def _emit(place: Place, part: Written, copies: dict[int, cp.Variable], average: cp.Variable | None) -> Emitted:
+    case = place.case
+    stand_ins: StandIns = {
+        id(own): copies[id(given)] for own, given in zip(case.variables, place.operands, strict=True)
+    }
+    stand_ins |= {id(p): cp.Constant(parameter_value(p).reshape(p.shape)) for p in case.parameters}
+    if not isinstance(part.dual, AverageDual):
+        return part.dual.emit(stand_ins)
+    return part.dual.emit(stand_ins, part.groups and part.groups.samples(), None if average is None else Input(average))
+
+
+def _onto_host(size: int, columns: dict[int, Indices], places: list[Place]) -> sp.csr_array:
+    """The matrix that gives a dual's unknowns from the host's and its own. `columns` are those of the copies."""
+    width, target = places[0].selection.shape[1], np.full(size, -2)
+    for place in places:
+        rows = np.concatenate([columns[id(operand)] for operand in place.operands])
+        target[rows] = -1  # an entry that the host fixes at zero, as off the diagonal of a diagonal matrix
+        target[rows[np.diff(place.selection.indptr) > 0]] = place.selection.indices
+    own = np.flatnonzero(target == -2)
+    target[own] = width + np.arange(len(own))
+    used = np.flatnonzero(target >= 0)
+    return sp.csr_array((np.ones(len(used)), (used, target[used])), (size, width + len(own)))
+
+
+def _average_terms(place: Place, dual: ExactDual, columns: Indices, size: int) -> list[Term]:
+    assert isinstance(dual, AverageDual)
+    points, weights, nothing = dual.samples.points, dual.samples.weights, np.zeros(0)
+    anchors = np.arange(len(points)), points
+    stay = Ambiguity(OwnPoints(points), moment_features([], points[0]), None, weights, nothing, nothing, anchors)
+    losses = entry_losses(dual.per_sample, place.case.variables, dual.dimension)
+    return [Term(loss, stay, widened(place.selection, size), int(k)) for loss, k in zip(losses, columns, strict=True)]

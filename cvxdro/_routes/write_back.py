@@ -1,0 +1,65 @@
+"""Writing an answer to the user's problem, and to its atoms so that they need not solve again."""
+
+from contextlib import suppress
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import solves_to_evaluate, substitute
+from cvxdro._cvxpy.compiled import store
+from cvxdro._errors import SolverError
+from cvxdro._inputs import Array
+from cvxdro._routes.attempt import Attempt
+from cvxdro._routes.host import Place
+from cvxdro._solvers.runtime import Clock, OutOfTime
+from cvxdro._worst_case.evaluation import Answer
+
+
+def write_back(attempt: Attempt, status: str, tol: float, stats: dict[str, object], clock: Clock) -> None:
+    host, best = attempt.host, attempt.best
+    u = None if best.priced is None else best.outcome.x
+    solution = host.form.solution(status, None if u is None else u[: len(host.program.c)], best.y)
+    solution.status = status
+    if u is None or best.priced is None:
+        store(host.problem, solution, stats, lambda: np.nan)
+        return
+    decisions = {place: _decision(place, solution.primal_vars, u) for place in host.places}
+    _teach_atoms(attempt, decisions, tol if best.status else 0.0)
+    if solves_to_evaluate(host.problem.objective):
+        store(host.problem, solution, stats, lambda: host.sign * best.verdict.value)
+        return
+    clock = Clock(0.0) if attempt.at_limit else clock  # after a limit, exact values get the grace period and no more
+    values = {
+        id(place.atom): cp.Constant(_value(place, decisions[place], best.priced[place.epigraphs], clock))
+        for place in host.places
+        if place.in_objective
+    }
+    objective = substitute(cp.Problem(host.problem.objective), values)[0]
+    store(host.problem, solution, stats, lambda: objective.value)
+
+
+def _decision(place: Place, stored: dict[int, Array], u: Array) -> Array:
+    """The loss's variables as the user will see them: CVXPY clips a value to its variable's attributes."""
+    x = place.case.decision([stored.get(operand.id) for operand in place.operands])
+    return place.decision(u) if x is None else x
+
+
+def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) -> None:
+    """A term's plan shows whether its bound is its value. For a dual, the gap does, if the objective weighs it enough."""
+    best, cost = attempt.best, attempt.host.program.c
+    assert best.priced is not None
+    for place, entry, state in attempt.relaxation.states(best.outcome.terms):
+        place.case.learn(entry, decisions[place], state, tol)
+    for place in attempt.relaxation.written if tol else ():
+        for entry, column in enumerate(place.epigraphs):
+            if cost[column] > 0 and best.verdict.error <= 2 * tol * cost[column] * abs(best.priced[column]):
+                place.case.remember(entry, Answer(best.priced[column], decisions[place], tol, None))
+
+
+def _value(place: Place, x: Array, bounds: Array, clock: Clock) -> Array:
+    """An atom's value. The solver's bound stands in for one that takes too long; if it converged, the gap covers that."""
+    case, values = place.case, bounds.copy()
+    for entry in range(len(bounds)):
+        with suppress(OutOfTime, SolverError):
+            values[entry] = case.value(entry, x) if case.knows(entry, x) else case.solve(entry, x, clock).value
+    return case.sign * values.reshape(place.atom.shape)

@@ -1,0 +1,48 @@
+"""Getting a point from a master that its rows do not bound yet, by solving it within a box."""
+
+from dataclasses import replace
+
+from cvxdro._errors import SolverError
+from cvxdro._solvers.cutting_plane.master import Step
+from cvxdro._solvers.cutting_plane.scaled import ScaledMaster
+from cvxdro._solvers.runtime import Clock
+
+# The box's width, in typical sizes of the unknowns.
+_FIRST_WIDTH = 10.0
+_RAY_WIDTH = 1e7  # from here on, a solution that violates no row is taken for a ray
+_LAST_WIDTH = 1e13
+_WIDENING = 30.0
+
+
+class Enclosure:
+    """A master that is barely bounded can defeat its solver, so one that fails is solved within the box too.
+
+    That is only a way to find more rows. Where it finds none, the failure stands.
+    """
+
+    def __init__(self, master: ScaledMaster) -> None:
+        self._master, self._width = master, _FIRST_WIDTH
+        self._failure: SolverError | None = None
+
+    def solve(self, clock: Clock) -> Step:
+        try:
+            step, self._failure = self._master.solve(clock), None
+            if step.status != "unbounded":
+                return step
+        except SolverError as failure:
+            self._failure = failure
+        while (step := self._master.solve(clock, self._width)).status == "infeasible" and self._width < _LAST_WIDTH:
+            self.widen()
+        return replace(step, boxed=True)
+
+    def follow(self, step: Step) -> None:
+        """Give a point that presses against the box a little more room."""
+        if step.boxed and self._width < _RAY_WIDTH:
+            self._width *= 2
+
+    def widen(self) -> bool:
+        """Give it much more, and say whether the box is now so wide that its solution may be a ray."""
+        if self._failure is not None:
+            raise self._failure
+        self._width *= _WIDENING
+        return self._width > _RAY_WIDTH

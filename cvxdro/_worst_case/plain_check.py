@@ -1,0 +1,35 @@
+"""Warning when a plain solve's answer is off. Its status is the solver's, which we cannot change."""
+
+import threading
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import solves_to_evaluate
+from cvxdro._cvxpy.compiled import solver_objective
+from cvxdro._errors import warn
+from cvxdro._worst_case.evaluation import WorstCase
+
+_OFF = 1e-4  # a relative difference that is worth a warning
+_NOISE = 1e-7  # and the share of the losses' terms below which none is
+
+_checking = threading.local()
+
+
+def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[WorstCase]]) -> None:
+    """If a plain solve has just ended, compare its solver's value with the objective's, priced on the whole support."""
+    if (solved := solver_objective()) is None or getattr(_checking, "solution", None) is solved[1]:
+        return
+    (problem, _checking.solution), claimed = solved, solved[1].opt_val
+    if solves_to_evaluate(problem.objective):
+        return
+    priced = problem.objective.value
+    error = abs(priced - claimed)
+    if not np.isfinite(error) or error <= _OFF * abs(priced):
+        return
+    if error > _NOISE * max(case.usual_size() for case in cases_in(problem.objective)):
+        warn(
+            f"Solution may be inaccurate: the solver's optimal value is {claimed:.6g}, but at its solution the "
+            f'objective is {priced:.6g}. Tighten its tolerances, or use prob.solve(method="dro").'
+        )
