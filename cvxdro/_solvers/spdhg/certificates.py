@@ -23,18 +23,21 @@ def farkas_multipliers(iterate: Iterate, toward_ray: Callable[[Iterate], Iterate
     return ray.y / deficit if np.abs(ray.reduced_cost) @ reach < tuning.CERTAINTY * deficit else None
 
 
-def is_unbounded(iterate: Iterate, bounds_at: Callable[[Array], list[float]]) -> bool:
-    """Whether u is a ray along which the objective falls and every constraint, on the whole support, holds."""
+def is_ray(iterate: Iterate) -> bool:
+    """Whether u is a ray along which the objective falls and every row of the restricted program holds."""
     program, u = iterate.program, iterate.u
-    layout, allowed = program.frame.layout, -tuning.CERTAINTY * (program.cost @ u)
     outside = violations(program, iterate.slack - program.rhs)
     curved = outside[program.frame.quadratic]
     outside[program.frame.quadratic] = 0
     rounding = np.finfo(float).eps * (program.units.flow @ np.abs(u))
-    if not program.typical @ outside + curved @ curved + rounding < allowed:
-        return False
-    slopes = np.array(bounds_at(_FURTHER * u)) / _FURTHER
+    return bool(program.typical @ outside + curved @ curved + rounding < -tuning.CERTAINTY * (program.cost @ u))
+
+
+def holds_on_supports(ray: Iterate, bounds_at: Callable[[Array], list[float]]) -> bool:
+    """Whether the terms' constraints hold along a ray of the restricted program, on the whole of their supports."""
+    program, u = ray.program, ray.u
+    slopes, allowed = np.array(bounds_at(_FURTHER * u)) / _FURTHER, -tuning.CERTAINTY * (program.cost @ u)
     return all(
         program.typical[slot.rows.start] * (slope - u[slot.term.epigraph]) < allowed
-        for slot, slope in zip(layout.slots, slopes, strict=True)
+        for slot, slope in zip(program.frame.layout.slots, slopes, strict=True)
     )

@@ -2,14 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
+from cvxdro._inputs import Array
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.problem import Outcome, SaddleProblem
 from cvxdro._solvers.runtime import OutOfTime
-from cvxdro._solvers.spdhg.certificates import farkas_multipliers, is_unbounded
+from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.certificates import holds_on_supports
+from cvxdro._solvers.spdhg.full import FullSampling
+from cvxdro._solvers.spdhg.progress import Budget, Stall
+from cvxdro._solvers.spdhg.residuals import Iterate
 from cvxdro._solvers.spdhg.restarts import Restarts
 from cvxdro._solvers.spdhg.settings import Settings
 from cvxdro._solvers.spdhg.state import State
+
+
+class Sampling(Protocol):
+    """A way to run the iteration on the restricted program: one block at a time, or all at once."""
+
+    stuck: bool  # whether further rounds would be in vain
+
+    def improve(self, iterate: Iterate, trust: float) -> Iterate: ...
+
+    def infeasibility(self, iterate: Iterate) -> Array | None:
+        """Multipliers that prove the restricted program infeasible, if the last round led to them."""
+
+    def ray(self, iterate: Iterate) -> Iterate | None:
+        """A ray along which the restricted program is unbounded, if the last round led to one."""
 
 
 def solve(
@@ -19,27 +39,35 @@ def solve(
     report: Callable[[dict[str, float]], None],
     start: Outcome | None = None,
 ) -> Outcome:
-    state, restarts = State(problem, settings, effort, start), Restarts(settings, effort.clock, warm=start is not None)
+    state, budget, stall = State(problem, settings, effort, start), Budget(effort.clock, settings.max_iters), Stall()
+    full: Sampling = FullSampling(budget)
+    sampling = full if state.sparse else Restarts(settings, budget, warm=start is not None)
     history: list[dict[str, float]] = []
     outcome = None
     try:
         while outcome is None:
             iterate = state.restricted()  # the saddle problem on the working sets
-            iterate = restarts.improve(iterate, state.trust)  # precondition and iterate
-            quotes, measures = state.price(iterate, last=restarts.exhausted)  # price and measure
-            progress = {"iterations": restarts.epochs, "time": effort.clock.elapsed, "rows": len(iterate.y)}
+            iterate = sampling.improve(iterate, state.trust)  # precondition and iterate
+            hopeless = sampling.stuck or (bool(problem.terms) and stall.rounds >= tuning.HOPELESS_ROUNDS)
+            quotes, measures = state.price(iterate, last=hopeless or budget.exhausted)  # price and measure
+            progress = {"iterations": budget.epochs, "time": effort.clock.elapsed, "rows": len(iterate.y)}
             history.append(progress | measures.summary())
             report(history[-1])
             if measures.error <= settings.tol:
-                outcome = replace(state.best, status="optimal")
-            elif (certificate := farkas_multipliers(iterate, restarts.toward_ray)) is not None:
+                outcome = state.record.best("optimal")
+            elif (certificate := sampling.infeasibility(iterate)) is not None:
                 outcome = state.diverged("infeasible", iterate, certificate)
-            elif is_unbounded(iterate, state.bounds_at):
-                outcome = state.diverged("unbounded", iterate, iterate.y)
-            elif restarts.exhausted:
-                outcome = state.best
+            elif (ray := sampling.ray(iterate)) is not None and holds_on_supports(ray, state.bounds_at):
+                outcome = state.diverged("unbounded", ray, ray.y)
+            elif budget.exhausted:
+                outcome = state.record.best("user_limit")
+            elif hopeless:
+                outcome = state.record.best("optimal_inaccurate")
             else:
                 state.advance(iterate, quotes, measures)  # accept or reject the point; add and drop rows
+                stall.note(measures.error)
+                if sampling is not full and settings.may_factor and stall.rounds >= tuning.SWITCH_ROUNDS:
+                    sampling, stall = full, Stall()
     except OutOfTime:
-        outcome = state.best
-    return replace(outcome, iterations=restarts.epochs, history=history)
+        outcome = state.record.best("user_limit")
+    return replace(outcome, iterations=budget.epochs, history=history)

@@ -7,9 +7,19 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.problem import Rows
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
+
+
+def favours_factoring(layout: Layout, rows: Sequence[Rows]) -> bool:
+    """Whether a sparse factor of the metric is likely to cost less than whitening the shared unknowns."""
+    if not rows or layout.shared > tuning.MOST_DENSE_UNKNOWNS:
+        return True  # without terms there are no rounds to amortise, and every unknown is shared
+    height = len(layout.rhs) + sum(map(len, rows))
+    nonzeros = layout.matrix.nnz + sum(np.count_nonzero(held.coefficients) + len(held) for held in rows)
+    return layout.shared > tuning.FEW_UNKNOWNS and height * layout.shared > tuning.DENSE_ADVANTAGE * nonzeros
 
 
 class Frame:

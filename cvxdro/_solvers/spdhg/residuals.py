@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxdro._inputs import Array, group_maxima
+from cvxdro._inputs import Array, Mask, group_maxima
 from cvxdro._solvers.layout import Slot
 from cvxdro._solvers.pricing.pricer import Quote
 from cvxdro._solvers.problem import Rows
@@ -13,10 +13,10 @@ from cvxdro._solvers.spdhg.program import Program
 
 
 class Iterate:
-    """A point of the restricted program, with its residuals there."""
+    """A point of the restricted program, with its residuals there. `in_use` marks the rows that seem to bind."""
 
-    def __init__(self, program: Program, u: Array, y: Array) -> None:
-        self.program, self.u, self.y = program, u, y
+    def __init__(self, program: Program, u: Array, y: Array, in_use: Mask | None = None) -> None:
+        self.program, self.u, self.y, self.in_use = program, u, y, y > 0 if in_use is None else in_use
         self.slack, self.reduced_cost = program.slack(u), program.reduced_cost(y)
         self.violation = violations(program, self.slack + program.curvature * y)
         products = y * (self.slack + program.curvature * y)
@@ -27,6 +27,19 @@ class Iterate:
         # Each kind of residual, converted to its likely effect on the objective.
         self.dual_error = np.abs(self.reduced_cost) @ reach
         self.error = complementarity + program.typical @ self.violation + self.dual_error
+
+    def overrun(self, origin: Array, trust: float) -> float:
+        """How many times further the shared unknowns are from `origin` than one round may move them."""
+        units, shared = self.program.units, slice(self.program.frame.layout.shared)
+        return float(
+            (np.abs(self.u - origin) / (trust * (np.abs(origin) + units.objective / units.flow)))[shared].max()
+        )
+
+    def within(self, origin: Array, trust: float) -> "Iterate":
+        """The iterate, drawn back toward `origin` if it moved too far."""
+        if (overrun := self.overrun(origin, trust)) <= 1:
+            return self
+        return Iterate(self.program, origin + (self.u - origin) / overrun, self.y, self.in_use)
 
 
 def violations(program: Program, slack: Array) -> Array:

@@ -5,9 +5,10 @@ import copy
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.certificates import farkas_multipliers, is_ray
 from cvxdro._solvers.spdhg.precondition import Scaling
+from cvxdro._solvers.spdhg.progress import Budget
 from cvxdro._solvers.spdhg.residuals import Iterate
 from cvxdro._solvers.spdhg.settings import Settings
 
@@ -15,40 +16,42 @@ from cvxdro._solvers.spdhg.settings import Settings
 class Restarts:
     """Holds what adapts from one restart to the next: the blur, the primal weight and the length."""
 
-    def __init__(self, settings: Settings, clock: Clock, warm: bool) -> None:
-        self._settings, self._clock, self._random = settings, clock, np.random.default_rng(settings.seed)
+    stuck = False  # a restart can always be tried
+
+    def __init__(self, settings: Settings, budget: Budget, warm: bool) -> None:
+        self._settings, self._budget, self._random = settings, budget, np.random.default_rng(settings.seed)
         self._blur, self._primal_weight = 0.0, tuning.FIRST_PRIMAL_WEIGHT
         self._shortest = self._length = tuning.EPOCHS_RANGE[0] * (tuning.WARM_PACE if warm else 1.0)
-        self._most_restarts, self.epochs = 1 if warm else tuning.MOST_RESTARTS, 0
-
-    @property
-    def exhausted(self) -> bool:
-        return self.epochs >= self._settings.max_iters or self._clock.remaining <= 0
+        self._most_restarts = 1 if warm else tuning.MOST_RESTARTS
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
         """Restart until the error has fallen by a set factor, or the point has moved as far as it may."""
-        program, origin, target = iterate.program, iterate.u, tuning.ROUND_PROGRESS * iterate.error
-        shared = slice(program.frame.layout.shared)
-        allowed = trust * (np.abs(origin) + program.units.objective / program.units.flow)[shared]
+        origin, target = iterate.u, tuning.ROUND_PROGRESS * iterate.error
         for _ in range(self._most_restarts):
             before, iterate = iterate.error, self._restart(iterate)
-            if (overrun := (np.abs(iterate.u - origin)[shared] / allowed).max()) > 1:
-                return Iterate(program, origin + (iterate.u - origin) / overrun, iterate.y)
+            if iterate.overrun(origin, trust) > 1:
+                return iterate.within(origin, trust)
             change = tuning.EPOCHS_CHANGE ** (
                 int(iterate.error > tuning.SLOW * before) - int(iterate.error < tuning.FAST * before)
             )
             self._length = _clamp(self._length * change, self._shortest, tuning.EPOCHS_RANGE[1])
-            if iterate.error <= target or self.exhausted:
+            if iterate.error <= target or self._budget.exhausted:
                 break
         return iterate
 
-    def toward_ray(self, iterate: Iterate) -> Iterate:
+    def infeasibility(self, iterate: Iterate) -> Array | None:
+        return farkas_multipliers(iterate, self._toward_ray)
+
+    def ray(self, iterate: Iterate) -> Iterate | None:
+        return iterate if is_ray(iterate) else None
+
+    def _toward_ray(self, iterate: Iterate) -> Iterate:
         """The multipliers, moved toward ``A'y = 0``. On an infeasible problem that makes them a certificate."""
         program = copy.copy(iterate.program)
         program.cost = 0 * program.cost
         iterate = Iterate(program, iterate.u, np.where(program.curvature > 0, 0, iterate.y))
         in_use = (iterate.y != 0) | ((program.lower < 0) & (program.curvature == 0))
-        while in_use.any() and not self.exhausted:
+        while in_use.any() and not self._budget.exhausted:
             scaling, zero = Scaling(iterate, 1e-2, 1), np.zeros(len(program))
             blocks = np.flatnonzero(np.add.reduceat(in_use, scaling.starts[:-1]))
             y = self._iterate(scaling, iterate, zero, zero, blocks, tuning.POLISH_EPOCHS)[1]
@@ -68,7 +71,7 @@ class Restarts:
         s, y = self._iterate(scaling, iterate, iterate.slack, program.curvature, every_block, self._length)
         self._rebalance(scaling, s, y - iterate.y)
         iterate = Iterate(program, iterate.u + scaling.displacement(s), y)
-        if iterate.dual_error > tuning.POLISH_ABOVE * iterate.error and not self.exhausted:
+        if iterate.dual_error > tuning.POLISH_ABOVE * iterate.error and not self._budget.exhausted:
             return min(iterate, self._polished(scaling, iterate), key=lambda candidate: candidate.error)
         return iterate
 
@@ -98,7 +101,7 @@ class Restarts:
         from cvxdro._solvers.spdhg.kernel import run_epochs
 
         program, work = iterate.program, scaling.dense.size + 40 * (len(scaling.entries) + len(rhs))
-        epochs = max(1, int(min(length, self._settings.max_iters - self.epochs, tuning.KERNEL_WORK / work)))
+        epochs = max(1, int(min(length, self._budget.epochs_left, tuning.KERNEL_WORK / work)))
         draws = blocks[self._random.integers(len(blocks), size=(epochs, len(blocks)))]
         sigma, tau = scaling.sigma * self._primal_weight, 1 / (len(blocks) * self._primal_weight)
         s, y = np.zeros(len(iterate.u)), np.zeros(len(iterate.y))
@@ -108,7 +111,7 @@ class Restarts:
             *(sigma, tau, draws, epochs // 2),
             *(scaling.gradient(iterate.reduced_cost), iterate.y.copy(), s, y),
         )
-        self.epochs += epochs
+        self._budget.epochs += epochs
         return s, y
 
     def _rebalance(self, scaling: Scaling, s: Array, y_change: Array) -> None:

@@ -14,9 +14,17 @@ class Settings:
     seed: int | None = 0
     # The rest are not offered to users. The ablation in benchmarks/ changes them.
     idle_rounds: float = 3  # a row without mass for this many rounds is dropped, at first
+    may_factor: bool = True  # whether full sampling may be chosen
     whiten: bool = True
     block_rows: int = 1
 
+
+# Choosing between sampling one block at a time and all at once.
+MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here
+FEW_UNKNOWNS = 100  # up to here it costs less than the Python around a sparse factor
+DENSE_ADVANTAGE = 10  # how many dense entries cost as much as one nonzero
+SWITCH_ROUNDS = 25  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
+HOPELESS_ROUNDS = 60  # and after which that is given up too
 
 # Steps.
 STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
@@ -33,7 +41,6 @@ SAMPLE_SLACK = 0.2  # a sample row's typical slack, as a share of the loss's siz
 SHARED_SLACK = 2.0  # a shared unknown's typical effect on the objective, over an even split among them
 EQUALITY_WEIGHT = 0.3  # relative to an inequality that is known to bind
 RIDGE = 0.4  # weight of a slack row assumed on each unknown, so that the metric is never singular
-MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here; beyond, scaling is diagonal
 
 # Restarts and rounds.
 EPOCHS_RANGE = (40, 1000)  # below the first, preconditioning costs more than iterating
@@ -61,3 +68,27 @@ WILD = 1e3  # unless it rises by this much
 # Judging.
 SCALE_FLOOR = 1e-4  # the objective's terms count as at least this share of their size at the start
 CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel
+
+# Full sampling. Here "blur" is the product of each multiplier and its slack.
+BALANCING_PASSES = 6  # of Ruiz's iteration; each halves the logarithm of the imbalance
+FITTING_STEPS = 100  # of conjugate gradients; only long chains of rows need more, and a rough fit serves them
+EQUALITY_STEP = 10.0  # relative to an inequality that binds
+LEAST_RIDGE = 1e-6  # relative to a slack bound on the unknown; it is for unknowns that no row holds
+RIDGE_RANGE = (1e-15, 1e-7)  # relative to the metric's diagonal. A ridge slows the iteration along flat directions,
+RIDGE_GAIN = 30.0  # so it only grows, by this factor,
+FACTOR_ERROR = 0.05  # while the factor's relative error is above this
+PATIENT_NONZEROS = 50_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
+RUN_LENGTH = 14  # iterations with one metric; after that many, a new metric gains more
+ENOUGH_MARGIN = 0.3  # ends a run early
+SETTLED = 1e-9  # the last primal step is repeated until it is this short, which removes the factor's error,
+MOST_REPEATS = 3  # or this often
+FIRST_FALL = 0.2  # of the blur in one run
+FALL_RANGE = (0.02, 0.7)
+FALL_CHANGE = 1.35  # the power by which a short run steepens it, and a full one flattens it
+MOST_FAILED_RUNS = 10  # in a row, outside the cones: rounding has taken over
+MOST_RUNS = 300  # the hardest programs seen take about a third of this
+LAST_BLUR = 1e-28  # far below rounding even when tau is small
+MOST_WARM_RUNS = 20  # a cold start would have finished by then
+WARM_BELOW = 0.1  # the relative error above which a point is no better than a cold start
+WARM_BLUR = 1.0  # a warm start's blur, times the number of rows, over its error
+FULL_PROGRESS = 0.1  # a round ends when its error has fallen to this share

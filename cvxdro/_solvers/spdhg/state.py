@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
 from cvxdro._solvers.pricing.pricer import Pricer, Quote
 from cvxdro._solvers.problem import Outcome, SaddleProblem, TermState
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.program import Frame, Program
+from cvxdro._solvers.spdhg.program import Frame, Program, favours_factoring
+from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
 from cvxdro._solvers.spdhg.settings import Settings
 from cvxdro._solvers.spdhg.working_set import Patience, WorkingSet
@@ -20,9 +21,10 @@ class State:
 
     def __init__(self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None) -> None:
         self._problem, self._settings, self._layout = problem, settings, Layout(problem)
-        self._frame = Frame(self._layout, settings.whiten and self._layout.shared <= tuning.MOST_DENSE_UNKNOWNS)
         self._pricers = [Pricer(term, effort) for term in problem.terms]
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
+        self.sparse = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
+        self._frame = Frame(self._layout, settings.whiten and not self.sparse)
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
@@ -31,9 +33,9 @@ class State:
         if start is not None:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
-        self._rejections, self._full_below, self._best_error = 0, np.inf, np.inf
+        self._rejections, self._full_below = 0, np.inf
         self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
-        self.trust, self.best = tuning.TRUST, Outcome("user_limit", self._u)
+        self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
 
     def restricted(self) -> Iterate:
         program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR * self._first_scale))
@@ -45,21 +47,20 @@ class State:
         for held, span in zip(self._sets, iterate.program.spans, strict=True):
             held.mass = iterate.y[span]
         for complete in (last, True):
-            quotes = self._quotes(iterate.u, complete)
+            quotes = self._quotes(iterate.u, complete, [iterate.in_use[span] for span in iterate.program.spans])
             measures = measure(iterate, quotes, self._first_scale)
             if all(quote.complete for quote in quotes):
                 break
             if measures.error > self._full_below:
                 return quotes, measures
         self._full_below = max(FULL_PASS_SHARE * min(measures.error, 1), self._settings.tol)
-        if measures.error <= self._best_error:
-            terms = [
-                TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact)
-                for s, q in zip(self._sets, quotes, strict=True)
-            ]
-            x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
-            self.best = Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=(iterate.u, self._y))
-            self._best_error = measures.error
+        terms = [
+            TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact) for s, q in zip(self._sets, quotes, strict=True)
+        ]
+        x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
+        self.record.offer(
+            Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=(x, self._y)), measures
+        )
         return quotes, measures
 
     def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
@@ -71,8 +72,8 @@ class State:
         if rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
             self.trust = min(2 * self.trust, tuning.TRUST)
-            for held in self._sets:
-                held.drop_idle(self._patience.rounds)
+            for held, span in zip(self._sets, iterate.program.spans, strict=True):
+                held.drop_idle(iterate.in_use[span], self._patience.rounds)
         else:
             self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):
@@ -107,8 +108,9 @@ class State:
         rows, mass = [held.rows for held in self._sets], [held.mass for held in self._sets]
         return measure_units(self._layout, rows, mass, self._u[: len(self._problem.c)], least)
 
-    def _quotes(self, u: Array, complete: bool) -> list[Quote]:
+    def _quotes(self, u: Array, complete: bool, in_use: list[Mask] | None = None) -> list[Quote]:
+        in_use = in_use or [held.mass > 0 for held in self._sets]
         return [
-            pricer.quote(slot.decision(u), u[slot.multipliers], held.rows, held.mass > 0, complete)
-            for pricer, slot, held in zip(self._pricers, self._layout.slots, self._sets, strict=True)
+            pricer.quote(slot.decision(u), u[slot.multipliers], held.rows, active, complete)
+            for pricer, slot, held, active in zip(self._pricers, self._layout.slots, self._sets, in_use, strict=True)
         ]

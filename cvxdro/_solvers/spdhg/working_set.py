@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._solvers.problem import Rows
 from cvxdro._solvers.spdhg import settings as tuning
 
@@ -25,9 +25,9 @@ class WorkingSet:
         self.mass = mass[: self.pinned].copy() if repeated else 0 * self.mass
         self.add(rows[repeated:], mass[repeated:])
 
-    def drop_idle(self, rounds: float) -> None:
-        """Count a round, and drop the rows that have had no mass for so many."""
-        self._idle = np.where(self.mass > 0, 0, self._idle + 1)
+    def drop_idle(self, in_use: Mask, rounds: float) -> None:
+        """Count a round, and drop the rows that have been out of use for so many."""
+        self._idle = np.where(in_use, 0, self._idle + 1)
         self._idle[: self.pinned] = 0
         kept = self._idle < rounds
         self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]
