@@ -32,7 +32,7 @@ def ablated(problem, limit, working_set=True, **changes):
     clock = Clock(limit)
     saddle = Reduction(problem).saddle(clock)
     start = None if working_set else every_row(saddle.terms[0])
-    outcome = driver.solve(saddle, Settings(**changes), Effort(clock), lambda entry: None, start)
+    outcome = driver.solve(saddle, Settings(may_factor=False, **changes), Effort(clock), lambda entry: None, start)
     return {"status": outcome.status, "value": outcome.measures["upper_bound"], "gap": outcome.measures["gap"]}
 
 
@@ -60,7 +60,7 @@ def pricing_on_threads(problem):
 
     def timed(threads):
         pricer, start = Pricer(slot.term, Effort(Clock(), threads)), time.perf_counter()
-        pricer.quote(slot.decision(outcome.memory[0]), state.multipliers, state.rows, state.mass > 0)
+        pricer.quote(slot.decision(outcome.memory.u), state.multipliers, state.rows, state.mass > 0)
         return time.perf_counter() - start
 
     def side_by_side():

@@ -1,7 +1,6 @@
 """A cone program, rescaled so that nothing in it depends on the units of its rows and unknowns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,22 +8,7 @@ from scipy.sparse.linalg import cg
 
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.cones import Cones
-
-
-@dataclass(frozen=True)
-class ConeProgram:
-    """Minimise ``c.x + x'Px / 2`` with ``b - Ax`` in the cones."""
-
-    c: Array
-    P: sp.csr_array
-    A: sp.csr_array
-    b: Array
-    cones: Cones
-
-    @cached_property
-    def transposed(self) -> sp.csc_array:
-        return self.A.T
+from cvxdro._solvers.spdhg.conic import ConeProgram
 
 
 @dataclass(frozen=True)

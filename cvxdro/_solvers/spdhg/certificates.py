@@ -23,14 +23,17 @@ def farkas_multipliers(iterate: Iterate, toward_ray: Callable[[Iterate], Iterate
     return ray.y / deficit if np.abs(ray.reduced_cost) @ reach < tuning.CERTAINTY * deficit else None
 
 
-def is_ray(iterate: Iterate) -> bool:
-    """Whether u is a ray along which the objective falls and every row of the restricted program holds."""
+def ray_through(iterate: Iterate) -> Iterate | None:
+    """A ray along which the objective falls and every row of the restricted program holds, if u is nearly one."""
     program, u = iterate.program, iterate.u
     outside = violations(program, iterate.slack - program.rhs)
     curved = outside[program.frame.quadratic]
     outside[program.frame.quadratic] = 0
     rounding = np.finfo(float).eps * (program.units.flow @ np.abs(u))
-    return bool(program.typical @ outside + curved @ curved + rounding < -tuning.CERTAINTY * (program.cost @ u))
+    if not program.typical @ outside + curved @ curved + rounding < -tuning.CERTAINTY * (program.cost @ u):
+        return None
+    ray = program.cone_form()[1].exact_ray(u, 1 / program.units.flow)
+    return None if ray is None else Iterate(program, ray, iterate.y)
 
 
 def holds_on_supports(ray: Iterate, bounds_at: Callable[[Array], list[float]]) -> bool:

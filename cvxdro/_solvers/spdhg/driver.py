@@ -40,8 +40,9 @@ def solve(
     start: Outcome | None = None,
 ) -> Outcome:
     state, budget, stall = State(problem, settings, effort, start), Budget(effort.clock, settings.max_iters), Stall()
-    full: Sampling = FullSampling(budget)
-    sampling = full if state.sparse else Restarts(settings, budget, warm=start is not None)
+    memory = None if start is None else start.memory
+    full = FullSampling(budget, memory.bookmark if memory is not None and memory.problem is problem else None)
+    sampling: Sampling = full if state.sparse else Restarts(settings, budget, warm=start is not None)
     history: list[dict[str, float]] = []
     outcome = None
     try:
@@ -70,4 +71,6 @@ def solve(
                     sampling, stall = full, Stall()
     except OutOfTime:
         outcome = state.record.best("user_limit")
+    if outcome.memory is not None and full.bookmark is not None:
+        outcome.memory = replace(outcome.memory, problem=problem, bookmark=full.bookmark)
     return replace(outcome, iterations=budget.epochs, history=history)

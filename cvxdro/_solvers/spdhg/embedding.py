@@ -14,8 +14,8 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.balance import ConeProgram
-from cvxdro._solvers.spdhg.cones import DualSteps, positive_part
+from cvxdro._solvers.spdhg.conic import ConeProgram
+from cvxdro._solvers.spdhg.cones import Cones, DualSteps, positive_part
 from cvxdro._solvers.spdhg.metric import Metric
 
 
@@ -57,8 +57,7 @@ class Run:
 
     def __init__(self, program: ConeProgram, metric: Metric, point: Point, drift: Drift, blur: float) -> None:
         cones, self._program, self._metric, self._blur = program.cones, program, metric, blur
-        size = np.abs(point.y[cones.zero]) + (np.abs(point.y).sum() + point.tau) / (cones.size + 1)
-        self._steps = DualSteps(cones, point.slack, point.blur, size * np.sqrt(tuning.EQUALITY_STEP / point.blur))
+        self._steps = DualSteps(cones, point.slack, point.blur, np.sqrt(_equality_steps(point, cones)))
         self._tau_root = point.tau / np.sqrt(point.blur)
         metric.update(self._steps, tuning.LEAST_RIDGE * point.blur / (np.abs(point.x) + point.tau) ** 2)
 
@@ -97,6 +96,14 @@ class Run:
         self._sum = cones.apply(lambda v: np.sqrt(v * v + 4 * self._blur), lead)
         self._sum[cones.zero] += self._slack[cones.zero]
         self._tau_sum = np.sqrt(tau_lead**2 + 4 * self._blur)
+
+    def settle(self) -> None:
+        """Repeat the primal step with the prox held still, to remove what the ridge and the equalities left."""
+        zero = self._program.cones.zero
+        for _ in range(tuning.MOST_REPEATS):
+            self._sum[zero] -= self._slack[zero]
+            if self.primal_step() < tuning.SETTLED:
+                break
 
     def margin(self) -> float:
         """The least ratio of a multiplier or slack to the prox's. It is one at the end, and positive in the cones."""
@@ -138,3 +145,10 @@ class Run:
         rest, pull = self._x - tau * self._x_rate, curvature @ self._x_rate
         square, linear = slope - self._x_rate @ pull, excess - slope * tau - 2 * rest @ pull
         return positive_part(-linear / square, abs(rest @ (curvature @ rest) / square)) - tau
+
+
+def _equality_steps(point: Point, cones: Cones) -> Array:
+    """An equality's step is that of an inequality that binds, up to a cap that keeps the metric well conditioned."""
+    multiplier = np.abs(point.y[cones.zero]) + (np.abs(point.y).sum() + point.tau) / (cones.size + 1)
+    least_slack = tuning.EQUALITY_SLACK * (np.abs(point.x).mean() + point.tau)
+    return multiplier / np.maximum(point.blur / multiplier / tuning.EQUALITY_STEP, least_slack)

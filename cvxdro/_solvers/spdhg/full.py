@@ -1,64 +1,81 @@
 """Improving an iterate by full sampling: every block at once, with a sparse factor for the metric."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.balance import ConeProgram
+from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.cones import Cones
-from cvxdro._solvers.spdhg.path import Path
+from cvxdro._solvers.spdhg.path import Bookmark, Path
 from cvxdro._solvers.spdhg.program import Program
 from cvxdro._solvers.spdhg.progress import Budget
-from cvxdro._solvers.spdhg.residuals import Iterate
+from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 
 
 class FullSampling:
     """Follows one path for each restricted program. Without terms there is only one."""
 
-    def __init__(self, budget: Budget) -> None:
-        self._budget, self._started, self.stuck = budget, False, False
+    def __init__(self, budget: Budget, bookmark: Bookmark | None = None) -> None:
+        self._budget, self.bookmark, self._started, self.stuck = budget, bookmark, False, False
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
-        """Follow the path until the error has fallen by a set factor, or until it ends."""
-        has_terms, best = bool(iterate.program.spans), None
-        if has_terms or not self._started:
-            self._begin(iterate)
-        path = self._path
-        while not self._budget.exhausted:
-            if path.stuck and path.warm:
-                path.start_cold()
-            if (found := path.advance()) is not None:
-                latest = self._iterate(iterate.program, *found)
-                if not has_terms:
-                    return self._unless_stuck(latest)
-                best = latest if best is None or latest.error < best.error else best
-                if latest.error <= tuning.FULL_PROGRESS * iterate.error:
-                    break
-            if (ray := path.ray()) is not None and has_terms:
-                far = Iterate(iterate.program, iterate.u + ray, iterate.y, iterate.in_use)
-                return Iterate(far.program, iterate.u + ray / far.overrun(iterate.u, trust), far.y, far.in_use)
-            if ray is not None or path.farkas_multipliers() is not None or (path.stuck and not path.warm):
-                break
-        return (best or iterate).within(iterate.u, trust) if has_terms else self._unless_stuck(iterate)
+        program = iterate.program
+        if not program.spans:
+            return self._next_point(iterate)
+        self._begin(iterate)
+        best = None
+        for latest in self._points(program):
+            best = latest if best is None or latest.error < best.error else best
+            if latest.error <= tuning.FULL_PROGRESS * iterate.error:
+                return latest
+        if (ray := self._path.ray()) is not None:  # pricing along it finds the rows that are missing
+            step = ray / overrun(program, iterate.u, ray, trust)
+            return Iterate(program, iterate.u + step, iterate.y, iterate.in_use)
+        return best or iterate
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         y = self._path.farkas_multipliers()
+        if y is None and self._path.ray() is not None:  # a ray says nothing about whether there is a point to start at
+            path = Path(replace(self._conic, c=0 * self._conic.c, P=sp.csr_array(self._conic.P.shape)), self._budget)
+            while y is None and not (path.has_solved or path.stuck or self._budget.exhausted):
+                path.advance()
+                y = path.farkas_multipliers()
         return None if y is None else self._scattered(iterate.program, y)
 
     def ray(self, iterate: Iterate) -> Iterate | None:
         u = self._path.ray()
         return None if u is None else Iterate(iterate.program, u, iterate.y)
 
-    def _unless_stuck(self, iterate: Iterate) -> Iterate:
-        self.stuck = self._path.stuck and not self._path.warm
-        return iterate
+    def _next_point(self, iterate: Iterate) -> Iterate:
+        if not self._started:
+            self._begin(iterate)
+        latest = next(self._points(iterate.program), None)
+        self.stuck = latest is None
+        self.bookmark = None if self.stuck or self._path.warm else self._path.bookmark
+        return latest or iterate
+
+    def _points(self, program: Program) -> Iterator[Iterate]:
+        """The points that the path reaches inside the cones, until it ends or finds a certificate."""
+        path = self._path
+        while not self._budget.exhausted and path.ray() is None and path.farkas_multipliers() is None:
+            if path.stuck:
+                if not path.warm:
+                    return
+                path.start_cold()
+            if (found := path.advance()) is not None:
+                yield self._iterate(program, *found)
 
     def _begin(self, iterate: Iterate) -> None:
         program = iterate.program
-        self._rows, self._conic = _cone_form(program)
+        self._rows, self._conic = program.cone_form()
         self._path, self._started = Path(self._conic, self._budget), True
-        if iterate.y.any() and 0 < iterate.error < tuning.WARM_BELOW * program.units.objective:
+        if self.bookmark is not None:
+            self._path.resume(self.bookmark)
+        elif iterate.y.any() and 0 < iterate.error < tuning.WARM_BELOW * program.units.objective:
             # A violated row starts as slack as it was violated, so that its slack and its residual are alike.
             cones, rows = self._conic.cones, self._rows
             root = (program.typical / np.sqrt(program.share))[rows]
@@ -78,16 +95,3 @@ class FullSampling:
         y = np.zeros(len(program))
         y[self._rows] = multipliers
         return y
-
-
-def _cone_form(program: Program) -> tuple[Indices, ConeProgram]:
-    """The program with its rows in the order of their cones and P in place of its factor, and which rows those are."""
-    frame, size = program.frame, len(program.cost)
-    problem, every = frame.layout.problem, np.arange(len(program))
-    inequalities = np.flatnonzero(program.lower == 0)
-    rows = np.concatenate([every[frame.equalities], inequalities, every[frame.conic]])
-    matrix = sp.hstack([sp.csr_array(program.dense), program.sparse], format="csr")[rows]
-    curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
-    curvature.resize(size, size)
-    cones = Cones(problem.zero, len(inequalities), frame.cone_sizes)
-    return rows, ConeProgram(program.cost, curvature, matrix, program.rhs[rows], cones)

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from cvxdro._inputs import Array
 from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.balance import ConeProgram
+from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.cones import DualSteps
 
 
@@ -51,6 +51,7 @@ class Metric:
         softness, ones = 1 / steps.root[cones.conic], np.ones(cones.count)
         outward = softness * steps.outward * np.sqrt(steps.skew**2 - 1)[cones.owner]
         inward = softness * steps.inward * np.sqrt(1 - steps.skew**-2)[cones.owner]
+        self._least_ridge = least_ridge
         while True:
             self._ridge = self._ridge_share * diagonal + least_ridge
             parts = [self._fixed, curvature + self._ridge, -(steps.root**-2), ones, -ones, outward, inward]
@@ -62,6 +63,24 @@ class Metric:
             self._ridge_share *= tuning.RIDGE_GAIN
 
     def solve(self, gradient: Array) -> Array:
+        """M^-1 times the gradient. Where the factor's ridge shows, conjugate gradients take it out again."""
+        direction = self._substitute(gradient)
+        if not self._ridge_shows:
+            return direction
+        x, residual, size = np.zeros(len(gradient)), gradient.copy(), gradient @ direction
+        target = tuning.SOLVE_ACCURACY**2 * size
+        for _ in range(tuning.MOST_CONJUGATE_STEPS):
+            if not size > target:
+                break
+            image, pull = self.forward(direction), self._program.P @ direction + self._least_ridge * direction
+            step = size / (image @ image + direction @ pull)
+            x += step * direction
+            residual -= step * (self.adjoint(image) + pull)
+            before, size = size, residual @ (steepest := self._substitute(residual))
+            direction = steepest + size / before * direction
+        return x
+
+    def _substitute(self, gradient: Array) -> Array:
         padded = np.zeros(self._size)
         padded[: len(gradient)] = gradient
         return self._factor.solve(padded)[: len(gradient)]
@@ -90,8 +109,10 @@ class Metric:
         """Whether refining a solve shrinks its error fast. A second refinement meets the worst direction."""
         residual, lengths = np.sqrt(self._ridge) * self._noise[0] + self.adjoint(self._noise[1]), []
         for _ in range(3):
-            x = self.solve(residual)
+            x = self._substitute(residual)
             image, pull = self.forward(x), self._program.P @ x + self._ridge * x
+            if not lengths:
+                self._ridge_shows = x @ ((self._ridge - self._least_ridge) * x) > tuning.FACTOR_ERROR**2
             lengths.append(np.sqrt(image @ image + x @ pull))
             if len(lengths) > 1 and lengths[-1] < tuning.FACTOR_ERROR**2:  # the noise is one in every direction
                 return True

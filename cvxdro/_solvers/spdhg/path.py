@@ -4,10 +4,13 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.balance import ConeProgram, balance
+from cvxdro._solvers.spdhg.balance import balance
+from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.embedding import Drift, Point, Run
 from cvxdro._solvers.spdhg.metric import Metric
 from cvxdro._solvers.spdhg.progress import Budget
+
+Bookmark = tuple[Point, Drift]
 
 
 class Path:
@@ -17,6 +20,19 @@ class Path:
         self._sizes, self._budget = balance(program), budget
         self._program = self._sizes.applied_to(program)
         self.start_cold()
+
+    @property
+    def bookmark(self) -> Bookmark:
+        return self._point, self._drift
+
+    @property
+    def has_solved(self) -> bool:
+        """Whether tau has left kappa so far behind that the path can only end in a solution."""
+        return self._point.blur < tuning.CERTAINTY**2 * self._point.tau**2
+
+    def resume(self, bookmark: Bookmark) -> None:
+        """Go on from where a path for the same program stopped."""
+        self._point, self._drift = bookmark
 
     def start_cold(self) -> None:
         identity = self._program.cones.identity
@@ -30,11 +46,12 @@ class Path:
 
     def advance(self) -> tuple[Array, Array] | None:
         """Make one run. Returns its x and y, if it ended inside the cones."""
+        sizes = self._sizes
         try:
             with np.errstate(all="ignore"):
                 inside = self._run()
                 x, y, tau = self._estimate
-                found = (x / tau * self._sizes.unknowns, self._multipliers(y / tau)) if inside else None
+                found = (x / tau * sizes.unknowns, y / tau * sizes.objective / sizes.slacks) if inside else None
         except FloatingPointError:
             self.stuck = True
             return None
@@ -49,22 +66,17 @@ class Path:
     def farkas_multipliers(self) -> Array | None:
         """y in the dual cones with ``A'y = 0`` and ``b.y = -1``, if the path has led to one."""
         program, y = self._program, self._estimate[1]
-        deficit = -(program.b @ y)
-        rounding = np.finfo(float).eps * np.abs(y).sum()
-        if not np.abs(program.transposed @ y).sum() + rounding < tuning.CERTAINTY * deficit:
-            return None
-        return y / self._sizes.slacks / deficit
+        near = np.abs(program.transposed @ y).sum() < -tuning.CERTAINTY * (program.b @ y)
+        proof = program.exact_farkas_multipliers(y) if near else None
+        return None if proof is None else proof / self._sizes.slacks / -(program.b @ proof)
 
     def ray(self) -> Array | None:
         """x with ``-Ax`` in the cones, ``Px = 0`` and ``c.x = -1``, if the path has led to one."""
         program, x = self._program, self._estimate[0]
-        if not (gain := -(program.c @ x)) > 0:
-            return None
         outside = program.cones.apply(lambda v: np.minimum(v, 0), -(program.A @ x))
-        rounding = np.finfo(float).eps * np.abs(x).sum()
-        if not np.abs(outside).sum() + np.abs(program.P @ x).sum() + rounding < tuning.CERTAINTY * gain:
-            return None
-        return x * self._sizes.unknowns / (gain * self._sizes.objective)
+        near = np.abs(outside).sum() + np.abs(program.P @ x).sum() < -tuning.CERTAINTY * (program.c @ x)
+        ray = program.exact_ray(x) if near else None
+        return None if ray is None else ray * self._sizes.unknowns / -(program.c @ ray * self._sizes.objective)
 
     def _start(self, point: Point, warm: bool) -> None:
         self._point, self._drift = point, Drift.through(self._program, point)
@@ -81,9 +93,7 @@ class Path:
             if length == tuning.RUN_LENGTH or budget.exhausted or run.margin() > tuning.ENOUGH_MARGIN:
                 break
             run.dual_step()
-        for _ in range(tuning.MOST_REPEATS):
-            if run.primal_step() < tuning.SETTLED:
-                break
+        run.settle()
         if not np.isfinite(margin := run.margin()):
             raise FloatingPointError("The iteration overflowed.")
         if not self._failures:
@@ -91,6 +101,3 @@ class Path:
             self._fall = float(np.clip(self._fall**power, *tuning.FALL_RANGE))
         self._point, self._estimate = run.centre(), run.estimate()
         return margin > 0
-
-    def _multipliers(self, y: Array) -> Array:
-        return y * self._sizes.objective / self._sizes.slacks

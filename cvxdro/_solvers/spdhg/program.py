@@ -9,6 +9,8 @@ from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.problem import Rows
 from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.cones import Cones
+from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
 
@@ -85,6 +87,18 @@ class Program:
 
     def column_sums(self, entries: Array) -> Array:
         return group_sums(self.columns, entries, self.sparse.shape[1])
+
+    def cone_form(self) -> tuple[Indices, ConeProgram]:
+        """The program with its rows in the order of their cones and P in place of F, and which rows those are."""
+        frame, size = self.frame, len(self.cost)
+        problem, every = frame.layout.problem, np.arange(len(self))
+        inequalities = np.flatnonzero(self.lower == 0)
+        rows = np.concatenate([every[frame.equalities], inequalities, every[frame.conic]])
+        matrix = sp.hstack([sp.csr_array(self.dense), self.sparse], format="csr")[rows]
+        curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
+        curvature.resize(size, size)
+        cones = Cones(problem.zero, len(inequalities), frame.cone_sizes)
+        return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones)
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:
         frame, layout = self.frame, self.frame.layout

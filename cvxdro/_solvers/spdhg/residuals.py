@@ -28,18 +28,11 @@ class Iterate:
         self.dual_error = np.abs(self.reduced_cost) @ reach
         self.error = complementarity + program.typical @ self.violation + self.dual_error
 
-    def overrun(self, origin: Array, trust: float) -> float:
-        """How many times further the shared unknowns are from `origin` than one round may move them."""
-        units, shared = self.program.units, slice(self.program.frame.layout.shared)
-        return float(
-            (np.abs(self.u - origin) / (trust * (np.abs(origin) + units.objective / units.flow)))[shared].max()
-        )
 
-    def within(self, origin: Array, trust: float) -> "Iterate":
-        """The iterate, drawn back toward `origin` if it moved too far."""
-        if (overrun := self.overrun(origin, trust)) <= 1:
-            return self
-        return Iterate(self.program, origin + (self.u - origin) / overrun, self.y, self.in_use)
+def overrun(program: Program, origin: Array, step: Array, trust: float) -> float:
+    """How many times further a step moves the shared unknowns than one round may."""
+    allowed = trust * (np.abs(origin) + program.units.objective / program.units.flow)
+    return float((np.abs(step) / allowed)[: program.frame.layout.shared].max())
 
 
 def violations(program: Program, slack: Array) -> Array:

@@ -6,10 +6,10 @@ import numpy as np
 
 from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.certificates import farkas_multipliers, is_ray
+from cvxdro._solvers.spdhg.certificates import farkas_multipliers, ray_through
 from cvxdro._solvers.spdhg.precondition import Scaling
 from cvxdro._solvers.spdhg.progress import Budget
-from cvxdro._solvers.spdhg.residuals import Iterate
+from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 from cvxdro._solvers.spdhg.settings import Settings
 
 
@@ -26,11 +26,11 @@ class Restarts:
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
         """Restart until the error has fallen by a set factor, or the point has moved as far as it may."""
-        origin, target = iterate.u, tuning.ROUND_PROGRESS * iterate.error
+        program, origin, target = iterate.program, iterate.u, tuning.ROUND_PROGRESS * iterate.error
         for _ in range(self._most_restarts):
             before, iterate = iterate.error, self._restart(iterate)
-            if iterate.overrun(origin, trust) > 1:
-                return iterate.within(origin, trust)
+            if (excess := overrun(program, origin, iterate.u - origin, trust)) > 1:
+                return Iterate(program, origin + (iterate.u - origin) / excess, iterate.y)
             change = tuning.EPOCHS_CHANGE ** (
                 int(iterate.error > tuning.SLOW * before) - int(iterate.error < tuning.FAST * before)
             )
@@ -43,7 +43,7 @@ class Restarts:
         return farkas_multipliers(iterate, self._toward_ray)
 
     def ray(self, iterate: Iterate) -> Iterate | None:
-        return iterate if is_ray(iterate) else None
+        return ray_through(iterate)
 
     def _toward_ray(self, iterate: Iterate) -> Iterate:
         """The multipliers, moved toward ``A'y = 0``. On an infeasible problem that makes them a certificate."""

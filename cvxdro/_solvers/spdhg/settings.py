@@ -68,11 +68,15 @@ WILD = 1e3  # unless it rises by this much
 # Judging.
 SCALE_FLOOR = 1e-4  # the objective's terms count as at least this share of their size at the start
 CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel
+NEGLIGIBLE = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of its largest entry, tried in turn as zero
 
 # Full sampling. Here "blur" is the product of each multiplier and its slack.
 BALANCING_PASSES = 6  # of Ruiz's iteration; each halves the logarithm of the imbalance
 FITTING_STEPS = 100  # of conjugate gradients; only long chains of rows need more, and a rough fit serves them
 EQUALITY_STEP = 10.0  # relative to an inequality that binds
+EQUALITY_SLACK = 1e-6
+SOLVE_ACCURACY = 1e-6
+MOST_CONJUGATE_STEPS = 10
 LEAST_RIDGE = 1e-6  # relative to a slack bound on the unknown; it is for unknowns that no row holds
 RIDGE_RANGE = (1e-15, 1e-7)  # relative to the metric's diagonal. A ridge slows the iteration along flat directions,
 RIDGE_GAIN = 30.0  # so it only grows, by this factor,

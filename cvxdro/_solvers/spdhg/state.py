@@ -1,5 +1,7 @@
 """What the solver carries from one round to the next."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxdro._inputs import Array, Mask
@@ -8,12 +10,23 @@ from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
 from cvxdro._solvers.pricing.pricer import Pricer, Quote
 from cvxdro._solvers.problem import Outcome, SaddleProblem, TermState
 from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._solvers.spdhg.path import Bookmark
 from cvxdro._solvers.spdhg.program import Frame, Program, favours_factoring
 from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
 from cvxdro._solvers.spdhg.settings import Settings
 from cvxdro._solvers.spdhg.working_set import Patience, WorkingSet
 from cvxdro._solvers.units import Units, measure_units
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a later solve starts from. The bookmark serves only the very same problem."""
+
+    u: Array
+    y: Array
+    problem: SaddleProblem | None = None
+    bookmark: Bookmark | None = None
 
 
 class State:
@@ -58,9 +71,8 @@ class State:
             TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact) for s, q in zip(self._sets, quotes, strict=True)
         ]
         x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
-        self.record.offer(
-            Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=(x, self._y)), measures
-        )
+        outcome = Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=Memory(x, self._y))
+        self.record.offer(outcome, measures)
         return quotes, measures
 
     def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
@@ -92,8 +104,8 @@ class State:
 
     def _resume(self, start: Outcome) -> None:
         # New parameter values can change the layout, for instance by closing a band to an equality.
-        if start.memory is not None and [part.shape for part in start.memory] == [self._u.shape, self._y.shape]:
-            self._u, self._y = start.memory
+        if (memory := start.memory) is not None and (memory.u.shape, memory.y.shape) == (self._u.shape, self._y.shape):
+            self._u, self._y = memory.u, memory.y
         for held, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
             rows, kept = term.retaken(old.rows)
             held.restore(rows, old.mass[kept])
