@@ -148,7 +148,7 @@ class Run:
 
 
 def _equality_steps(point: Point, cones: Cones) -> Array:
-    """An equality's step is that of an inequality that binds, up to a cap that keeps the metric well conditioned."""
+    """An equality has the step of an inequality that binds, within limits on the slack that this stands for."""
     multiplier = np.abs(point.y[cones.zero]) + (np.abs(point.y).sum() + point.tau) / (cones.size + 1)
-    least_slack = tuning.EQUALITY_SLACK * (np.abs(point.x).mean() + point.tau)
-    return multiplier / np.maximum(point.blur / multiplier / tuning.EQUALITY_STEP, least_slack)
+    least, most = (np.abs(point.x).mean() + point.tau) * np.array(tuning.EQUALITY_SLACKS)
+    return multiplier / np.clip(point.blur / multiplier / tuning.EQUALITY_STEP, least, most)

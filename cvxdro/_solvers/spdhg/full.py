@@ -31,11 +31,16 @@ class FullSampling:
         for latest in self._points(program):
             best = latest if best is None or latest.error < best.error else best
             if latest.error <= tuning.FULL_PROGRESS * iterate.error:
-                return latest
+                break
         if (ray := self._path.ray()) is not None:  # pricing along it finds the rows that are missing
             step = ray / overrun(program, iterate.u, ray, trust)
             return Iterate(program, iterate.u + step, iterate.y, iterate.in_use)
-        return best or iterate
+        if best is None:
+            return iterate
+        # A point inside the cones is seldom wild, so it is only held back after one was rejected.
+        if trust < tuning.TRUST and (excess := overrun(program, iterate.u, best.u - iterate.u, trust)) > 1:
+            return Iterate(program, iterate.u + (best.u - iterate.u) / excess, best.y, best.in_use)
+        return best
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         y = self._path.farkas_multipliers()

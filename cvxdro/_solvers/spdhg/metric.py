@@ -64,7 +64,7 @@ class Metric:
 
     def solve(self, gradient: Array) -> Array:
         """M^-1 times the gradient. Where the factor's ridge shows, conjugate gradients take it out again."""
-        direction = self._substitute(gradient)
+        direction = steepest = self._substitute(gradient)
         if not self._ridge_shows:
             return direction
         x, residual, size = np.zeros(len(gradient)), gradient.copy(), gradient @ direction
@@ -76,9 +76,10 @@ class Metric:
             step = size / (image @ image + direction @ pull)
             x += step * direction
             residual -= step * (self.adjoint(image) + pull)
-            before, size = size, residual @ (steepest := self._substitute(residual))
+            steepest = self._substitute(residual)
+            before, size = size, residual @ steepest
             direction = steepest + size / before * direction
-        return x
+        return x + steepest  # long steps along flat directions leave errors along the steep ones
 
     def _substitute(self, gradient: Array) -> Array:
         padded = np.zeros(self._size)
