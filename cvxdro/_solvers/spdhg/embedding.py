@@ -70,6 +70,8 @@ class Run:
         # How x and y answer a change in tau.
         self._x_rate = metric.solve(metric.adjoint(self._rhs) - self._cost)
         self._y_rate = metric.forward(self._x_rate) - self._rhs
+        self._x_rate -= metric.solve(self._cost + program.P @ self._x_rate + metric.adjoint(self._y_rate))
+        self._y_rate = metric.forward(self._x_rate) - self._rhs
 
         self._x, self._tau = np.zeros(len(point.x)), point.tau
         self._slack = point.tau * self._rhs + blur * self._steps.times_root(drift.primal)
@@ -97,13 +99,18 @@ class Run:
         self._sum[cones.zero] += self._slack[cones.zero]
         self._tau_sum = np.sqrt(tau_lead**2 + 4 * self._blur)
 
-    def settle(self) -> None:
-        """Repeat the primal step with the prox held still, to remove what the ridge and the equalities left."""
-        zero = self._program.cones.zero
+    def settle(self) -> float:
+        """Repeat the primal step with the prox held still, while that removes what the factor and the equalities left.
+
+        Returns the length of the last step.
+        """
+        zero, length = self._program.cones.zero, np.inf
         for _ in range(tuning.MOST_REPEATS):
             self._sum[zero] -= self._slack[zero]
-            if self.primal_step() < tuning.SETTLED:
+            before, length = length, self.primal_step()
+            if not tuning.SETTLED < length < tuning.SETTLING * before:
                 break
+        return length
 
     def margin(self) -> float:
         """The least ratio of a multiplier or slack to the prox's. It is one at the end, and positive in the cones."""

@@ -58,9 +58,13 @@ class Metric:
             self._matrix.data = np.concatenate(parts)[self._order]
             if self._factored() and self._is_accurate():
                 return
-            if self._ridge_share >= tuning.RIDGE_RANGE[1]:
-                raise FloatingPointError("The metric has no accurate factor.")
-            self._ridge_share *= tuning.RIDGE_GAIN
+            self.stiffen()
+
+    def stiffen(self) -> None:
+        """Give the next factor a larger ridge."""
+        if self._ridge_share >= tuning.RIDGE_RANGE[1]:
+            raise FloatingPointError("The metric has no accurate factor.")
+        self._ridge_share *= tuning.RIDGE_GAIN
 
     def solve(self, gradient: Array) -> Array:
         """M^-1 times the gradient. Where the factor's ridge shows, conjugate gradients take it out again."""

@@ -93,9 +93,10 @@ class Path:
             if length == tuning.RUN_LENGTH or budget.exhausted or run.margin() > tuning.ENOUGH_MARGIN:
                 break
             run.dual_step()
-        run.settle()
-        if not np.isfinite(margin := run.margin()):
-            raise FloatingPointError("The iteration overflowed.")
+        if not run.settle() < tuning.UNSETTLED or not np.isfinite(margin := run.margin()):
+            self._fall = tuning.FALL_RANGE[1]
+            self._metric.stiffen()
+            return False
         if not self._failures:
             power = tuning.FALL_CHANGE ** (int(length <= tuning.RUN_LENGTH / 2) - int(length == tuning.RUN_LENGTH))
             self._fall = float(np.clip(self._fall**power, *tuning.FALL_RANGE))
