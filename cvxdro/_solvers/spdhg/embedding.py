@@ -67,11 +67,11 @@ class Run:
         self._rhs = self._steps.times_root(program.b - program.A @ self._x_origin)
         self._dual_drift = blur * drift.dual
         self._gap_drift = blur * (drift.gap + self._x_origin @ drift.dual + self._y_origin @ drift.primal)
-        # How x and y answer a change in tau.
-        self._x_rate = metric.solve(metric.adjoint(self._rhs) - self._cost)
-        self._y_rate = metric.forward(self._x_rate) - self._rhs
-        self._x_rate -= metric.solve(self._cost + program.P @ self._x_rate + metric.adjoint(self._y_rate))
-        self._y_rate = metric.forward(self._x_rate) - self._rhs
+        # How x and y answer a change in tau. The second pass refines the first.
+        self._x_rate, self._y_rate = np.zeros(len(point.x)), -self._rhs
+        for _ in range(2):
+            self._x_rate -= metric.solve(self._cost + metric.pull(self._x_rate) + metric.adjoint(self._y_rate))
+            self._y_rate = metric.forward(self._x_rate) - self._rhs
 
         self._x, self._tau = np.zeros(len(point.x)), point.tau
         self._slack = point.tau * self._rhs + blur * self._steps.times_root(drift.primal)

@@ -76,7 +76,7 @@ class Metric:
         for _ in range(tuning.MOST_CONJUGATE_STEPS):
             if not size > target:
                 break
-            image, pull = self.forward(direction), self._program.P @ direction + self._least_ridge * direction
+            image, pull = self.forward(direction), self.pull(direction)
             step = size / (image @ image + direction @ pull)
             x += step * direction
             residual -= step * (self.adjoint(image) + pull)
@@ -96,6 +96,10 @@ class Metric:
 
     def adjoint(self, y: Array) -> Array:
         return self._program.transposed @ self._steps.times_root(y)
+
+    def pull(self, x: Array) -> Array:
+        """The part of M times x that does not come from the rows."""
+        return self._program.P @ x + self._least_ridge * x
 
     def _factored(self) -> bool:
         def factor() -> bool:
