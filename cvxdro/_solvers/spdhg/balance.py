@@ -1,4 +1,4 @@
-"""A cone program, rescaled so that nothing in it depends on the units of its rows and unknowns."""
+"""Rescaling a cone program, so that nothing in it depends on the units of its rows and unknowns."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class Balance:
 def balance(program: ConeProgram) -> Balance:
     """Sizes in which the entries of ``[A b; c 0]`` are near one, and the largest of each row and column is one.
 
-    The first is a least-squares fit of their logarithms (Curtis and Reid, 1972), whose result is the same in any
+    The first is a least-squares fit of their logarithms, whose result is the same in any
     units. The second is Ruiz's iteration, which keeps negligible entries from having a say.
     """
     cones, (height, width) = program.cones, program.A.shape

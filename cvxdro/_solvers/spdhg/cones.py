@@ -61,7 +61,7 @@ def positive_part(v: Array | float, blur: float) -> Array:
 
 
 class DualSteps:
-    """The matrix W that takes a slack to its multiplier, where their product is `blur` (Nesterov and Todd, 1997).
+    """The matrix W that takes a slack to its multiplier, where their product is `blur`: Nesterov-Todd scaling.
 
     Its square root is ``diag(root)``, except that on each second-order cone it is `skew` times smaller along
     `outward` and as many times larger along `inward`.

@@ -8,22 +8,22 @@ from cvxdro._inputs import Array
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.problem import Outcome, SaddleProblem
 from cvxdro._solvers.runtime import OutOfTime
-from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.certificates import holds_on_supports
 from cvxdro._solvers.spdhg.full import FullSampling
 from cvxdro._solvers.spdhg.progress import Budget, Stall
 from cvxdro._solvers.spdhg.residuals import Iterate
 from cvxdro._solvers.spdhg.restarts import Restarts
 from cvxdro._solvers.spdhg.settings import Settings
-from cvxdro._solvers.spdhg.state import State
+from cvxdro._solvers.spdhg.state import Memory, State
 
 
 class Sampling(Protocol):
     """A way to run the iteration on the restricted program: one block at a time, or all at once."""
 
-    stuck: bool  # whether further rounds would be in vain
-
     def improve(self, iterate: Iterate, trust: float) -> Iterate: ...
+
+    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
+        """Whether further rounds of this kind would be in vain."""
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         """Multipliers that prove the restricted program infeasible, if the last round led to them."""
@@ -40,8 +40,7 @@ def solve(
     start: Outcome | None = None,
 ) -> Outcome:
     state, budget, stall = State(problem, settings, effort, start), Budget(effort.clock, settings.max_iters), Stall()
-    memory = None if start is None else start.memory
-    full = FullSampling(budget, memory.bookmark if memory is not None and memory.problem is problem else None)
+    full = FullSampling(budget, state.bookmark)
     sampling: Sampling = full if state.sparse else Restarts(settings, budget, warm=start is not None)
     history: list[dict[str, float]] = []
     outcome = None
@@ -49,7 +48,8 @@ def solve(
         while outcome is None:
             iterate = state.restricted()  # the saddle problem on the working sets
             iterate = sampling.improve(iterate, state.trust)  # precondition and iterate
-            hopeless = sampling.stuck or (bool(problem.terms) and stall.rounds >= tuning.HOPELESS_ROUNDS)
+            stuck = sampling.is_stuck(iterate, stall.rounds)
+            hopeless = stuck and sampling is full
             quotes, measures = state.price(iterate, last=hopeless or budget.exhausted)  # price and measure
             progress = {"iterations": budget.epochs, "time": effort.clock.elapsed, "rows": len(iterate.y)}
             history.append(progress | measures.summary())
@@ -67,10 +67,10 @@ def solve(
             else:
                 state.advance(iterate, quotes, measures)  # accept or reject the point; add and drop rows
                 stall.note(measures.error)
-                if sampling is not full and settings.may_factor and stall.rounds >= tuning.SWITCH_ROUNDS:
+                if stuck:
                     sampling, stall = full, Stall()
     except OutOfTime:
         outcome = state.record.best("user_limit")
-    if outcome.memory is not None and full.bookmark is not None:
-        outcome.memory = replace(outcome.memory, problem=problem, bookmark=full.bookmark)
+    if outcome.memory is not None and not problem.terms:
+        outcome.memory = Memory(outcome.memory.u, outcome.memory.y, problem, full.bookmark)
     return replace(outcome, iterations=budget.epochs, history=history)

@@ -1,11 +1,18 @@
 """PDHG with every block drawn at once, on the homogeneous embedding of a cone program.
 
-The embedding (Andersen and Ye, 1999) gives x and y a common denominator tau, so that a solution has tau > 0 and a
-certificate has tau = 0. Its equations are
+The embedding gives x and y a common denominator tau, so that a solution has tau > 0 and a certificate has tau = 0.
+Its equations are
 
     Px + A'y + c tau = 0,     s = b tau - Ax,     kappa = -c.x - b.y - x'Px / tau
 
-with y and s in the cones, tau and kappa nonnegative, and each pair's product zero.
+with y and s in the cones, tau and kappa nonnegative, and each pair's product zero. A run asks for a product of
+`blur` instead, and relaxes the equations in proportion. For a fixed tau, its iteration is
+
+    x    <- x - M^-1 (c + Px + A'ybar)          with M = P + A'WA
+    y    <- prox(y + W (Ax - b))
+    ybar <- 2 y - the y before
+
+where the prox is that of a barrier of weight `blur`, and each step is reflected: taken twice as far.
 """
 
 from dataclasses import dataclass
@@ -14,8 +21,8 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.cones import Cones, DualSteps, positive_part
+from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.metric import Metric
 
 
@@ -151,7 +158,7 @@ class Run:
         # Times tau, the equation is quadratic in it.
         rest, pull = self._x - tau * self._x_rate, curvature @ self._x_rate
         square, linear = slope - self._x_rate @ pull, excess - slope * tau - 2 * rest @ pull
-        return positive_part(-linear / square, abs(rest @ (curvature @ rest) / square)) - tau
+        return float(positive_part(-linear / square, abs(rest @ (curvature @ rest) / square))) - tau
 
 
 def _equality_steps(point: Point, cones: Cones) -> Array:

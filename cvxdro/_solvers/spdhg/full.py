@@ -6,10 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.spdhg.cones import Cones
 from cvxdro._solvers.spdhg.path import Bookmark, Path
 from cvxdro._solvers.spdhg.program import Program
 from cvxdro._solvers.spdhg.progress import Budget
@@ -17,12 +15,16 @@ from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 
 
 class FullSampling:
-    """Follows one path for each restricted program. Without terms there is only one."""
+    """Follows one path for each restricted program. Without terms there is only one, and each point is a round."""
 
     def __init__(self, budget: Budget, bookmark: Bookmark | None = None) -> None:
-        self._budget, self.bookmark, self._started, self.stuck = budget, bookmark, False, False
+        self._budget, self.bookmark, self._started, self._ended = budget, bookmark, False, False
+
+    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
+        return stalled_rounds >= tuning.HOPELESS_ROUNDS if iterate.program.spans else self._ended
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
+        """Follow the path until the error has fallen by a set factor, or the path ends."""
         program = iterate.program
         if not program.spans:
             return self._next_point(iterate)
@@ -59,8 +61,8 @@ class FullSampling:
         if not self._started:
             self._begin(iterate)
         latest = next(self._points(iterate.program), None)
-        self.stuck = latest is None
-        self.bookmark = None if self.stuck or self._path.warm else self._path.bookmark
+        self._ended = latest is None
+        self.bookmark = None if self._ended or self._path.warm else self._path.bookmark
         return latest or iterate
 
     def _points(self, program: Program) -> Iterator[Iterate]:
@@ -85,7 +87,7 @@ class FullSampling:
             cones, rows = self._conic.cones, self._rows
             root = (program.typical / np.sqrt(program.share))[rows]
             lead = iterate.y[rows] / root - cones.apply(np.abs, iterate.slack[rows]) * root
-            blur = tuning.WARM_BLUR * iterate.error / (cones.identity.sum() + 1)
+            blur = iterate.error / (cones.identity.sum() + 1)
             y, slack = cones.split(lead, blur)
             y[cones.zero] = (iterate.y[rows] / root)[cones.zero]
             self._path.start_at(iterate.u, y * root, slack / root, blur)

@@ -16,6 +16,11 @@ Bookmark = tuple[Point, Drift]
 class Path:
     """Takes and gives points in the program's own units. It is `stuck` once rounding allows no further progress."""
 
+    warm: bool
+    stuck: bool
+    _runs: int
+    _failures: int  # the runs in a row that ended outside the cones
+
     def __init__(self, program: ConeProgram, budget: Budget) -> None:
         self._sizes, self._budget = balance(program), budget
         self._program = self._sizes.applied_to(program)
@@ -94,7 +99,7 @@ class Path:
                 break
             run.dual_step()
         if not run.settle() < tuning.UNSETTLED or not np.isfinite(margin := run.margin()):
-            self._fall = tuning.FALL_RANGE[1]
+            self._fall = tuning.FALL_RANGE[1]  # try again from the same point, with more care
             self._metric.stiffen()
             return False
         if not self._failures:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._solvers.layout import Layout
@@ -14,11 +15,16 @@ from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
 
+_ROUNDING = 1e-13  # added to the diagonal of a large P, relative to it, in case it is singular
+
 
 def favours_factoring(layout: Layout, rows: Sequence[Rows]) -> bool:
-    """Whether a sparse factor of the metric is likely to cost less than whitening the shared unknowns."""
+    """Whether a sparse factor of the metric is likely to cost less than whitening the shared unknowns.
+
+    Whitening pays on the rows of terms, which are dense in few unknowns and change from round to round.
+    """
     if not rows or layout.shared > tuning.MOST_DENSE_UNKNOWNS:
-        return True  # without terms there are no rounds to amortise, and every unknown is shared
+        return True
     height = len(layout.rhs) + sum(map(len, rows))
     nonzeros = layout.matrix.nnz + sum(np.count_nonzero(held.coefficients) + len(held) for held in rows)
     return layout.shared > tuning.FEW_UNKNOWNS and height * layout.shared > tuning.DENSE_ADVANTAGE * nonzeros
@@ -148,8 +154,16 @@ def _square_root(matrix: sp.sparray | None, columns: int) -> sp.csr_array:
     block, scale = matrix[used][:, used], np.sqrt(matrix.diagonal()[used])
     if block.count_nonzero() == len(used):
         factor = sp.diags_array(scale).tocoo()
+    elif len(used) > tuning.MOST_DENSE_UNKNOWNS:
+        factor = sp.coo_array(_cholesky(block + sp.diags_array(_ROUNDING * scale**2)))
     else:
         values, vectors = np.linalg.eigh(block.toarray() / np.outer(scale, scale))
         kept = values > 1e-14 * values[-1]
         factor = sp.coo_array((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
     return sp.csr_array((factor.data, (factor.row, used[factor.col])), shape=(factor.shape[0], columns))
+
+
+def _cholesky(matrix: sp.sparray) -> sp.sparray:
+    """A sparse F with ``F'F = matrix``. With no pivoting, the U of a symmetric matrix is its diagonal times L'."""
+    lu = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return (sp.diags_array(np.abs(lu.U.diagonal()) ** -0.5) @ sp.csr_array(lu.U))[:, lu.perm_c]

@@ -16,8 +16,6 @@ from cvxdro._solvers.spdhg.settings import Settings
 class Restarts:
     """Holds what adapts from one restart to the next: the blur, the primal weight and the length."""
 
-    stuck = False  # a restart can always be tried
-
     def __init__(self, settings: Settings, budget: Budget, warm: bool) -> None:
         self._settings, self._budget, self._random = settings, budget, np.random.default_rng(settings.seed)
         self._blur, self._primal_weight = 0.0, tuning.FIRST_PRIMAL_WEIGHT
@@ -38,6 +36,13 @@ class Restarts:
             if iterate.error <= target or self._budget.exhausted:
                 break
         return iterate
+
+    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
+        program = iterate.program
+        if stalled_rounds < tuning.SWITCH_ROUNDS or not self._settings.may_factor:
+            return False
+        row_length = (np.count_nonzero(program.dense) + len(program.entries)) / len(program)
+        return bool(stalled_rounds >= tuning.SWITCH_ROUNDS * (1 + row_length / tuning.SWITCH_ROW_LENGTH))
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         return farkas_multipliers(iterate, self._toward_ray)

@@ -1,7 +1,8 @@
 """The solver's options, and its tuning constants.
 
-Only STEP_SHARE < 1 comes from a proof. The others came from a random search over the instances of
-tests/family.py, tests/catalogue.py and benchmarks/, and were then rounded.
+Only STEP_SHARE < 1 comes from a proof. The others for sampling one block came from a random search over the instances
+of tests/family.py, tests/catalogue.py and benchmarks/, and were then rounded. Those for full sampling were set by
+trials on sparse programs like those of tests/test_full_sampling.py.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,8 @@ MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here
 FEW_UNKNOWNS = 100  # up to here it costs less than the Python around a sparse factor
 DENSE_ADVANTAGE = 10  # how many dense entries cost as much as one nonzero
 SWITCH_ROUNDS = 25  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
-HOPELESS_ROUNDS = 60  # and after which that is given up too
+SWITCH_ROW_LENGTH = 40  # and as many again for so many nonzeros in a row, since long rows make the factor dear
+HOPELESS_ROUNDS = 40  # the same for full sampling, after which the solve ends
 
 # Steps.
 STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
@@ -74,27 +76,32 @@ NEGLIGIBLE = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of its large
 BALANCING_PASSES = 6  # of Ruiz's iteration; each halves the logarithm of the imbalance
 FITTING_STEPS = 100  # of conjugate gradients; only long chains of rows need more, and a rough fit serves them
 EQUALITY_STEP = 10.0  # relative to an inequality that binds
-EQUALITY_SLACKS = (1e-7, 1e-4)
-SOLVE_ACCURACY = 1e-6
-MOST_CONJUGATE_STEPS = 10
+EQUALITY_SLACKS = (1e-7, 1e-4)  # as shares of x. Below, the factor suffers; above, the equalities lag behind a ray.
+
+# Its metric.
 LEAST_RIDGE = 1e-6  # relative to a slack bound on the unknown; it is for unknowns that no row holds
-RIDGE_RANGE = (1e-15, 1e-7)  # relative to the metric's diagonal. A ridge slows the iteration along flat directions,
-RIDGE_GAIN = 30.0  # so it only grows, by this factor,
+RIDGE_RANGE = (1e-15, 1e-7)  # relative to the diagonal. The factor's ridge starts at rounding level,
+RIDGE_GAIN = 30.0  # and grows by this factor
 FACTOR_ERROR = 0.05  # while the factor's relative error is above this
-PATIENT_NONZEROS = 50_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
+SOLVE_ACCURACY = 1e-6  # of conjugate gradients, whose residual understates the error along flat directions
+MOST_CONJUGATE_STEPS = 10  # a few collinear columns need a few; the many directions of a flat face do not matter
+PATIENT_NONZEROS = 20_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
+
+# Its runs.
 RUN_LENGTH = 14  # iterations with one metric; after that many, a new metric gains more
-ENOUGH_MARGIN = 0.3  # ends a run early
-SETTLING = 0.7
-UNSETTLED = 10.0
-SETTLED = 1e-7  # the last primal step is repeated until it is this short, which removes the factor's error,
+ENOUGH_MARGIN = 0.3  # ends a run early: the iterate is well inside the cones
+SETTLED = 1e-7  # the last primal step is repeated until it is this short,
+SETTLING = 0.7  # or no shorter than this share of the one before,
 MOST_REPEATS = 8  # or this often
-FIRST_FALL = 0.2  # of the blur in one run
-FALL_RANGE = (0.02, 0.7)
-FALL_CHANGE = 1.35  # the power by which a short run steepens it, and a full one flattens it
-MOST_FAILED_RUNS = 10  # in a row, outside the cones: rounding has taken over
-MOST_RUNS = 300  # the hardest programs seen take about a third of this
-LAST_BLUR = 1e-28  # far below rounding even when tau is small
+UNSETTLED = 10.0  # if it is still longer than this, rounding has spoiled the run
+FIRST_FALL = 0.2  # the share of the blur that one run leaves
+FALL_RANGE = (0.02, 0.7)  # a steeper fall leaves the steps too far from the ones that suit its end
+FALL_CHANGE = 1.35  # the power by which a short run steepens the fall, and a full one flattens it
+
+# Its paths.
+MOST_FAILED_RUNS = 10  # in a row, ending outside the cones; a sound path has two or three at most
+MOST_RUNS = 300  # a path normally takes 10 to 40
+LAST_BLUR = 1e-28  # below rounding even when tau is small
 MOST_WARM_RUNS = 20  # a cold start would have finished by then
 WARM_BELOW = 0.1  # the relative error above which a point is no better than a cold start
-WARM_BLUR = 1.0  # a warm start's blur, times the number of rows, over its error
-FULL_PROGRESS = 0.1  # a round ends when its error has fallen to this share
+FULL_PROGRESS = 0.1  # a round with terms ends when its error has fallen to this share

@@ -49,6 +49,10 @@ class State:
         self._rejections, self._full_below = 0, np.inf
         self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
         self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
+        self.bookmark: Bookmark | None = None
+        if start is not None and start.memory is not None and start.memory.problem is problem:
+            self.bookmark = start.memory.bookmark
+            self.price(self.restricted(), last=True)  # so that going on never returns a worse point
 
     def restricted(self) -> Iterate:
         program = Program(self._frame, self._sets, self._units(tuning.SCALE_FLOOR * self._first_scale))
@@ -81,7 +85,7 @@ class State:
         rise = (measures.merit - before) / (abs(before - self._problem.offset) + iterate.program.units.objective)
         strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
         self._patience.note(measures.error)
-        if rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
+        if not self._sets or rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
             self.trust = min(2 * self.trust, tuning.TRUST)
             for held, span in zip(self._sets, iterate.program.spans, strict=True):
