@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxdro._solvers.problem import Outcome
 from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.residuals import Measures
 
 
@@ -41,11 +42,12 @@ class Record:
 
     def __init__(self, start: Outcome, tol: float) -> None:
         self._accurate = self._feasible = start
-        self._tol, self._error, self._accurate_value, self._feasible_value = tol, np.inf, np.inf, np.inf
+        self._tol, self._rank, self._accurate_value, self._feasible_value = tol, (np.inf, np.inf), np.inf, np.inf
 
     def offer(self, outcome: Outcome, measures: Measures) -> None:
-        if measures.error <= self._error:
-            self._accurate, self._error, self._accurate_value = outcome, measures.error, measures.upper_bound
+        rank = (min(measures.error, max(tuning.TELLING_ERROR, 2 * self._tol)), measures.merit)
+        if rank <= self._rank:
+            self._accurate, self._rank, self._accurate_value = outcome, rank, measures.upper_bound
         if measures.primal_residual <= self._tol and measures.upper_bound < self._feasible_value:
             self._feasible, self._feasible_value = outcome, measures.upper_bound
 
