@@ -29,18 +29,19 @@ class FullSampling:
         if not program.spans:
             return self._next_point(iterate)
         self._begin(iterate)
-        best = None
+        best, target = None, min(tuning.FULL_PROGRESS * iterate.error, tuning.ROUGHEST * program.units.objective)
         for latest in self._points(program):
             best = latest if best is None or latest.error < best.error else best
-            if latest.error <= tuning.FULL_PROGRESS * iterate.error:
+            if latest.error <= target:
                 break
         if (ray := self._path.ray()) is not None:  # pricing along it finds the rows that are missing
             step = ray / overrun(program, iterate.u, ray, trust)
             return Iterate(program, iterate.u + step, iterate.y, iterate.in_use)
         if best is None:
             return iterate
-        # A point inside the cones is seldom wild, so it is only held back after one was rejected.
-        if trust < tuning.TRUST and (excess := overrun(program, iterate.u, best.u - iterate.u, trust)) > 1:
+        # Tangents to a smooth loss are no guide far away, so once a point was rejected the next are held back.
+        smooth = any(not term.loss.piecewise_linear for term in program.frame.layout.problem.terms)
+        if smooth and trust < tuning.TRUST and (excess := overrun(program, iterate.u, best.u - iterate.u, trust)) > 1:
             return Iterate(program, iterate.u + (best.u - iterate.u) / excess, best.y, best.in_use)
         return best
 

@@ -39,8 +39,10 @@ class Restarts:
 
     def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
         program = iterate.program
-        if stalled_rounds < tuning.SWITCH_ROUNDS or not self._settings.may_factor:
+        if stalled_rounds < tuning.LOST_ROUNDS or not self._settings.may_factor:
             return False
+        if iterate.dual_error > program.units.objective:
+            return True
         row_length = (np.count_nonzero(program.dense) + len(program.entries)) / len(program)
         return bool(stalled_rounds >= tuning.SWITCH_ROUNDS * (1 + row_length / tuning.SWITCH_ROW_LENGTH))
 

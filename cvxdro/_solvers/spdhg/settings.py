@@ -26,6 +26,7 @@ FEW_UNKNOWNS = 100  # up to here it costs less than the Python around a sparse f
 DENSE_ADVANTAGE = 10  # how many dense entries cost as much as one nonzero
 SWITCH_ROUNDS = 25  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
 SWITCH_ROW_LENGTH = 40  # and as many again for so many nonzeros in a row, since long rows make the factor dear
+LOST_ROUNDS = 10  # or just this many, if the dual residual still outweighs the whole objective
 HOPELESS_ROUNDS = 40  # the same for full sampling, after which the solve ends
 
 # Steps.
@@ -105,4 +106,5 @@ MOST_RUNS = 300  # a path normally takes 10 to 40
 LAST_BLUR = 1e-28  # below rounding even when tau is small
 MOST_WARM_RUNS = 20  # a cold start would have finished by then
 WARM_BELOW = 0.1  # the relative error above which a point is no better than a cold start
-FULL_PROGRESS = 0.1  # a round with terms ends when its error has fallen to this share
+FULL_PROGRESS = 0.1  # a round with terms ends when its error has fallen to this share,
+ROUGHEST = 0.01  # and to this share of the objective's size: a rougher point prices the wrong rows
