@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxdro._reductions.saddle import Reduction
+from cvxdro._routes.relaxation import saddle_of
 from cvxdro._solvers.blas import serial_blas
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricing.finite import Effort
@@ -30,7 +30,7 @@ def every_row(term):
 @serial_blas()
 def ablated(problem, limit, working_set=True, **changes):
     clock = Clock(limit)
-    saddle = Reduction(problem).saddle(clock)
+    saddle = saddle_of(problem, clock)
     start = None if working_set else every_row(saddle.terms[0])
     outcome = driver.solve(saddle, Settings(may_factor=False, **changes), Effort(clock), lambda entry: None, start)
     return {"status": outcome.status, "value": outcome.measures["upper_bound"], "gap": outcome.measures["gap"]}
@@ -54,7 +54,7 @@ def pricing_on_threads(problem):
 
     Two separate passes side by side show what the machine's second core can give at that moment.
     """
-    saddle = Reduction(problem).saddle(Clock())
+    saddle = saddle_of(problem, Clock())
     outcome = driver.solve(saddle, Settings(), Effort(Clock(), 2), lambda entry: None)
     (state,), (slot,) = outcome.terms, Layout(saddle).slots
 

@@ -31,8 +31,8 @@ def convergence(problem: cp.Problem, ax: "Axes | None" = None) -> "Axes":
         raise ValueError('This problem has no history to plot. Solve it with method="spdhg" or "cutting_plane".')
     ax = _axes(ax)
     for key in ("gap", "primal_residual", "dual_residual"):
-        if key == "gap" or any(entry.get(key) for entry in history):
-            errors = np.maximum([entry[key] for entry in history], np.finfo(float).eps)
+        if key == "gap" or (key in history[0] and any(entry[key] for entry in history)):
+            errors = np.maximum([entry.get(key, np.nan) for entry in history], np.finfo(float).eps)
             ax.semilogy([entry["time"] for entry in history], errors, marker=".", label=key.replace("_", " "))
     ax.set(xlabel="seconds", ylabel="relative error", title=f"{problem.solver_stats.solver_name}: {problem.status}")
     ax.legend()

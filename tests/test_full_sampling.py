@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
-from cvxdro._reductions.saddle import Reduction
+from cvxdro._routes.relaxation import saddle_of
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.problem import Outcome
 from cvxdro._solvers.runtime import Clock
@@ -27,7 +27,7 @@ def solve(saddle, start=None, limit=None, **options):
 
 
 def saddle_of(problem):
-    return Reduction(problem).saddle(Clock())
+    return saddle_of(problem, Clock())
 
 
 def portfolio(returns=RETURNS, budget=1.0, norm=2):

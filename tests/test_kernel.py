@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cvxdro._reductions.saddle import Reduction
+from cvxdro._routes.relaxation import saddle_of
 from cvxdro._solvers.pricing.finite import Effort
 from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.spdhg import driver, kernel
@@ -88,7 +88,5 @@ def test_every_run_meets_the_step_condition(monkeypatch, name, options):
 
     monkeypatch.setattr(kernel, "run_epochs", watched)
     problem = CASES[name][0](WithCvxdro())
-    driver.solve(
-        Reduction(problem).saddle(Clock()), Settings(max_iters=1000, **options), Effort(Clock()), lambda entry: None
-    )
+    driver.solve(saddle_of(problem, Clock()), Settings(max_iters=1000, **options), Effort(Clock()), lambda entry: None)
     assert 0.5 < max(shares) < 1

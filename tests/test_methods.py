@@ -394,4 +394,4 @@ def test_a_master_that_solves_only_within_a_box_gives_no_answer(monkeypatch):
     problem = models.portfolio(200).problem
     monkeypatch.setattr(highs.HighsMaster, "solve", only_boxed)
     with pytest.raises(cp.SolverError, match="The master failed"):
-        problem.solve(method="cutting_plane")
+        problem.solve(method="cutting_plane", solver=cp.HIGHS)

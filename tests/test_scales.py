@@ -123,7 +123,9 @@ def test_a_compiled_dual_warns_when_its_scale_is_stale():
 def test_a_worst_case_that_misses_its_tolerance_says_so(monkeypatch):
     monkeypatch.setattr(scaled, "_MARGIN", 1e-3)
     price = dro.RandomVariable([0.0, 50.0, 100.0, 1e8])
-    risk = dro.max_expectation(cp.pos(price - 110), dro.WassersteinSet(price, [0.0, 100.0], 5))
+    risk = dro.max_expectation(
+        cp.pos(price - 110), dro.WassersteinSet(price, [0.0, 100.0], 5) & dro.MomentSet(price, [E(price) >= 1])
+    )
     with pytest.warns(UserWarning, match="only an upper bound"):
         assert risk.value > 5
 

@@ -10,6 +10,7 @@ from cvxdro._ambiguity.membership import with_member
 from cvxdro._ambiguity.parts import Ball, MomentBounds, MomentTable
 from cvxdro._ambiguity.scale import scaled_table
 from cvxdro._cvxpy import dpp_scope
+from cvxdro._errors import EmptyAmbiguitySetError
 from cvxdro._inputs import names_of
 from cvxdro._modeling.evaluate import parameter_value
 from cvxdro._modeling.random_variable import RandomVariable
@@ -93,11 +94,16 @@ class AmbiguitySet:
         if ambiguity is None:
             samples = next((block.samples for block in self._blocks if block.samples is not None), None)
             with serial_blas():
-                ambiguity = with_member(self._unchecked(table, clock), table, samples, clock)
+                try:  # at radius zero every order gives the same set, and the first is the easiest
+                    ambiguity = with_member(self._unchecked(table, clock, 1.0), table, samples, clock)
+                except EmptyAmbiguitySetError:
+                    if self._ball is not None and self._ball.given_order > 1:  # name the least radius of that order
+                        with_member(self._unchecked(table, clock, self._ball.given_order), table, samples, clock)
+                    raise
             self._resolved = key, table, ambiguity
         return ambiguity
 
-    def _unchecked(self, table: MomentTable, clock: Clock) -> Ambiguity:
+    def _unchecked(self, table: MomentTable, clock: Clock, order_at_zero: float) -> Ambiguity:
         probes, ball, (lower, upper) = table.probes, self._ball, table.limits()
         radius = 0.0 if ball is None else ball.radius_value()
         support: Any = Region(self.xi._lower, self.xi._upper, max(np.ptp(probes, axis=0).max(), radius) or 1.0)
@@ -107,7 +113,7 @@ class AmbiguitySet:
             return Ambiguity(
                 support, table.features, None, np.ones(1), lower, upper, (np.zeros(1, np.intp), probes[:1])
             )
-        samples, order = ball.samples[ball.weighted], ball.order if radius else 1.0
+        samples, order = ball.samples[ball.weighted], ball.order if radius else order_at_zero
         typical = np.linalg.norm(probes - samples[np.arange(len(probes)) % len(samples)], ball.norm, axis=1).mean()
         length = min(float(typical or radius or 1.0), radius * _MOST_BUDGETS ** (1 / order) or np.inf)
         transport = Transport(samples, ball.norm, order, length**order)

@@ -93,7 +93,9 @@ class SeparableDual(AverageDual):
     def worst(self, entry: int, x: Array) -> TermState:
         d, radius, points, weights = self.dimension, self.ball.radius_value(), self.samples.points, self.samples.weights
         graph, far = self.function(self._split.summands, x), FAR * (np.ptp(points, axis=0) + radius)
-        sides = np.where(np.isfinite([self.lower, self.upper]), [self.lower, self.upper], self._centre + np.array([-far, far]))
+        sides = np.where(
+            np.isfinite([self.lower, self.upper]), [self.lower, self.upper], self._centre + np.array([-far, far])
+        )
         choices = np.stack(np.broadcast_arrays(points, *sides))
         gains = np.stack(
             np.broadcast_arrays(*(graph(c)[entry * d :][:d].T for c in (points, sides[:1], sides[1:])), points)[:3]

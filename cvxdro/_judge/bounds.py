@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._judge.multipliers import FEASIBLE, repaired
 from cvxdro._solvers.cones import Cones
 from cvxdro._solvers.problem import SaddleProblem
@@ -16,24 +16,22 @@ _SNAPS = 20
 
 @dataclass(frozen=True)
 class LowerBound:
-    """`value` is minus infinity if no feasible multipliers were found. `terms` is the size of what adds up to it."""
+    """`value` is minus infinity if no feasible multipliers were found."""
 
     value: float
     residual: float
-    terms: float
 
 
 def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
     """The dual objective at the feasible multipliers nearest to y."""
     A, P = program.A, program.P
-    found = repaired(A, program.c, y, program.cones, P=P, x=x)
+    matter = (program.c != 0) | _significant((np.abs(y) @ abs(A)) * x) | (False if P is None else P.diagonal() * x != 0)
+    found = repaired(A, program.c, y, program.cones, matter, P=P, x=x)
     slope = np.zeros(len(x)) if P is None else P @ found.x
-    flows = (np.abs(program.c) + np.abs(slope) + np.abs(found.y) @ abs(A)) * np.abs(x)
-    terms = max(np.abs(program.b) @ np.abs(found.y), np.abs(program.c) @ np.abs(x), flows.max(initial=0) / 2)
     if found.residual > FEASIBLE:
-        return LowerBound(-np.inf, found.residual, terms)
+        return LowerBound(-np.inf, found.residual)
     doubt = np.abs(program.c + slope + found.y @ A) @ np.abs(x) + found.outside @ np.abs(program.b - A @ x)
-    return LowerBound(float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual, terms)
+    return LowerBound(float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual)
 
 
 def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: float) -> float:
@@ -58,8 +56,8 @@ def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: fl
 
 def farkas_multipliers(program: SaddleProblem, y: Array) -> Array | None:
     """Multipliers near y with ``A'y = 0`` and ``b.y = -1``, which prove that the rows have no solution."""
-    zero = np.zeros(len(program.c))
-    found = repaired(program.A, zero, y, program.cones, x=zero)
+    matter = (program.cones.norms(_significant(np.minimum(program.b * y, 0)) * 1.0) @ abs(program.A)) > 0
+    found = repaired(program.A, 0 * program.c, y, program.cones, matter)
     deficit, sizes = -(program.b @ found.y), np.abs(program.b)
     holds = found.residual <= FEASIBLE and deficit > sizes @ (_DECISIVE * np.abs(found.y) + 10 * found.outside)
     return found.y / deficit if holds else None
@@ -73,16 +71,19 @@ def improving_ray(program: SaddleProblem, direction: Array) -> Array | None:
     size, cones = len(direction), program.cones
     rows = program.A if program.P is None else sp.vstack([program.A, program.P])
     slacks = sp.eye_array(len(program.b) - cones.zero, rows.shape[0], k=cones.zero)
-    zero = np.zeros(rows.shape[0])
     found = repaired(
         sp.vstack([rows.T, slacks], format="csr"),
-        zero,
+        np.zeros(rows.shape[0]),
         np.append(direction, -(program.A @ direction)[cones.zero :]),
         Cones(size, cones.nonneg, cones.second_order, cones.others),
+        abs(rows) @ _significant(np.minimum(program.c * direction, 0)) > 0,
         dual=False,
-        x=zero,
     )
     ray = found.y[:size]
     curved_ok = (found.outside <= 1e3 * FEASIBLE * np.abs(found.y).max(initial=0)).all()
     falls = -(program.c @ ray) > _DECISIVE * (np.abs(program.c) @ np.abs(ray))
     return ray if found.residual <= FEASIBLE and curved_ok and falls else None
+
+
+def _significant(terms: Array) -> Mask:
+    return np.abs(terms) > 1e-5 * np.abs(terms).max(initial=0)

@@ -13,7 +13,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from cvxdro._inputs import Array, group_maxima
+from cvxdro._inputs import Array, Mask, group_maxima
 from cvxdro._solvers.cones import Cones
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
@@ -21,6 +21,9 @@ _PASSES = 12
 _VANISHED = 1e-5  # a multiplier that one pass shrinks to this share was noise
 _OUTSIDE = 1e-5  # a share by which a curved cone's multiplier may stay outside it; the bound pays for that
 _UNUSED = 1e-4  # how readily a row without a multiplier gains one, beside a row that has one
+_IDLE = 1e-4  # a column whose terms are below this share of their natural size has only noise in it,
+_IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
+_SUSPECT = 1e-6  # no column is looked at for that unless some residual is above this share
 _RIDGE = 1e-14
 _REFINEMENTS = 6
 
@@ -36,19 +39,40 @@ class Repaired:
 
 
 def repaired(
-    A: sp.csr_array, cost: Array, y: Array, cones: Cones, *, dual: bool = True, P: sp.csr_array | None = None, x: Array
+    A: sp.csr_array,
+    cost: Array,
+    y: Array,
+    cones: Cones,
+    matter: Mask,
+    *,
+    dual: bool = True,
+    P: sp.csr_array | None = None,
+    x: Array | None = None,
 ) -> Repaired:
-    """The multipliers nearest to y that lie in the cones' duals, or without `dual` in the cones, and balance `cost`."""
-    sizes, free = abs(A), np.arange(len(y)) < cones.zero
-    y, dropped = cones.entered(y, dual), np.zeros(len(y), bool)
+    """The multipliers nearest to y that lie in the cones' duals, or without `dual` in the cones, and balance `cost`.
+
+    `matter` marks the columns whose terms are known to be no noise.
+    """
+    sizes, free, x = abs(A), np.arange(len(y)) < cones.zero, 0 * cost if x is None else x
+    y, dropped, natural, error = cones.entered(y, dual), np.zeros(len(y), bool), None, np.inf
     for attempt in range(_PASSES + 1):
-        residual, flow = cost + y @ A, np.abs(cost) + np.abs(y) @ sizes
+        before = cones.norms(y)
+        residual, flow = cost + y @ A, np.abs(cost) + before @ sizes
         if P is not None:
             residual, flow = residual + P @ x, flow + abs(P) @ np.abs(x)
-        error = float((np.abs(residual) / np.maximum(flow, 1e-300)).max(initial=0))
+        errors = np.abs(residual) / np.maximum(flow, 1e-300)
+        if natural is None and errors.max(initial=0) > (FEASIBLE if attempt else _SUSPECT):
+            natural = _natural_flow(sizes, flow * matter, errors > FEASIBLE, cones)
+            if (apart := sizes @ np.isinf(natural) > 0).any():  # these rows have no link to anything that matters
+                y, dropped = y * ~apart, dropped | apart
+                continue
+        if natural is not None:
+            idle = (flow < _IDLE * natural) & (np.abs(residual) <= _IDLE_RESIDUAL * natural)
+            errors[idle] = residual[idle] = 0
+        error = float(errors.max(initial=0))
         if error <= FEASIBLE / (1 if attempt else 100) or attempt == _PASSES or not np.isfinite(error):
             break
-        before, room = cones.norms(y), _room(sizes, flow)
+        room = _room(sizes, flow)
         weights = np.maximum(before, np.where(free, room, _UNUSED * room if attempt > 1 else 0)) * ~dropped
         stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
         used = np.flatnonzero(weights)
@@ -70,6 +94,23 @@ def _room(sizes: sp.csr_array, flow: Array) -> Array:
     terms = flow[sizes.indices]
     strain = group_maxima(row, sizes.data / np.where(terms > 0, terms, np.inf), np.zeros(sizes.shape[0]))
     return 1 / np.where(strain > 1e-150, strain, np.inf)
+
+
+def _natural_flow(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
+    """The least size that each column's terms would have if its rows bound, going outward from the `known` ones.
+
+    It is infinite for a column that no chain of rows reaches, and may be left at zero for one that is not `wanted`.
+    """
+    flow, entries = known.copy(), sp.coo_array(sizes)
+    while (wanted & (flow == 0)).any():
+        room = _room(sizes, flow)
+        room = np.where(room > 0, room, cones.norms(room))
+        terms = entries.data * room[entries.row]
+        reached = -group_maxima(entries.col, np.where(terms > 0, -terms, -np.inf), np.full(len(flow), -np.inf))
+        if not (new := (flow == 0) & (reached < np.inf)).any():
+            return np.where(flow > 0, flow, np.inf)
+        flow[new] = reached[new]
+    return flow
 
 
 def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
-_TERMS = 1e-3  # a worst case in a constraint counts as at least this share of its loss's terms
+_TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
 _FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times its usual size
 
 
@@ -42,7 +43,8 @@ class Verdict:
             return np.inf
         ordinary = self.error / max(min(abs(self.upper_bound), abs(self.lower_bound)), self.least_size, 1e-300)
         nothing = (abs(self.value) + self.error) / max(self.zero, 1e-300)
-        return float(nothing if nothing <= tol < ordinary else ordinary)
+        may_be_zero = abs(self.value) <= 2 * self.error
+        return float(nothing if may_be_zero and nothing <= tol < ordinary else ordinary)
 
     def failure(self, tol: float) -> str | None:
         if self.value == np.inf:
@@ -60,17 +62,32 @@ class Verdict:
         return replace(self, lower_bound=other.lower_bound, dual_residual=other.dual_residual)
 
 
+class Model(Protocol):
+    """The user's problem, as a cone program with an epigraph variable for each worst case."""
+
+    program: SaddleProblem
+    epigraphs: Indices
+    has_objective_risk: bool  # whether the objective holds a worst case
+
+    def terms(self, u: Array) -> Array:
+        """In each epigraph's place, the size of the terms that add up to its loss at u."""
+
+    def sizes(self, u: Array) -> Array:
+        """The same for the terms that a maximum compares, which a loss of zero has too."""
+
+    def usual_sizes(self, u: Array) -> Array:
+        """In each epigraph's place, the size of its loss at ordinary decisions, which u is a hint of."""
+
+
 class Judge:
     """For one outcome of one solve.
 
-    `host` is the user's problem with an epigraph variable for each worst case, and `host_rows` are its rows in the
-    `saddle` problem that was solved. That must be a relaxation for a lower bound or an infeasibility to carry over.
+    `host_rows` are the model's rows in the `saddle` problem that was solved. That must be a relaxation of the model
+    for a lower bound or an infeasibility to carry over.
     """
 
-    def __init__(
-        self, host: SaddleProblem, host_rows: Indices, epigraphs: Indices, saddle: SaddleProblem, outcome: Outcome
-    ) -> None:
-        self._host, self._host_rows, self._epigraphs = host, host_rows, epigraphs
+    def __init__(self, model: Model, host_rows: Indices, saddle: SaddleProblem, outcome: Outcome) -> None:
+        self._model, self._host, self._host_rows = model, model.program, host_rows
         self._saddle, self._outcome = saddle, outcome
 
     def point(self, u: Array, priced: Array) -> Array:
@@ -87,37 +104,38 @@ class Judge:
         shown[(host.c != 0) | (False if host.P is None else host.P.diagonal() != 0)] = np.inf
         return np.clip(x - u[: len(x)], 0, shown)
 
-    def optimality(self, priced: Array, magnitudes: Callable[[], Array], tol: float, is_relaxation: bool) -> Verdict:
-        """`priced` has a bound on each worst case in its epigraph's place; `magnitudes` gives the size of its loss."""
+    def optimality(self, priced: Array, tol: float, is_relaxation: bool) -> Verdict:
+        """`priced` has a bound on each worst case in its epigraph's place."""
         assert self._outcome.x is not None
-        verdict, lower = self.feasibility(self._outcome.x, priced, magnitudes, tol), self._lower_bound()
-        verdict = replace(verdict, dual_residual=lower.residual, least_size=_CANCELLATION * lower.terms)
-        verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf)
-        return verdict if not tol < verdict.gap(tol) < np.inf else replace(verdict, zero=_NOTHING * self._usual_size)
+        verdict, lower = self.feasibility(self._outcome.x, priced, tol), self._lower_bound()
+        verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf, dual_residual=lower.residual)
+        if tol < verdict.gap(tol) < np.inf:
+            verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * self._usual_size())
+        return verdict
 
-    def feasibility(self, u: Array, priced: Array, magnitudes: Callable[[], Array], tol: float) -> Verdict:
+    def feasibility(self, u: Array, priced: Array, tol: float) -> Verdict:
         """The upper bound: the objective, and to first order what removing the violations would add to it."""
         host, x = self._host, self.point(u, priced)
         if not np.isfinite(x).all():
             return Verdict()
         sizes = np.abs(x)
-        sizes[self._epigraphs] = np.nextafter(sizes[self._epigraphs], np.inf)  # no worst case is noise
+        sizes[self._model.epigraphs] = np.nextafter(sizes[self._model.epigraphs], np.inf)  # no worst case is noise
         if (residual := primal_residual(host, x, sizes, tol)) > tol:
-            residual = primal_residual(host, x, np.maximum(sizes, _TERMS * magnitudes()), tol)
+            terms = self._model.terms(u)
+            sizes = np.maximum(sizes, _TERMS * np.where(terms > 0, terms, self._model.sizes(u)))
+            residual = primal_residual(host, x, sizes, tol)
         value, y = host.objective(x), self._outcome.y
         doubt = 0.0 if y is None else np.abs(y[self._host_rows]) @ host.cones.violation(host.b - host.A @ x)
         return Verdict(value, value + doubt if residual <= tol else np.inf, primal_residual=residual)
 
     def infeasibility(self, clock: Clock) -> Array | None:
-        """Multipliers of the host's rows that prove it. Branch and bound has none, so its word is taken."""
+        """Multipliers of the host's rows that prove it."""
         program, places = self._program
         y = None if self._outcome.y is None else farkas_multipliers(program, self._multipliers)
         if y is None:
             relaxed = replace(program, c=0 * program.c, P=None, boolean=(), integer=())
             y = self._certificate(relaxed, "infeasible", lambda found: farkas_multipliers(program, found.y), clock)
-        if y is None:
-            return np.zeros(0) if len(program.whole) else None
-        return y[places[self._host_rows]]
+        return None if y is None else y[places[self._host_rows]]
 
     def ray(self, clock: Clock) -> Array | None:
         """A ray of the rows so far, so long that along it the objective falls by far more than its usual size."""
@@ -125,14 +143,14 @@ class Judge:
         ray = None if self._outcome.x is None else improving_ray(program, self._outcome.x)
         if ray is None:
             ray = self._certificate(program, "unbounded", lambda found: improving_ray(program, found.x), clock)
-        return None if ray is None else ray * (_FURTHER * self._usual_size / -(program.c @ ray))
+        return None if ray is None else ray * (_FURTHER * self._size_at_zero / -(program.c @ ray))
 
-    def holds_along(self, ray: Array, priced: Array, magnitudes: Callable[[], Array]) -> bool:
+    def holds_along(self, ray: Array, priced: Array) -> bool:
         """Whether the whole model follows the ray, given its worst cases at the ray's end."""
         host, x = self._host, self.point(ray, priced)
         if not np.isfinite(x).all() or host.c @ x > host.c @ ray[: len(x)] / 2:
             return False
-        sizes = np.maximum(np.abs(x), magnitudes())
+        sizes = np.maximum(np.abs(x), self._model.sizes(ray))
         excess = abs(host.A) @ (x - ray[: len(x)]).clip(0)
         room = np.abs(host.b) + 1e-7 * host.cones.norms(abs(host.A) @ sizes)
         return bool((np.minimum(excess, host.cones.violation(-(host.A @ x))) <= room).all())
@@ -152,10 +170,9 @@ class Judge:
         outcome = self._outcome
         assert outcome.x is not None
         if outcome.y is None:  # branch and bound
-            terms = float(np.abs(self._saddle.c) @ np.abs(outcome.x[: len(self._saddle.c)]))
-            return LowerBound(outcome.measures.get("lower_bound", -np.inf), 0.0, terms)
+            return LowerBound(outcome.measures.get("lower_bound", -np.inf), 0.0)
         if len(outcome.terms) < len(self._saddle.terms):
-            return LowerBound(-np.inf, np.inf, 0.0)
+            return LowerBound(-np.inf, np.inf)
         return lower_bound(self._program[0], outcome.x, self._multipliers)
 
     @cached_property
@@ -177,8 +194,30 @@ class Judge:
         y[self._program[1]] = np.concatenate([self._outcome.y, *(state.mass for state in self._outcome.terms)])
         return y
 
-    @cached_property
+    def _terms(self) -> float:
+        """The size of what adds up to the objective. It leaves out the duals, whose cones hold arbitrary constants."""
+        host, u = self._host, self._outcome.x
+        assert u is not None
+        x = u[: len(host.c)]
+        curved = 0.0 if host.P is None else host.P.diagonal() @ x**2 / 2
+        return float(self._weights @ np.maximum(np.abs(x), self._model.terms(u)) + curved + abs(host.offset))
+
     def _usual_size(self) -> float:
+        assert self._outcome.x is not None
+        from_losses = self._model.has_objective_risk and self._weights @ self._model.usual_sizes(self._outcome.x)
+        return float(from_losses or self._size_at_zero)
+
+    @cached_property
+    def _weights(self) -> Array:
+        """What a unit of each unknown is worth to the objective: its cost, and for a worst case its multiplier."""
+        host, y, epigraphs = self._host, self._outcome.y, self._model.epigraphs
+        weights = np.abs(host.c)
+        if y is not None:
+            weights[epigraphs] = np.abs(host.c + y[self._host_rows] @ host.A)[epigraphs]
+        return weights
+
+    @cached_property
+    def _size_at_zero(self) -> float:
         """Of the objective's terms, with the unknowns at zero."""
         rows = [state.rows for state in self._outcome.terms]
         return measure_units(self._layout, rows, [0 * r.constant for r in rows], 0 * self._saddle.c).objective

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Protocol
 
 import cvxpy as cp
@@ -74,7 +73,6 @@ class Attempt:
         self.relaxation = Relaxation(host, taken, takes_curves=route.takes_curves)
         self.best, self.at_limit, self.master_stopped = Finding(), False, False
         self.iterations, self.setup_time, self.history = 0, 0.0, list[dict[str, float]]()
-        self._epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in host.places)])
 
     def run(self, report: Report, warm: Outcome | None) -> "Attempt":
         try:
@@ -91,7 +89,7 @@ class Attempt:
         self.setup_time += clock.elapsed - start
         earlier: list[Outcome] = []
         while (outcome := self._call(saddle, report, earlier, warm)) is not None:
-            judge = Judge(self.host.program, host_rows, self._epigraphs, saddle, outcome)
+            judge = Judge(self.host, host_rows, saddle, outcome)
             self.at_limit, self.master_stopped = outcome.status == cp.USER_LIMIT, outcome.master_stopped
             if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
                 finding = self._judge_divergence(judge, saddle, host_rows, outcome, report)
@@ -129,12 +127,12 @@ class Attempt:
             return Finding(outcome=outcome)
         relaxation, clock, is_relaxation = self.relaxation, self._effort.clock, self.relaxation.gives_bound
         priced = relaxation.price(saddle, u, outcome.terms, clock)
-        magnitudes, y = partial(self._magnitudes, u), None if outcome.y is None else outcome.y[host_rows]
+        y = None if outcome.y is None else outcome.y[host_rows]
         if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
-            verdict = judge.feasibility(u, priced, magnitudes, self._tol)
+            verdict = judge.feasibility(u, priced, self._tol)
             self._keep(Finding(None, str(verdict.failure(self._tol)), outcome, verdict, priced, y))
             return None
-        verdict = judge.optimality(priced, magnitudes, self._tol, is_relaxation)
+        verdict = judge.optimality(priced, self._tol, is_relaxation)
         if outcome.status != cp.USER_LIMIT:
             _require_domain(saddle, outcome, relaxation.generated)
         failure = verdict.failure(self._tol)
@@ -147,12 +145,12 @@ class Attempt:
         if outcome.status != cp.UNBOUNDED and not relaxation.gives_bound:
             relaxation.complete()
             return None
-        if outcome.status != cp.UNBOUNDED and (y := judge.infeasibility(clock)) is not None:
-            if len(y) or outcome.status == cp.INFEASIBLE:
-                return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y if len(y) else None)
+        y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility(clock)
+        if y is not None or (outcome.status == cp.INFEASIBLE and len(saddle.whole)):  # branch and bound has no proof
+            return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
         if outcome.status != cp.INFEASIBLE and (ray := judge.ray(clock)) is not None:
             priced = relaxation.price(saddle, ray, None, clock)
-            if judge.holds_along(ray, priced, partial(self._magnitudes, ray)):
+            if judge.holds_along(ray, priced):
                 return self._unbounded_if_feasible(outcome, report)
             if relaxation.refine(ray, priced, judge.harm(ray, priced), self._tol):
                 return None
@@ -171,13 +169,6 @@ class Attempt:
         if search.best.status == cp.INFEASIBLE:
             return search.best
         return Finding(failure="the problem is unbounded if it is feasible, but no feasible point was found")
-
-    def _magnitudes(self, u: Array) -> Array:
-        """The size of each worst case's loss, in its epigraph's place."""
-        sizes = np.zeros(len(self.host.program.c))
-        for place in self.host.places:
-            sizes[place.epigraphs] = [place.case.magnitude(k, place.decision(u)) for k in range(len(place.epigraphs))]
-        return np.nan_to_num(sizes, posinf=0.0)
 
 
 def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:

@@ -15,7 +15,7 @@ from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.problem import Outcome, SaddleProblem
 
-_MARGIN = 1e-2  # the solver is asked for this share of tol, and for a tenth of that if it was not enough
+_MARGIN = 1e-3  # the solver is asked for this share of tol, and for a tenth of that if it was not enough
 
 
 class DualRoute:

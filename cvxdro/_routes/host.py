@@ -1,6 +1,7 @@
 """The user's problem as a cone program, with an epigraph variable in the place of each worst case."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -73,6 +74,27 @@ class Host:
             )
             for atom, case, operands, epigraph in found
         ]
+        self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
+        self.has_objective_risk = any(place.in_objective for place in self.places)
+
+    def terms(self, u: Array) -> Array:
+        return self._by_entry(WorstCase.terms, u)
+
+    def sizes(self, u: Array) -> Array:
+        return self._by_entry(WorstCase.usual_size, u)
+
+    def usual_sizes(self, u: Array) -> Array:
+        at_zero = self._by_entry(WorstCase.usual_size, 0 * u)
+        if self.program.cones.violation(self.program.b).any():
+            return np.maximum(at_zero, self._by_entry(WorstCase.usual_size, np.abs(u)))
+        # Nothing keeps the decisions from zero, so u may be noise. With no constant to go by, they are of unit size.
+        return np.where(at_zero > 0, at_zero, self._by_entry(WorstCase.usual_size, np.ones(len(u))))
+
+    def _by_entry(self, size: Callable[[WorstCase, int, Array], float], u: Array) -> Array:
+        sizes = np.zeros(len(self.program.c))
+        for place in self.places:
+            sizes[place.epigraphs] = [size(place.case, k, place.decision(u)) for k in range(len(place.epigraphs))]
+        return np.nan_to_num(sizes, posinf=0.0)
 
     def without_objective(self) -> "Host":
         """For finding a feasible point."""

@@ -135,7 +135,7 @@ class Relaxation:
         averages = {
             place: cp.Variable(len(place.epigraphs)) for place, part in present.items() if part.averaged_by_rows
         }
-        emitted = [_emit(place, part, copies, averages.get(place)) for place, part in present.items()]
+        emitted = [_affine(_emit(place, part, copies, averages.get(place))) for place, part in present.items()]
         watched = [*copies.values(), *(dual.value for dual in emitted), *averages.values()]
         watched += [variable for part in present.values() for variable in part.dual.multipliers]
         form = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
@@ -157,6 +157,11 @@ class Relaxation:
         return rows.extended(SaddleProblem(cost, sp.csr_array(bounded), -offsets, (), nonneg=len(offsets)))[0]
 
 
+def saddle_of(problem: cp.Problem, clock: Clock) -> SaddleProblem:
+    """A problem as the solvers see it when every worst case generates rows."""
+    return Relaxation(Host(problem), {}, takes_curves=True).saddle(clock)[0]
+
+
 def _written(dual: ExactDual, present: bool, takes_curves: bool) -> Written:
     if not isinstance(dual, AverageDual):
         return Written(dual, present, None, False)
@@ -175,6 +180,13 @@ def _emit(place: Place, part: Written, copies: dict[int, cp.Variable], average: 
     if not isinstance(part.dual, AverageDual):
         return part.dual.emit(stand_ins)
     return part.dual.emit(stand_ins, part.groups and part.groups.samples(), None if average is None else Input(average))
+
+
+def _affine(dual: Emitted) -> Emitted:
+    if dual.value.is_affine():
+        return dual
+    above = cp.Variable(dual.value.size)
+    return Emitted(above, [*dual.constraints, dual.value <= above])
 
 
 def _onto_host(size: int, columns: dict[int, Indices], places: list[Place]) -> sp.csr_array:

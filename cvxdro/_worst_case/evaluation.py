@@ -25,6 +25,7 @@ from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
 from cvxdro._worst_case.tail import Tail, least_over_threshold, quantile
 
 _PROBES = 32  # anchors at which the size of a loss is measured
+_MOST_SPREADS = 100.0  # a larger offset in the data says nothing of the optimal value
 _LEVEL = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
 
 
@@ -173,16 +174,16 @@ class WorstCase(LossAndSet):
                     "Give the box finite bounds."
                 )
 
-    def magnitude(self, entry: int, x: Array) -> float:
-        """The size of the terms that add up to an entry's loss."""
+    def terms(self, entry: int, x: Array) -> float:
+        """The mean size of the terms that add up to an entry's loss at the set's anchors."""
         points = self.ambiguity._resolve().anchors[1]
-        return self.losses[entry].magnitude(x, points[:: 1 + len(points) // _PROBES])
+        intercepts, slopes = self.losses[entry].tangents(x, points[:: 1 + len(points) // _PROBES])
+        return float((np.abs(intercepts) + np.abs(slopes) @ np.abs(x)).mean())
 
-    def usual_size(self) -> float:
-        """The loss's magnitude at the variables' values or at zero; if it has none at zero, at one."""
-        x = np.nan_to_num(self.decision())
-        here, zero, one = (max(self.magnitude(k, at) for k in range(self.root.size)) for at in (x, 0 * x, 0 * x + 1))
-        return max(here, np.nan_to_num(zero or one, posinf=0.0))
+    def usual_size(self, entry: int, x: Array) -> float:
+        """The loss's magnitude where the set's mass can lie, but not much more than it varies there."""
+        loss, probes = self.losses[entry], self.ambiguity._table().probes
+        return min(loss.magnitude(x, probes), _MOST_SPREADS * float(np.ptp(loss.at(x)(probes))) or np.inf)
 
     def _threshold_of(self, entry: int) -> int:
         return int(np.flatnonzero(self._is_threshold)[entry])

@@ -28,8 +28,15 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Wors
     error = abs(priced - claimed)
     if not np.isfinite(error) or error <= _OFF * abs(priced):
         return
-    if error > _NOISE * max(case.usual_size() for case in cases_in(problem.objective)):
+    if error > _NOISE * max(map(_size, cases_in(problem.objective))):
         warn(
             f"Solution may be inaccurate: the solver's optimal value is {claimed:.6g}, but at its solution the "
             f'objective is {priced:.6g}. Tighten its tolerances, or use prob.solve(method="dro").'
         )
+
+
+def _size(case: WorstCase) -> float:
+    """Of the loss's terms at the solution or at zero. With none at zero, the decisions are taken to be of unit size."""
+    x = np.nan_to_num(case.decision())
+    here, zero, one = (max(case.usual_size(k, at) for k in range(case.root.size)) for at in (x, 0 * x, 0 * x + 1))
+    return max(here, zero or one)
