@@ -6,20 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from cvxdro._blas import serial_blas
+from cvxdro._problem import Outcome, TermState
 from cvxdro._routes.relaxation import saddle_of
-from cvxdro._solvers.blas import serial_blas
+from cvxdro._runtime import Clock, Effort
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.pricing.pricer import Pricer
-from cvxdro._solvers.problem import Outcome, TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._solvers.pricer import Pricer
 from cvxdro._solvers.spdhg import driver
 from cvxdro._solvers.spdhg.settings import Settings
 
 
 def every_row(term):
     """A start that holds both pieces of the portfolio's loss for every sample and point."""
-    points, count = term.ambiguity.support.read(slice(None)), len(term.ambiguity.weights)
+    points, count = term.plans.space.table.read(slice(None)), len(term.plans.weights)
     sample, points = np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1))
     rows = term.rows(sample, points, np.full(term.loss.size, 1e9)) + term.rows(
         sample, points, np.full(term.loss.size, -1e9)

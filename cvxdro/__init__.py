@@ -5,20 +5,22 @@ Importing the package teaches ``cp.Problem.solve`` the worst-case atoms, and add
 """
 
 import cvxpy as _cp
+import numpy as _np
 
 from cvxdro import analysis, plot
-from cvxdro._ambiguity.base import AmbiguitySet
-from cvxdro._ambiguity.moments import MomentSet
-from cvxdro._ambiguity.wasserstein import WassersteinSet
+from cvxdro._blas import serial_blas as _serial_blas
 from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._expressions.random_variable import E, RandomVariable
 from cvxdro._limits import limits
-from cvxdro._modeling.random_variable import E, RandomVariable
 from cvxdro._routes.automatic import solve_automatic as _solve_automatic
 from cvxdro._routes.cutting_plane import solve_cutting_plane as _solve_cutting_plane
 from cvxdro._routes.plain import reformulate
 from cvxdro._routes.plain import register as _register_atoms
 from cvxdro._routes.spdhg import solve_spdhg as _solve_spdhg
-from cvxdro._support.box import Box, Support
+from cvxdro._sets.base import AmbiguitySet
+from cvxdro._sets.moments import MomentSet
+from cvxdro._sets.wasserstein import WassersteinSet
+from cvxdro._supports.box import Box, Support
 from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution
@@ -51,6 +53,5 @@ __all__ = [
 __version__ = "0.1.0"
 
 _register_atoms()
-_cp.Problem.register_solve("spdhg", _solve_spdhg)
-_cp.Problem.register_solve("cutting_plane", _solve_cutting_plane)
-_cp.Problem.register_solve("dro", _solve_automatic)
+for _name, _method in {"spdhg": _solve_spdhg, "cutting_plane": _solve_cutting_plane, "dro": _solve_automatic}.items():
+    _cp.Problem.register_solve(_name, _serial_blas()(_np.errstate(all="ignore")(_method)))

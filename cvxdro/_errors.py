@@ -1,7 +1,7 @@
 """The errors and warnings that every layer raises."""
 
 import contextlib
-import sys
+import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -21,7 +21,7 @@ class EmptyAmbiguitySetError(ValueError):
 
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` at the first line on the stack that is neither ours nor CVXPY's."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1

@@ -62,7 +62,8 @@ def distribution(
     worst: Any = worst_case.distribution if isinstance(worst_case, WorstCaseExpectation) else worst_case
     if not isinstance(worst, Distribution):
         raise ValueError("Pass a scalar worst case after a solve, or one entry of a vector's distribution.")
-    labels = column_labels(worst.columns, worst._rows().shape[1])
+    rows = worst.points.reshape(len(worst.points), -1)
+    labels = column_labels(worst.columns, rows.shape[1])
     shown = _positions(labels, columns)
     origins, weights, moves = (
         worst.samples,
@@ -72,7 +73,7 @@ def distribution(
     if samples is not None:
         origins = as_points(samples, worst.points.shape[1:], worst.columns, "samples")
         weights, moves = np.full(len(origins), 1 / len(origins)), None
-    ax, atoms = _axes(ax), worst._rows()[:, shown]
+    ax, atoms = _axes(ax), rows[:, shown]
     groups = [("worst case", _WORST, 1, *_merged(atoms, worst.probabilities))]
     if origins is not None and weights is not None:
         origins = origins.reshape(len(origins), -1)[:, shown]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cvxdro as dro
 from cvxdro._cvxpy import atom_name, subexpressions
-from cvxdro._modeling.atoms import _RULES
+from cvxdro._expressions.atoms import _RULES
 
 M = np.array([[1.0, -2.0, 0.5], [0.0, 1.5, -1.0]])
 

@@ -11,7 +11,7 @@ import pytest
 import threadpoolctl
 
 import cvxdro as dro
-from cvxdro._solvers.blas import serial_blas
+from cvxdro._blas import serial_blas
 from tests import models
 
 
@@ -36,7 +36,9 @@ def dual_with_a_quadratic_form():
 
 def sample_covariance():
     samples = draws(1001, 101)
-    return dro.MomentSet.from_samples(dro.RandomVariable(samples), samples, cov_tol=0.1)._blocks[0].bound.offset
+    return (
+        dro.MomentSet.from_samples(dro.RandomVariable(samples), samples, cov_tol=0.1)._definition.bounds[0].bound.offset
+    )
 
 
 def value_without_a_solve():

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import cvxdro as dro
-from cvxdro._support import covering
+from cvxdro._supports import covering
 from cvxdro._worst_case import box_bound
 
 

@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 
 import cvxdro as dro
 from cvxdro._cvxpy import atom_name, subexpressions
-from cvxdro._modeling.atoms import _RULES
+from cvxdro._expressions.atoms import _RULES
 from tests.atom_cases import CASES
 
 pytestmark = [

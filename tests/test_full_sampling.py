@@ -9,10 +9,9 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
-from cvxdro._routes.relaxation import saddle_of
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.problem import Outcome
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import Outcome
+from cvxdro._routes import relaxation
+from cvxdro._runtime import Clock, Effort
 from cvxdro._solvers.spdhg import driver, factor, settings, state
 from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Measures
@@ -27,7 +26,7 @@ def solve(saddle, start=None, limit=None, **options):
 
 
 def saddle_of(problem):
-    return saddle_of(problem, Clock())
+    return relaxation.saddle_of(problem, Clock())
 
 
 def portfolio(returns=RETURNS, budget=1.0, norm=2):

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from cvxdro._modeling.domain import implied_constraints
-from cvxdro._modeling.graph import in_order
+from cvxdro._expressions.domain import implied_constraints
+from cvxdro._expressions.graph import in_order
 from tests.reference import Set
 
 pytestmark = pytest.mark.filterwarnings("ignore:The atom .* has no batch rule", "ignore:.*not DPP")

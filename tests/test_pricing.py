@@ -7,9 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxdro as dro
+from cvxdro._membership import plans_of
+from cvxdro._runtime import Clock
+from cvxdro._sets.base import definition_of
 from cvxdro._solvers.inner import fixed_term
-from cvxdro._solvers.pricing import finite, moves
-from cvxdro._solvers.runtime import Clock
+from cvxdro._supports.search import finite, moves
 from tests import models
 from tests.reference import distances
 
@@ -28,13 +30,13 @@ def test_pruning_never_changes_a_samples_best(seed, dimension, norm, order, comp
     points, slope = rng.normal(size=(700, dimension)), rng.normal(size=dimension)
     xi, cost = dro.RandomVariable(points), distances(points[:9], points, norm, order)
     ball = dro.WassersteinSet(xi, points[:9], 1, norm=norm, order=order)
-    loss, ambiguity = dro.max_expectation(cp.abs(xi @ slope), ball)._case.losses[0], ball._resolve()
+    loss, ambiguity = dro.max_expectation(cp.abs(xi @ slope), ball)._case.losses[0], plans_of(definition_of(ball))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(finite, "_CHUNK_ENTRIES", 1)
         patch.setattr(finite, "_THREADS_ABOVE", 0)
         patch.setattr(finite, "_TOLL_CACHE_POINTS", 1000 if cached else 300)
         search = finite.FiniteSearch(
-            fixed_term(loss, np.zeros(0), ambiguity), ambiguity.support, finite.Effort(Clock(), 2, compiled)
+            fixed_term(loss, np.zeros(0), ambiguity), ambiguity.space.table, finite.Effort(Clock(), 2, compiled)
         )
         for price in [1, 1.01, 0.99, 0, 1e-9, 3, 2.9, *rng.uniform(0.5, 1, 4)]:
             net = np.abs(points @ slope) - price * cost

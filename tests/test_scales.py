@@ -7,7 +7,7 @@ import pytest
 import cvxdro as dro
 from cvxdro import E
 from cvxdro._solvers.cutting_plane import scaled
-from cvxdro._solvers.pricing.pricer import Pricer
+from cvxdro._solvers.pricer import Pricer
 from tests.reference import Set
 
 DEMANDS = np.random.default_rng(0).normal(100, 20, 12).round()

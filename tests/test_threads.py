@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from cvxdro._solvers.runtime import in_order
+from cvxdro._runtime import in_order
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

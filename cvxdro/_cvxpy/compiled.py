@@ -15,8 +15,8 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from cvxdro._cvxpy import subexpressions
 from cvxdro._inputs import Array
-from cvxdro._solvers.cones import Cone
-from cvxdro._solvers.problem import SaddleProblem
+from cvxdro._problem import SaddleProblem
+from cvxdro._problem.cones import Cone
 
 # Arguments of solve() that say how to compile. A cone program of numbers leaves them nothing to choose.
 _COMPILER_OPTIONS = ("ignore_dpp", "enforce_dpp", "canon_backend")
@@ -33,7 +33,7 @@ class _Arrays(CLARABEL):
         return "CVXDRO"
 
 
-class Reading(NamedTuple):
+class Readout(NamedTuple):
     """An affine expression of the problem, flattened in C order, as ``matrix @ x + offset`` in the cone form's x."""
 
     matrix: sp.csr_array
@@ -44,11 +44,11 @@ class Reading(NamedTuple):
 
 
 class ConeForm:
-    """CVXPY's reductions at the parameters' current values: the `program`, and a `Reading` of each watched expression.
+    """CVXPY's reductions at the parameters' current values: the `program`, and a `Readout` of each watched expression.
 
     The reductions rename and repack variables, and keep no map that we could use. But they keep constraints and
     their ids. So one more constraint, ``watched == 0``, is compiled along, and its rows are then taken out again:
-    they are the readings.
+    they are the readouts.
     """
 
     def __init__(self, objective: Any, constraints: list[cp.Constraint], watched: Sequence[cp.Expression]) -> None:
@@ -62,7 +62,7 @@ class ConeForm:
         self._is_probe = np.append(self._is_probe, np.zeros(len(b) - len(self._is_probe), bool))
         self._equalities = data["dims"].zero
         rows = np.split(np.flatnonzero(self._is_probe), np.cumsum([part.size for part in watched])[:-1])
-        self.readings = [Reading(matrix[part[0] : part[-1] + 1], -b[part]) for part in rows]
+        self.readouts = [Readout(matrix[part[0] : part[-1] + 1], -b[part]) for part in rows]
         self.program = _program(data, matrix[~self._is_probe], b[~self._is_probe], float(self._inverse[-1]["offset"]))
 
     def solution(self, status: str, x: Array | None, y: Array | None) -> Solution:

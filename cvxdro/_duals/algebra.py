@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array, Indices
-from cvxdro._modeling.graph import (
+from cvxdro._expressions.graph import (
     Affine,
     Node,
     Point,
@@ -23,7 +22,8 @@ from cvxdro._modeling.graph import (
     take,
     times,
 )
-from cvxdro._modeling.rules import Max, Norm2
+from cvxdro._expressions.rules import Max, Norm2
+from cvxdro._inputs import Array, Indices
 
 
 class Coefficients:

@@ -11,18 +11,18 @@ from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import BoxDual
 from cvxdro._duals.separable import Split, by_coordinate
 from cvxdro._duals.writer import at_points
+from cvxdro._expressions.graph import Node, add, scale
+from cvxdro._expressions.lift import nonzeros_per_point
 from cvxdro._inputs import Array
-from cvxdro._modeling.graph import Node, add, scale
-from cvxdro._modeling.lift import nonzeros_per_point
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
 
 _FEW_PIECES = 16  # for each entry; with more, finding the worst piece in each round is quicker than listing all
 
 
 class BareDual(BoxDual):
     def suits_set(self) -> bool:
-        return self.case.ambiguity._ball is None and self.is_bounded
+        return not self.has_ball and self.is_bounded
 
     def refusal(self) -> str | None:
         return None if self._split is not None else self.why_no_pieces()
@@ -43,10 +43,10 @@ class BareDual(BoxDual):
         return self._moments.added_to(lifted(self._value, [], [], stand_ins), stand_ins)
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        ambiguity, shape = self.case.ambiguity._resolve(clock), (self.entries, self._moments.count)
-        gamma = np.zeros(shape) if multipliers is None else ambiguity.project(multipliers.reshape(shape))
+        plans, shape = self.case.plans(clock), (self.entries, self._moments.count)
+        gamma = np.zeros(shape) if multipliers is None else plans.project(multipliers.reshape(shape))
         levels = self.numbers(self._value, x, gamma.ravel())
-        return np.array([ambiguity.bound(row, level[None]) for row, level in zip(gamma, levels, strict=True)])
+        return np.array([plans.bound(row, level[None]) for row, level in zip(gamma, levels, strict=True)])
 
     def worst(self, entry: int, x: Array) -> TermState | None:
         if self._split is None:

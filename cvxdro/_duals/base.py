@@ -8,15 +8,16 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._expressions.evaluate import Folded, Values, evaluate
+from cvxdro._expressions.graph import Input, Node, in_order, scale
+from cvxdro._expressions.lift import Lift
+from cvxdro._expressions.loss import GraphLoss, entry_losses
+from cvxdro._expressions.reading import Reading
 from cvxdro._inputs import Array
-from cvxdro._modeling.evaluate import Folded, Values, evaluate
-from cvxdro._modeling.graph import Input, Node, in_order, scale
-from cvxdro._modeling.lift import Lift
-from cvxdro._modeling.loss import GraphLoss, entry_losses
-from cvxdro._modeling.reading import Reading
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._membership import plans_of
+from cvxdro._problem import PlanSet, TermState
+from cvxdro._runtime import Clock
+from cvxdro._sets.base import AmbiguitySet, definition_of
 
 StandIns = dict[int, cp.Expression]  # from the id() of a variable or a parameter to what takes its place
 
@@ -26,14 +27,17 @@ class LossAndSet:
 
     def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int) -> None:
         self.reading = reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
-        self.loss, self.ambiguity, self.sign = loss, ambiguity, sign
+        self.loss, self.ambiguity, self.definition, self.sign = loss, ambiguity, definition_of(ambiguity), sign
         self.root = reading.root if sign > 0 else scale(reading.root, -1)
         self.variables = reading.variables
-        self.parameters = list({id(p): p for p in reading.parameters + ambiguity._parameters()}.values())
+        self.parameters = list({id(p): p for p in reading.parameters + self.definition.parameters()}.values())
 
     @cached_property
     def losses(self) -> list[GraphLoss]:
         return entry_losses(self.root, self.variables, self.ambiguity.xi.size)
+
+    def plans(self, clock: Clock | None = None) -> PlanSet:
+        return plans_of(self.definition, clock)
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,8 @@ class ExactDual(ABC):
         self.case, self.entries, self.dimension = case, case.root.size, case.ambiguity.xi.size
 
     @abstractmethod
-    def suits_set(self) -> bool:
-        """Whether the form is meant for this kind of set."""
+    def suits(self) -> bool:
+        """Whether the form is meant for this kind of support and set."""
 
     @abstractmethod
     def refusal(self) -> str | None:
@@ -75,6 +79,10 @@ class ExactDual(ABC):
     @property
     def multipliers(self) -> list[cp.Variable]:
         """The variables of the dual that `bounds` needs."""
+        return []
+
+    def cone_atoms(self) -> list[type]:
+        """Atoms that need the cones which the form adds to the loss's own. It is asked before `refusal`."""
         return []
 
     def beats_rows(self) -> bool:

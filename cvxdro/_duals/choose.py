@@ -8,13 +8,9 @@ from cvxdro._duals.pieces import PiecesDual
 from cvxdro._duals.quadratic import QuadraticDual
 from cvxdro._duals.sample_average import SampleAverage
 from cvxdro._duals.separable import SeparableDual
-from cvxdro._support.box import Box, Support
 
-# For each kind of support. Of two forms of one size, the earlier is taken.
-_FORMS: dict[type, tuple[type[ExactDual], ...]] = {
-    Support: (FiniteDual,),
-    Box: (SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual),
-}
+# Of two forms of one size, the earlier is taken.
+_FORMS = (FiniteDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual)
 
 
 def smallest_dual(case: LossAndSet) -> ExactDual | None:
@@ -30,6 +26,10 @@ def why_no_exact_dual(case: LossAndSet) -> str:
     return ", and ".join(reasons) or "the set has a ball of an order above 1, or no ball on an unbounded box"
 
 
+def cone_atoms(case: LossAndSet) -> list[type]:
+    """Atoms that need every cone which a dual may add to the loss's own. No parameter needs a value for this."""
+    return [atom for dual in _suited(case) for atom in dual.cone_atoms()]
+
+
 def _suited(case: LossAndSet) -> list[ExactDual]:
-    forms = next(forms for kind, forms in _FORMS.items() if isinstance(case.ambiguity.xi.support, kind))
-    return [dual for dual in (form(case) for form in forms) if dual.suits_set()]
+    return [dual for dual in (form(case) for form in _FORMS) if dual.suits()]

@@ -10,39 +10,44 @@ import cvxpy as cp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxdro._duals.base import Emitted, ExactDual, StandIns
+from cvxdro._duals.base import Emitted, ExactDual, LossAndSet, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._expressions.graph import Node, Nonlinear, selector
+from cvxdro._expressions.lift import Lift, nonzeros_per_point, scaled
 from cvxdro._inputs import METRICS, Array
-from cvxdro._modeling.graph import Node, Nonlinear, selector
-from cvxdro._modeling.lift import Lift, nonzeros_per_point, scaled
+from cvxdro._problem import PlanSet
+from cvxdro._runtime import Clock
+from cvxdro._sets.wasserstein import Ball
 from cvxdro._solvers import inner
-from cvxdro._solvers.problem import Ambiguity
-from cvxdro._solvers.runtime import Clock
+from cvxdro._supports.box import all_points
 
 _REMOTE = 30.0  # from this many times the usual size, a point's rows and variables are scaled down
 _TOO_REMOTE = 100.0  # and from here its cones are too large for a solver
 
 
 class FiniteDual(ExactDual):
-    def suits_set(self) -> bool:
-        return True
+    def __init__(self, case: LossAndSet) -> None:
+        super().__init__(case)
+        self._space, self._ball = case.definition.space, case.definition.find(Ball)
+
+    def suits(self) -> bool:
+        return self._space.listed > 0
 
     def refusal(self) -> None:
         return None
 
     def nonzeros(self) -> float:
-        ambiguity, ball = self.case.ambiguity, self.case.ambiguity._ball
-        per_entry = ambiguity._table().features.size + 2 + (0 if ball is None else 3 * len(ball.weighted))
+        ball = self._ball
+        per_entry = self.case.definition.table().features.size + 2 + (0 if ball is None else 3 * len(ball.weighted))
         rows = sum(1 if pieces is None else pieces.size for pieces in self._few_pieces)
-        return len(ambiguity.xi.support) * (nonzeros_per_point(self.case.root) + rows * per_entry)
+        return self._space.listed * (nonzeros_per_point(self.case.root) + rows * per_entry)
 
     def beats_rows(self) -> bool:
         return False
 
     def weakness(self) -> str | None:
         """Unlike linear rows, a loss's cones cannot be scaled."""
-        xi = self.case.ambiguity.xi
-        ratio = self.case.ambiguity._table().remoteness(np.array([xi._lower, xi._upper])).max()
+        ratio = self.case.definition.table().remoteness(np.array([self._space.lower, self._space.upper])).max()
         if ratio < _TOO_REMOTE or all(loss.piecewise_linear for loss in self.case.losses):
             return None
         return (
@@ -54,25 +59,22 @@ class FiniteDual(ExactDual):
         return self._moments.variables + ([] if self._price is None else [self._price])
 
     def emit(self, stand_ins: StandIns) -> Emitted:
-        ambiguity = self.case.ambiguity._resolve()
-        levels = [cp.Variable(len(ambiguity.weights)) for _ in range(self.entries)]
-        value = cp.hstack([ambiguity.weights @ level for level in levels])
-        constraints = self._rows(ambiguity, levels, stand_ins)
+        plans = self.case.plans()
+        levels = [cp.Variable(len(plans.weights)) for _ in range(self.entries)]
+        value = cp.hstack([plans.weights @ level for level in levels])
+        constraints = self._rows(plans, levels, stand_ins)
         if self._price is not None:
-            value += self._budget(ambiguity, stand_ins) * self._price
+            value += self._budget(plans, stand_ins) * self._price
             constraints.append(self._price >= 0)
         return self._moments.added_to(Emitted(value, constraints), stand_ins)
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        ambiguity, count = self.case.ambiguity._resolve(clock), self._moments.count
-        values = np.zeros(self.entries * ambiguity.size) if multipliers is None else multipliers
+        plans, count = self.case.plans(clock), self._moments.count
+        values = np.zeros(self.entries * plans.size) if multipliers is None else multipliers
         gamma, price = np.split(values, [self.entries * count])
         rows = (np.append(gamma[k * count :][:count], price[k : k + 1]) for k in range(self.entries))
         return np.array(
-            [
-                inner.price(loss, x, ambiguity, row, clock).bound
-                for loss, row in zip(self.case.losses, rows, strict=True)
-            ]
+            [inner.price(loss, x, plans, row, clock).bound for loss, row in zip(self.case.losses, rows, strict=True)]
         )
 
     @cached_property
@@ -81,31 +83,30 @@ class FiniteDual(ExactDual):
 
     @cached_property
     def _price(self) -> cp.Variable | None:
-        return None if self.case.ambiguity._ball is None else cp.Variable(self.entries)
+        return None if self._ball is None else cp.Variable(self.entries)
 
-    def _budget(self, ambiguity: Ambiguity, stand_ins: StandIns) -> cp.Expression | float:
+    def _budget(self, plans: PlanSet, stand_ins: StandIns) -> cp.Expression | float:
         """A parameter in the radius stays one, unless CVXPY has put a number in its place."""
-        ball = self.case.ambiguity._ball
-        assert ball is not None and ambiguity.transport is not None
+        ball = self._ball
+        assert ball is not None
         if not any(stand_ins[id(parameter)].parameters() for parameter in ball.radius.parameters()):
-            return ambiguity.upper[-1]
+            return plans.upper[-1]
         radius = cp.reshape(ball.radius, (), order="C")
-        return (radius if ball.order == 1 else radius**ball.order) / ambiguity.transport.unit
+        return (radius if ball.order == 1 else radius**ball.order) / plans.transport.unit
 
-    def _rows(self, ambiguity: Ambiguity, levels: list[cp.Variable], stand_ins: StandIns) -> list[cp.Constraint]:
-        root, points, transport = self.case.root, ambiguity.support.read(slice(None)), ambiguity.transport
-        count, moments, constraints = len(points), ambiguity.features(points), []
+    def _rows(self, plans: PlanSet, levels: list[cp.Variable], stand_ins: StandIns) -> list[cp.Constraint]:
+        root, points, transport = self.case.root, all_points(plans.space), plans.transport
+        count, moments, constraints = len(points), plans.features(points), []
         # Solvers equilibrate too mildly for a point that lies far beyond the members' mass.
-        distance = _sizes(self.case.ambiguity._table().remoteness(points))
+        distance = _sizes(self.case.definition.table().remoteness(points))
         lift, size = Lift(points, stand_ins, distance), np.maximum(_sizes(np.abs(moments).max(1, initial=0)), distance)
-        if transport is None:
+        if self._price is None:
             for k, pieces in enumerate(self._few_pieces):
                 losses = lift(root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
                 repeats = 1 if pieces is None else pieces.size
                 charge = np.tile(moments, (repeats, 1)) @ self._moments.of(k) if moments.size else 0
                 constraints.append(scaled(losses - charge - levels[k][0], 1 / np.tile(size, repeats)) <= 0)
             return lift.constraints + constraints
-        assert self._price is not None
         cost = cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
         (sample, point), losses = np.divmod(np.arange(len(cost)), count), lift(root)
         for k, level in enumerate(levels):
@@ -127,7 +128,7 @@ class FiniteDual(ExactDual):
         Without a ball they get a row each, as in (5.5). An epigraph variable would save little, and makes the
         simplex method take ten times the iterations.
         """
-        if self.case.ambiguity._ball is not None:
+        if self._ball is not None:
             return [None] * self.entries
         return [loss.piece_vector if loss.piece_count <= 2 else None for loss in self.case.losses]
 

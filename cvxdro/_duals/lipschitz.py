@@ -12,15 +12,15 @@ import numpy as np
 from cvxdro._duals.algebra import Coefficients, maxima, norms, positive_part
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer, at_points
+from cvxdro._expressions.entries import entries
+from cvxdro._expressions.evaluate import Folded
+from cvxdro._expressions.graph import Node, as_affine, scale, stack
+from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi
+from cvxdro._expressions.pieces import count_pieces, list_pieces
 from cvxdro._inputs import DUAL_NORM, Array, Indices, group_maxima
 from cvxdro._limits import limits
-from cvxdro._modeling.entries import entries
-from cvxdro._modeling.evaluate import Folded
-from cvxdro._modeling.graph import Node, as_affine, scale, stack
-from cvxdro._modeling.growth import coordinates_seen, growth_rate, is_convex_in_xi
-from cvxdro._modeling.pieces import count_pieces, list_pieces
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
 
 _FEW_PIECES = 8  # up to here, listing the pieces is cheaper than following the axes
 _SHARES = (1.0, 1e-3, 1e-6, 1e-10)  # of a sample's weight, tried in turn for the mass that moves

@@ -6,16 +6,16 @@ import scipy.sparse as sp
 
 from cvxdro._duals.algebra import along_xi, row_sums
 from cvxdro._duals.base import Emitted, LossAndSet, StandIns
+from cvxdro._expressions.graph import Input, Node, add, combine, selector
+from cvxdro._expressions.lift import Lift
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._modeling.graph import Input, Node, add, combine, selector
-from cvxdro._modeling.lift import Lift
 
 
 class MomentPrices:
     """`variables` holds one variable, with gamma for one entry of the loss after the other; or none without moments."""
 
     def __init__(self, case: LossAndSet) -> None:
-        self._set, self._entries, self._table = case.ambiguity, case.root.size, case.ambiguity._table()
+        self._case, self._entries, self._table = case, case.root.size, case.definition.table()
         self.count = self._table.features.size
         self.variables = [cp.Variable(self._entries * self.count)] if self.count else []
 
@@ -35,9 +35,9 @@ class MomentPrices:
         """The dual with gamma's cost and signs. Parameters in the bounds stay parameters."""
         if not self.count:
             return dual
-        table, ambiguity = self._table, self._set._resolve()
+        table, plans = self._table, self._case.plans()
         has_lower, has_upper = table.present
-        lower, upper = ambiguity.lower[: self.count], ambiguity.upper[: self.count]
+        lower, upper = plans.lower[: self.count], plans.upper[: self.count]
         equal = lower == upper
         if table.bounds.has_parameters:
             raw = Lift(table.features.centre[None], stand_ins)(table.bounds)

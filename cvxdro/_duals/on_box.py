@@ -7,15 +7,16 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._ambiguity.parts import Ball
 from cvxdro._duals.base import Emitted, ExactDual, LossAndSet, StandIns, lifted
 from cvxdro._duals.writer import Writer, writer_for
+from cvxdro._expressions.graph import Input, Node, add, scale, stack, take, times
+from cvxdro._expressions.lift import nonzeros_per_point
+from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._modeling.graph import Input, Node, add, scale, stack, take, times
-from cvxdro._modeling.lift import nonzeros_per_point
-from cvxdro._modeling.translate import Translator
+from cvxdro._problem import TermState
+from cvxdro._sets.wasserstein import Ball
 from cvxdro._solvers import inner
-from cvxdro._solvers.problem import TermState
+from cvxdro._supports.box_space import BoxSpace
 
 _CHUNK_ENTRIES = 2**20
 
@@ -32,10 +33,16 @@ class Samples:
 class BoxDual(ExactDual):
     def __init__(self, case: LossAndSet) -> None:
         super().__init__(case)
-        self.lower, self.upper = case.ambiguity.xi._lower, case.ambiguity.xi._upper
-        finite = np.isfinite([self.lower, self.upper])
-        self.is_bounded, self.is_everywhere = bool(finite.all()), not finite.any()
-        self.has_moments = bool(case.ambiguity._blocks)
+        space, self._ball = case.definition.space, case.definition.find(Ball)
+        self.lower, self.upper = space.lower, space.upper
+        self.is_bounded, self.is_everywhere = space.bounded, bool(np.isinf([self.lower, self.upper]).all())
+        self.has_ball, self.has_moments = self._ball is not None, bool(case.definition.bounds)
+
+    def suits(self) -> bool:
+        return isinstance(self.case.definition.space, BoxSpace) and self.suits_set()
+
+    @abstractmethod
+    def suits_set(self) -> bool: ...
 
     @cached_property
     def piece_count(self) -> float:
@@ -44,7 +51,7 @@ class BoxDual(ExactDual):
 
     def why_no_pieces(self) -> str | None:
         """Why the loss, less its charge for the moments, is not a maximum of few pieces that are affine in xi."""
-        if self.has_moments and self.case.ambiguity._table().features.degree > 1:
+        if self.has_moments and self.case.definition.table().features.degree > 1:
             return "the set bounds moments beyond the mean"
         losses = self.case.losses if self.case.root.degree > 1 else []
         return next(filter(None, (loss.why_no_pieces() for loss in losses)), None)
@@ -59,20 +66,23 @@ class BoxDual(ExactDual):
 
     def plan(self, entry: int, x: Array, sample: Indices, points: Array, mass: Array) -> TermState:
         """Some moves with their masses, as a worst case."""
-        ambiguity, used = self.case.ambiguity._resolve(), mass > 0
-        rows = inner.fixed_term(self.case.losses[entry], x, ambiguity).rows(sample[used], points[used], np.zeros(0))
-        return TermState(rows, mass[used], np.zeros(ambiguity.size), float(mass[used] @ rows.constant))
+        plans, used = self.case.plans(), mass > 0
+        rows = inner.fixed_term(self.case.losses[entry], x, plans).rows(sample[used], points[used], np.zeros(0))
+        return TermState(rows, mass[used], np.zeros(plans.size), float(mass[used] @ rows.constant))
 
 
 class BallDual(BoxDual):
-    @cached_property
+    @property
     def ball(self) -> Ball:
-        ball = self.case.ambiguity._ball
-        assert ball is not None
-        return ball
+        assert self._ball is not None
+        return self._ball
 
     def has_ball_of_order(self, order: float) -> bool:
-        return self.case.ambiguity._ball is not None and self.ball.order == order
+        """A ball of radius zero counts as one of order 1."""
+        return self.has_ball and (1 if self.ball.is_point else self.ball.order) == order
+
+    def cone_atoms(self) -> list[type]:
+        return cp.norm(cp.Variable(2)).atoms() if self.norm == 2 else []
 
     @property
     def norm(self) -> float:

@@ -22,10 +22,10 @@ from cvxdro._duals.base import Emitted, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
+from cvxdro._expressions.graph import Input, Node, add, combine, scale, selector, take
 from cvxdro._inputs import DUAL_NORM, Array, Indices
-from cvxdro._modeling.graph import Input, Node, add, combine, scale, selector, take
+from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
-from cvxdro._solvers.runtime import Clock
 
 _FEW_AXES = 12  # up to here, row generation approximates a norm well enough to beat multipliers for each sample
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
@@ -117,16 +117,15 @@ class PiecesDual(AverageDual):
         return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
 
     def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
-        ambiguity, loss, count = self.case.ambiguity._resolve(clock), self.case.losses[entry], self._moments.count
+        plans, loss, count = self.case.plans(clock), self.case.losses[entry], self._moments.count
         if values is None:  # at this price nothing moves
             pieces = loss.pieces(x)
             assert pieces is not None
             gamma, price = np.zeros(count), np.linalg.norm(pieces[0], DUAL_NORM[self.norm], axis=1).max()
         else:
             gamma, price = values[self.entries + entry * count :][:count], values[entry]
-        assert ambiguity.transport is not None
-        multipliers = np.append(gamma, share * price * ambiguity.transport.unit)
-        return inner.price(loss, x, ambiguity, multipliers, clock, repair=share == 1)
+        multipliers = np.append(gamma, share * price * plans.transport.unit)
+        return inner.price(loss, x, plans, multipliers, clock, repair=share == 1)
 
     @cached_property
     def _shares(self) -> bool:

@@ -17,11 +17,11 @@ from cvxdro._duals.base import Emitted, StandIns, lifted
 from cvxdro._duals.lipschitz import steepest_direction
 from cvxdro._duals.on_box import BallDual
 from cvxdro._duals.writer import split_by_degree
+from cvxdro._expressions.graph import Input, Node, Nonlinear, add, combine, nonlinear, scale, stack, take
+from cvxdro._expressions.rules import Power
 from cvxdro._inputs import DUAL_NORM, Array
-from cvxdro._modeling.graph import Input, Node, Nonlinear, add, combine, nonlinear, scale, stack, take
-from cvxdro._modeling.rules import Power
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
 
 
 class Squares(NamedTuple):
@@ -48,6 +48,9 @@ class QuadraticDual(BallDual):
 
     def needs_matrices(self) -> bool:
         return not all(squares.has_closed_form for squares in self._squares)
+
+    def cone_atoms(self) -> list[type]:
+        return (cp.lambda_max(cp.Variable((2, 2))) if self.needs_matrices() else cp.norm(cp.Variable(2))).atoms()
 
     def nonzeros(self) -> float:
         return self.entries * (self.dimension + 1.0) ** (3 if self.needs_matrices() else 2)

@@ -4,11 +4,11 @@ import numpy as np
 
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
+from cvxdro._expressions.graph import Node, Opaque, constant, in_order
+from cvxdro._expressions.growth import is_convex_in_xi
 from cvxdro._inputs import Array, Indices
-from cvxdro._modeling.graph import Node, Opaque, constant, in_order
-from cvxdro._modeling.growth import is_convex_in_xi
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
 
 
 class SampleAverage(AverageDual):

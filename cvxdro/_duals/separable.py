@@ -14,13 +14,13 @@ import scipy.sparse as sp
 from cvxdro._duals.algebra import Coefficients, along_xi, maxima, row_sums
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer, at_points, split_by_degree
+from cvxdro._expressions.graph import Node, add, combine, constant, scale, stack, take
+from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi
 from cvxdro._inputs import Array, Indices, group_maxima
-from cvxdro._modeling.graph import Node, add, combine, constant, scale, stack, take
-from cvxdro._modeling.growth import coordinates_seen, growth_rate, is_convex_in_xi
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
 from cvxdro._solvers.price_search import Moves, best_plan
-from cvxdro._solvers.pricing.box import FAR
-from cvxdro._solvers.problem import TermState
-from cvxdro._solvers.runtime import Clock
+from cvxdro._supports.search.box import FAR
 
 
 class Split(NamedTuple):

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._duals.algebra import Coefficients, for_each, live_rows, row_sums
-from cvxdro._inputs import Array, Indices, Mask, require_defined
-from cvxdro._modeling.evaluate import evaluate
-from cvxdro._modeling.graph import (
+from cvxdro._expressions.evaluate import evaluate
+from cvxdro._expressions.graph import (
     Affine,
     Input,
     Node,
@@ -26,6 +25,7 @@ from cvxdro._modeling.graph import (
     take,
     times,
 )
+from cvxdro._inputs import Array, Indices, Mask, require_defined
 
 _OFFSET = 3.0  # a column whose mean is this many standard deviations is centred; others stay as sparse as they are
 _FEW_POINTS = 4  # too few for a name to pay
@@ -95,7 +95,7 @@ class Writer:
             if key in self._names:
                 kept[row], (name, entry) = -1, self._names[key]
                 uses[name].append((lead, row, entry))
-        terms = [(selector(kept, node.size), node)]
+        terms: list[tuple[sp.csr_array, Node]] = [(selector(kept, node.size), node)]
         for name, entries in uses.items():
             factor, row, column = zip(*entries, strict=True)
             terms.append((sp.csr_array((factor, (row, column)), (node.size, name.size)), name))

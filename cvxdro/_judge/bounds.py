@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Mask
 from cvxdro._judge.multipliers import FEASIBLE, repaired
-from cvxdro._solvers.cones import Cones
-from cvxdro._solvers.problem import SaddleProblem
+from cvxdro._problem import SaddleProblem
+from cvxdro._problem.cones import Cones
 
 _DECISIVE = 1e-9  # a certificate's objective must be this share of its terms, or it may be rounding
 _SNAPS = 20
@@ -56,7 +56,7 @@ def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: fl
 
 def farkas_multipliers(program: SaddleProblem, y: Array) -> Array | None:
     """Multipliers near y with ``A'y = 0`` and ``b.y = -1``, which prove that the rows have no solution."""
-    matter = (program.cones.norms(_significant(np.minimum(program.b * y, 0)) * 1.0) @ abs(program.A)) > 0
+    matter = (program.cones.norms(_significant(np.minimum(program.b * y, 0)).astype(float)) @ abs(program.A)) > 0
     found = repaired(program.A, 0 * program.c, y, program.cones, matter)
     deficit, sizes = -(program.b @ found.y), np.abs(program.b)
     holds = found.residual <= FEASIBLE and deficit > sizes @ (_DECISIVE * np.abs(found.y) + 10 * found.outside)

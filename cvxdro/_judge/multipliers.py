@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxdro._inputs import Array, Mask, group_maxima
-from cvxdro._solvers.cones import Cones
+from cvxdro._problem.cones import Cones
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
 _PASSES = 12

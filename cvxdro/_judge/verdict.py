@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
+from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._runtime import Clock
 from cvxdro._solvers.conic import Clarabel, rescalings
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
@@ -126,7 +126,7 @@ class Judge:
             residual = primal_residual(host, x, sizes, tol)
         value, y = host.objective(x), self._outcome.y
         doubt = 0.0 if y is None else np.abs(y[self._host_rows]) @ host.cones.violation(host.b - host.A @ x)
-        return Verdict(value, value + doubt if residual <= tol else np.inf, primal_residual=residual)
+        return Verdict(value, float(value + doubt) if residual <= tol else np.inf, primal_residual=residual)
 
     def infeasibility(self, clock: Clock) -> Array | None:
         """Multipliers of the host's rows that prove it."""
@@ -134,7 +134,7 @@ class Judge:
         y = None if self._outcome.y is None else farkas_multipliers(program, self._multipliers)
         if y is None:
             relaxed = replace(program, c=0 * program.c, P=None, boolean=(), integer=())
-            y = self._certificate(relaxed, "infeasible", lambda found: farkas_multipliers(program, found.y), clock)
+            y = self._certificate(relaxed, "infeasible", partial(farkas_multipliers, program), clock)
         return None if y is None else y[places[self._host_rows]]
 
     def ray(self, clock: Clock) -> Array | None:
@@ -142,7 +142,7 @@ class Judge:
         program = replace(self._program[0], boolean=(), integer=())
         ray = None if self._outcome.x is None else improving_ray(program, self._outcome.x)
         if ray is None:
-            ray = self._certificate(program, "unbounded", lambda found: improving_ray(program, found.x), clock)
+            ray = self._certificate(program, "unbounded", partial(improving_ray, program), clock)
         return None if ray is None else ray * (_FURTHER * self._size_at_zero / -(program.c @ ray))
 
     def holds_along(self, ray: Array, priced: Array) -> bool:
@@ -156,13 +156,14 @@ class Judge:
         return bool((np.minimum(excess, host.cones.violation(-(host.A @ x))) <= room).all())
 
     def _certificate(
-        self, program: SaddleProblem, status: str, check: Callable[[Outcome], Array | None], clock: Clock
+        self, program: SaddleProblem, status: str, check: Callable[[Array], Array | None], clock: Clock
     ) -> Array | None:
         """Where a solver gives no evidence for its claim, Clarabel is asked for some."""
         found: list[Outcome] = []
         for rescaling in rescalings(program, found):
             found.append(rescaling.solve(program, lambda scaled: Clarabel()(scaled, 1e-10, clock)))
-            if found[-1].status == status and (proof := check(found[-1])) is not None:
+            evidence = found[-1].y if status == "infeasible" else found[-1].x
+            if found[-1].status == status and evidence is not None and (proof := check(evidence)) is not None:
                 return proof
         return None
 

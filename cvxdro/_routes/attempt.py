@@ -10,14 +10,13 @@ import numpy as np
 from cvxdro._duals.base import ExactDual
 from cvxdro._duals.choose import smallest_dual
 from cvxdro._errors import SolverError
+from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, Indices
 from cvxdro._judge.verdict import Judge, Verdict
-from cvxdro._modeling.walk import abridged
+from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.host import Host, Place
 from cvxdro._routes.relaxation import Relaxation
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import OutOfTime
+from cvxdro._runtime import Effort, OutOfTime
 
 Report = Callable[[dict[str, float]], None]
 
@@ -186,12 +185,13 @@ def _require_domain(saddle: SaddleProblem, outcome: Outcome, places: list[Place]
     for term, state in zip(saddle.terms, outcome.terms, strict=False):
         x = term.selection @ outcome.x[: term.selection.shape[1]]
         if term.loss.has_domain and not all(
-            term.loss.in_domain(x, p) for p in (state.rows.points, *term.ambiguity.chunks())
+            term.loss.in_domain(x, p) for p in (state.rows.points, *term.plans.chunks())
         ):
             case = next((place.case for place in places if term.epigraph in place.epigraphs), None)
             has_dual = case is None or case.dual is not None
             raise SolverError(
-                f"The best point found lies on or beyond the edge of the domain of {abridged(case.loss) if case else 'a loss'} "
+                "The best point found lies on or beyond the edge of the domain of "
+                f"{abridged(case.loss) if case else 'a loss'} "
                 "for some support point, and this method does not enforce domains that depend on xi. "
                 + ("A plain prob.solve() does." if has_dual else "Add that domain as a constraint.")
             )

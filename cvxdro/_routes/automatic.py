@@ -16,8 +16,7 @@ from cvxdro._routes.host import Host
 from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
 from cvxdro._routes.spdhg import SpdhgRoute, refusal
-from cvxdro._solvers.runtime import Clock
-from cvxdro._worst_case.atom import ConicWorstCaseExpectation
+from cvxdro._runtime import Clock
 
 # The measured crossovers; see docs/choosing.md.
 SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
@@ -106,9 +105,9 @@ def _why_no_dual(host: Host, options: Options, given: dict[str, Any], solver: st
     for place in host.places:
         if place.case.dual is None:
             return f"there is no exact dual on a box when {why_no_exact_dual(place.case)}"
-    if len(host.program.whole) and not options.solver and _generated_size(host):
-        if any(isinstance(place.atom, ConicWorstCaseExpectation) for place in host.places):
-            return "the dual would be a mixed-integer cone program"
+    is_conic = not all(place.atom.is_pwl() for place in host.places)
+    if len(host.program.whole) and is_conic and not options.solver and _generated_size(host):
+        return "the dual would be a mixed-integer cone program"
     for name in ("tol", "max_iters"):
         if given.get(name) is not None and solver != cp.CLARABEL:
             return f"{name} was given, which we can only pass to the dual on Clarabel"
@@ -136,8 +135,8 @@ def _why_not_spdhg(host: Host, options: Options) -> str | None:
 
 
 def _why_spdhg_is_slow(host: Host) -> str | None:
-    for ambiguity in (place.case.ambiguity for place in host.places if host.program.is_linear):
-        counts = [len(block.samples) for block in ambiguity._blocks if block.samples is not None]
-        if counts and (moments := ambiguity._table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
+    for definition in (place.case.definition for place in host.places if host.program.is_linear):
+        counts = [len(block.samples) for block in definition.bounds if block.samples is not None]
+        if counts and (moments := definition.table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
             return f"{moments} moments from only {min(counts)} samples slow spdhg down"
     return None

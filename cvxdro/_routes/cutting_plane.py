@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from cvxdro._duals.base import ExactDual
 from cvxdro._errors import SolverError
+from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.dual import DualRoute, conic_solver
 from cvxdro._routes.options import Options, parse
@@ -16,7 +17,6 @@ from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Outcome, SaddleProblem
 
 _MAX_ROUNDS = 10_000
 _TIGHTER = 30.0  # the tolerance is divided by this when the judge turns an outcome down

@@ -6,6 +6,7 @@ from functools import partial
 import cvxpy as cp
 
 from cvxdro._duals.base import ExactDual
+from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.named_solver import NamedSolver
 from cvxdro._routes.options import Options
@@ -13,7 +14,6 @@ from cvxdro._solvers.conic import Clarabel, ConicSolver, Rescaling, rescalings
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Outcome, SaddleProblem
 
 _MARGIN = 1e-3  # the solver is asked for this share of tol, and for a tenth of that if it was not enough
 

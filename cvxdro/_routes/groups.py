@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._expressions.graph import Nonlinear
+from cvxdro._expressions.rules import Max
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._modeling.graph import Nonlinear
-from cvxdro._modeling.rules import Max
 
 _PILOT = 2.0  # the pilot's samples, over the root of samples times unknowns: about what Portnoy and Koenker advise
 _MOST_GROUPS = 0.6  # from this share of the samples on, groups save nothing

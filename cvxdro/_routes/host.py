@@ -10,12 +10,12 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import hidden_constraints, substitute, with_sign_of
 from cvxdro._cvxpy.compiled import ConeForm
+from cvxdro._expressions.domain import implied_constraints
+from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.random_variable import outside_expectation, random_variables
 from cvxdro._inputs import Array, Indices
-from cvxdro._modeling.domain import implied_constraints
-from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.random_variable import outside_expectation, random_variables
-from cvxdro._worst_case.atom import WorstCaseExpectation, worst_cases
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, worst_cases
+from cvxdro._worst_case.inner_problem import InnerProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Place:
     """
 
     atom: WorstCaseExpectation
-    case: WorstCase
+    case: InnerProblem
     operands: list[cp.Variable]
     selection: sp.csr_array
     epigraphs: Indices
@@ -43,7 +43,8 @@ class Host:
         self.problem, self.sign = problem, -1 if isinstance(problem.objective, cp.Maximize) else 1
         replacements, watched, implied, found = {}, dict[int, cp.Variable](), [], []
         for atom in worst_cases(problem):
-            case = atom._case
+            case = case_of(atom)
+            case.definition.space.require_unchanged()
             if not case.variables:
                 replacements[id(atom)] = cp.Constant(atom.value)
                 continue
@@ -60,7 +61,7 @@ class Host:
         self.form = ConeForm(objective, constraints + implied, list(watched.values()))
         self.program, rows = (
             self.form.program,
-            {key: r.matrix for key, r in zip(watched, self.form.readings, strict=True)},
+            {key: r.matrix for key, r in zip(watched, self.form.readouts, strict=True)},
         )
         in_objective = {id(atom) for atom in worst_cases(problem.objective)}
         self.places = [
@@ -78,19 +79,19 @@ class Host:
         self.has_objective_risk = any(place.in_objective for place in self.places)
 
     def terms(self, u: Array) -> Array:
-        return self._by_entry(WorstCase.terms, u)
+        return self._by_entry(InnerProblem.terms, u)
 
     def sizes(self, u: Array) -> Array:
-        return self._by_entry(WorstCase.usual_size, u)
+        return self._by_entry(InnerProblem.usual_size, u)
 
     def usual_sizes(self, u: Array) -> Array:
-        at_zero = self._by_entry(WorstCase.usual_size, 0 * u)
+        at_zero = self._by_entry(InnerProblem.usual_size, 0 * u)
         if self.program.cones.violation(self.program.b).any():
-            return np.maximum(at_zero, self._by_entry(WorstCase.usual_size, np.abs(u)))
+            return np.maximum(at_zero, self._by_entry(InnerProblem.usual_size, np.abs(u)))
         # Nothing keeps the decisions from zero, so u may be noise. With no constant to go by, they are of unit size.
-        return np.where(at_zero > 0, at_zero, self._by_entry(WorstCase.usual_size, np.ones(len(u))))
+        return np.where(at_zero > 0, at_zero, self._by_entry(InnerProblem.usual_size, np.ones(len(u))))
 
-    def _by_entry(self, size: Callable[[WorstCase, int, Array], float], u: Array) -> Array:
+    def _by_entry(self, size: Callable[[InnerProblem, int, Array], float], u: Array) -> Array:
         sizes = np.zeros(len(self.program.c))
         for place in self.places:
             sizes[place.epigraphs] = [size(place.case, k, place.decision(u)) for k in range(len(place.epigraphs))]
@@ -122,7 +123,7 @@ def require_solvable(problem: cp.Problem) -> None:
             parameter_value(parameter)
 
 
-def _domain(case: WorstCase, operands: list[cp.Variable]) -> list[cp.Constraint]:
+def _domain(case: InnerProblem, operands: list[cp.Variable]) -> list[cp.Constraint]:
     """The constraints on the variables alone that the loss's atoms imply, such as x >= 0 for sqrt(x)."""
     if not (constraints := implied_constraints(case.reading)):
         return []

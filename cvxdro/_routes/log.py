@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 
-from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._sets.base import AmbiguitySet
 
 _WIDTH = 79
 _COLUMNS = {

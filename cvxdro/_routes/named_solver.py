@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._cvxpy.compiled import solve_aside
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Indices
+from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem.cones import Cone, triangle
 from cvxdro._routes.options import accuracy_options, merged, time_limit_option
-from cvxdro._solvers.cones import Cone, triangle
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import Clock
+from cvxdro._runtime import Clock
 
 
 @dataclass
@@ -61,24 +61,24 @@ class NamedSolver:
         return Outcome(status, point, y, iterations=count)
 
 
-def _runs(program: SaddleProblem) -> list[tuple[Any, Any]]:
+def _runs(program: SaddleProblem) -> list[tuple[Cone, Indices]]:
     """Each run of equal cones, with the numbers of its rows as a matrix that has one cone in each column."""
-    linear = [("zero", program.zero), ("nonneg", program.nonneg)]
-    cones = [*linear, *(("second order", size) for size in program.second_order), *program.other_cones]
+    linear = [Cone("zero", program.zero), Cone("nonneg", program.nonneg)]
+    cones = [*linear, *(Cone("second order", size) for size in program.second_order), *program.other_cones]
     runs, start = [], 0
-    for cone, equal in groupby(cones):
+    for cone, equal in groupby(cone for cone in cones if cone.size):
         count = len(list(equal))
-        for width in [1] * count if cone[0] == "semidefinite" else [count] * bool(cone[1]):
-            runs.append((cone, start + np.arange(width * cone[1]).reshape(width, -1).T))
-            start += width * cone[1]
+        for width in [1] * count if cone.kind == "semidefinite" else [count]:
+            runs.append((cone, start + np.arange(width * cone.size).reshape(width, -1).T))
+            start += width * cone.size
     return runs
 
 
-def _constraint(cone: Cone, program: SaddleProblem, rows: Any, x: cp.Variable) -> cp.Constraint:
-    def slack(chosen: Any) -> cp.Expression:
+def _constraint(cone: Cone, program: SaddleProblem, rows: Indices, x: cp.Variable) -> cp.Constraint:
+    def slack(chosen: Indices) -> cp.Expression:
         return cp.reshape(program.b[chosen.ravel()] - program.A[chosen.ravel()] @ x, chosen.shape, order="C")
 
-    kind: str = cone[0]
+    kind = cone.kind
     if kind in ("zero", "nonneg"):
         terms, bound = program.A[rows[:, 0]] @ x, program.b[rows[:, 0]]
         return terms == bound if kind == "zero" else terms <= bound
@@ -96,9 +96,9 @@ def _constraint(cone: Cone, program: SaddleProblem, rows: Any, x: cp.Variable) -
     return cp.reshape(half @ slack(rows[:, 0]), (side, side), order="C") >> 0
 
 
-def _multipliers(cone: Cone, rows: Any, dual_value: Any) -> Array:
-    if cone[0] == "semidefinite":
+def _multipliers(cone: Cone, rows: Indices, dual_value: Array | list[Array]) -> Array:
+    if cone.kind == "semidefinite":
         row, column, factor = triangle(cone.size)
-        return (dual_value[row, column] * factor)[:, None]
+        return (np.asarray(dual_value)[row, column] * factor)[:, None]
     parts = dual_value if isinstance(dual_value, list) else [dual_value]
     return np.vstack([np.reshape(part, (-1, rows.shape[1])) for part in parts])

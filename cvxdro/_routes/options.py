@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from cvxdro._inputs import as_count, as_number
-from cvxdro._solvers.runtime import default_threads
+from cvxdro._runtime import default_threads
 
 METHODS = ("spdhg", "cutting_plane", "dro")
 

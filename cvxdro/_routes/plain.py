@@ -5,18 +5,18 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import register_atom, substitute, with_sign_of
 from cvxdro._duals.base import ExactDual
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._errors import SolverError, warn
+from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.graph import in_order
 from cvxdro._inputs import Array
 from cvxdro._limits import limits
-from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.graph import in_order
 from cvxdro._routes.host import require_dcp
-from cvxdro._solvers.blas import serial_blas
-from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, worst_cases
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, case_of, worst_cases
+from cvxdro._worst_case.inner_problem import InnerProblem
 
 _STALE = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
 
@@ -47,18 +47,18 @@ def register() -> None:
 
 
 @serial_blas()
+@np.errstate(all="ignore")
 def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
-    case = atom._case
+    case = case_of(atom)
     if not case.variables:
         value = partial(atom.numeric, [])
         return (cp.CallbackParam(value, atom.shape) if case.parameters else cp.Constant(value())), []
     dual = _exact_dual(case)
     _check_size(dual.nonzeros())
     if reason := dual.weakness():
-        warn(
-            f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="dro"), or "cutting_plane".'
-        )
-    case.ambiguity._resolve()  # an empty set would make its constraint vanish
+        warn(f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="cutting_plane").')
+    case.definition.space.require_unchanged()
+    case.plans()  # an empty set would make its constraint vanish
     emitted = dual.emit({id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)})
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):
@@ -66,7 +66,7 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     return case.sign * value, emitted.constraints
 
 
-def _exact_dual(case: WorstCase) -> ExactDual:
+def _exact_dual(case: InnerProblem) -> ExactDual:
     dual = smallest_dual(case)
     if dual is not None and dual.shortfall() is None:
         return dual
@@ -98,11 +98,12 @@ class _Guard:
     to check that their new values have not emptied the set.
     """
 
-    def __init__(self, case: WorstCase) -> None:
+    def __init__(self, case: InnerProblem) -> None:
         self._case = case
         self._built_in, self._built_for = self._inside_features(), self._scales()
 
     def __call__(self) -> float:
+        self._case.definition.space.require_unchanged()
         if self._inside_features() != self._built_in:
             raise ValueError(
                 "A parameter inside E(...), or whether a radius is zero, has changed since reformulate() was called. "
@@ -119,12 +120,11 @@ class _Guard:
 
     def _scales(self) -> Array:
         """The units of distances and of moments. Resolving the set also checks that it has a member."""
-        transport, table = self._case.ambiguity._resolve().transport, self._case.ambiguity._table()
+        transport, table = self._case.plans().transport, self._case.definition.table()
         units = table.unit if len(table.unit) else np.ones(1)
-        return np.array([1.0 if transport is None else transport.unit, units.min(), units.max()])
+        return np.array([transport.unit, units.min(), units.max()])
 
     def _inside_features(self) -> list[bytes]:
-        blocks = [block for block in self._case.ambiguity._blocks if block.feature.has_parameters]
+        blocks = [block for block in self._case.definition.bounds if block.feature.has_parameters]
         values = [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]
-        transport = self._case.ambiguity._resolve().transport
-        return values + ([] if transport is None else [np.float64(transport.order).tobytes()])
+        return [*values, np.float64(self._case.plans().transport.order).tobytes()]

@@ -11,20 +11,22 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._cvxpy.compiled import ConeForm, Reading
+from cvxdro._cvxpy.compiled import ConeForm, Readout
 from cvxdro._duals.base import Emitted, ExactDual, StandIns
 from cvxdro._duals.on_box import AverageDual
+from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.features import moment_features
+from cvxdro._expressions.graph import Input
+from cvxdro._expressions.loss import entry_losses
 from cvxdro._inputs import Array, Indices
-from cvxdro._modeling.evaluate import parameter_value
-from cvxdro._modeling.features import moment_features
-from cvxdro._modeling.graph import Input
-from cvxdro._modeling.loss import entry_losses
+from cvxdro._problem import NoTransport, PlanSet, SaddleProblem, Term, TermState, widened
 from cvxdro._routes.groups import Groups
 from cvxdro._routes.host import Host, Place
+from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Ambiguity, OwnPoints, SaddleProblem, Term, TermState, widened
-from cvxdro._solvers.runtime import Clock
+from cvxdro._supports.finite_space import OwnPoints
+from cvxdro._supports.table import PointTable
 
 _MANY_NONZEROS = 60_000  # from here on, a few small solves are quicker than one with every sample
 _MANY_CONSTRAINTS = 12  # from here on they are left out until they are violated, and so many are added at once
@@ -38,7 +40,7 @@ class Written:
     present: bool
     groups: Groups | None
     averaged_by_rows: bool  # its samples' average is a term, whose tangents spare the solver its cones
-    multipliers: Reading | None = None  # where they are in the last program
+    multipliers: Readout | None = None  # where they are in the last program
 
 
 class Relaxation:
@@ -59,12 +61,12 @@ class Relaxation:
     def saddle(self, clock: Clock) -> tuple[SaddleProblem, Indices]:
         """The problem as it now stands, and where the host's rows are in it."""
         terms = [
-            Term(loss, place.case.ambiguity._resolve(clock), place.selection, int(column))
+            Term(loss, place.case.plans(clock), place.selection, int(column))
             for place in self.generated
             for loss, column in zip(place.case.losses, place.epigraphs, strict=True)
         ]
         for place in self.written:
-            place.case.ambiguity._resolve(clock)  # an empty set would make its constraint vanish
+            place.case.plans(clock)  # an empty set would make its constraint vanish
         problem, rows = replace(self.host.program, terms=terms), np.arange(len(self.host.program.b))
         if not any(part.present for part in self.written.values()):
             return problem, rows
@@ -86,7 +88,7 @@ class Relaxation:
             for slot in Layout(saddle).slots[: sum(len(place.epigraphs) for place in self.generated)]:
                 term = slot.term
                 x[term.epigraph] = inner.price(
-                    term.loss, slot.decision(u), term.ambiguity, u[slot.multipliers], clock
+                    term.loss, slot.decision(u), term.plans, u[slot.multipliers], clock
                 ).bound
         else:
             for place in self.generated:
@@ -139,17 +141,17 @@ class Relaxation:
         watched = [*copies.values(), *(dual.value for dual in emitted), *averages.values()]
         watched += [variable for part in present.values() for variable in part.dual.multipliers]
         form = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
-        readings = iter(form.readings)
-        columns = {key: next(readings).matrix.indices for key in copies}
+        readouts = iter(form.readouts)
+        columns = {key: next(readouts).matrix.indices for key in copies}
         lift = _onto_host(len(form.program.c), columns, list(present))
-        values = [next(readings) for _ in emitted]
+        values = [next(readouts) for _ in emitted]
         terms = []
         for place in averages:
-            terms += _average_terms(place, present[place].dual, (next(readings).matrix @ lift).indices, lift.shape[1])
+            terms += _average_terms(place, present[place].dual, (next(readouts).matrix @ lift).indices, lift.shape[1])
         for part in present.values():
-            matrices = [next(readings).matrix for _ in part.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
+            matrices = [next(readouts).matrix for _ in part.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
             matrix = sp.vstack(matrices, format="csr") @ lift
-            part.multipliers = Reading(matrix, np.zeros(matrix.shape[0]))
+            part.multipliers = Readout(matrix, np.zeros(matrix.shape[0]))
         epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in present])]
         bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
         offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
@@ -179,7 +181,9 @@ def _emit(place: Place, part: Written, copies: dict[int, cp.Variable], average: 
     stand_ins |= {id(p): cp.Constant(parameter_value(p).reshape(p.shape)) for p in case.parameters}
     if not isinstance(part.dual, AverageDual):
         return part.dual.emit(stand_ins)
-    return part.dual.emit(stand_ins, part.groups and part.groups.samples(), None if average is None else Input(average))
+    return part.dual.emit(
+        stand_ins, part.groups.samples() if part.groups else None, None if average is None else Input(average)
+    )
 
 
 def _affine(dual: Emitted) -> Emitted:
@@ -206,6 +210,14 @@ def _average_terms(place: Place, dual: ExactDual, columns: Indices, size: int) -
     assert isinstance(dual, AverageDual)
     points, weights, nothing = dual.samples.points, dual.samples.weights, np.zeros(0)
     anchors = np.arange(len(points)), points
-    stay = Ambiguity(OwnPoints(points), moment_features([], points[0]), None, weights, nothing, nothing, anchors)
+    stay = PlanSet(
+        OwnPoints(PointTable(points)),
+        moment_features([], points[0]),
+        NoTransport(points[0]),
+        weights,
+        nothing,
+        nothing,
+        anchors,
+    )
     losses = entry_losses(dual.per_sample, place.case.variables, dual.dimension)
     return [Term(loss, stay, widened(place.selection, size), int(k)) for loss, k in zip(losses, columns, strict=True)]

@@ -12,9 +12,7 @@ from cvxdro._routes.host import Host
 from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options
 from cvxdro._routes.write_back import write_back
-from cvxdro._solvers.blas import serial_blas
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.runtime import Clock
+from cvxdro._runtime import Clock, Effort
 
 
 class Run:
@@ -26,8 +24,6 @@ class Run:
         self.host = Host(problem)
         self._host_time, self._log = self.effort.clock.elapsed, Log(options.verbose, self.host.sign)
 
-    @serial_blas()
-    @np.errstate(all="ignore")
     def attempt(self, route: Route, watch: Report = lambda entry: None) -> Attempt:
         """Try a route, from this problem's last solve by it if a warm start is asked for."""
 
@@ -41,8 +37,6 @@ class Run:
             attempt.relaxation.resume(last[1])
         return attempt.run(report, last and last[0])
 
-    @serial_blas()
-    @np.errstate(all="ignore")
     def finish(self, attempt: Attempt, name: str, notes: dict[str, object]) -> float:
         """Store an attempt's answer, and say what is wrong with it. `name` is the method that the user asked for."""
         best, route, clock = attempt.best, attempt.route, self.effort.clock

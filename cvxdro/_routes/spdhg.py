@@ -6,10 +6,10 @@ import cvxpy as cp
 
 from cvxdro._duals.base import ExactDual
 from cvxdro._errors import SolverError
+from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.options import Options, parse
 from cvxdro._routes.run import Run
-from cvxdro._solvers.problem import Outcome, SaddleProblem
 from cvxdro._solvers.spdhg import driver
 from cvxdro._solvers.spdhg.settings import Settings
 

@@ -11,8 +11,8 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
 from cvxdro._routes.attempt import Attempt
 from cvxdro._routes.host import Place
-from cvxdro._solvers.runtime import Clock, OutOfTime
-from cvxdro._worst_case.evaluation import Answer
+from cvxdro._runtime import Clock, OutOfTime
+from cvxdro._worst_case.inner_problem import Answer
 
 
 def write_back(attempt: Attempt, status: str, tol: float, stats: dict[str, object], clock: Clock) -> None:
@@ -45,7 +45,7 @@ def _decision(place: Place, stored: dict[int, Array], u: Array) -> Array:
 
 
 def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) -> None:
-    """A term's plan shows whether its bound is its value. For a dual, the gap does, if the objective weighs it enough."""
+    """A term's plan shows whether its bound is its value. For a dual in the objective, the gap may."""
     best, cost = attempt.best, attempt.host.program.c
     assert best.priced is not None
     for place, entry, state in attempt.relaxation.states(best.outcome.terms):
@@ -57,7 +57,7 @@ def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) ->
 
 
 def _value(place: Place, x: Array, bounds: Array, clock: Clock) -> Array:
-    """An atom's value. The solver's bound stands in for one that takes too long; if it converged, the gap covers that."""
+    """An atom's value. The solver's bound stands in for one that takes too long, and the gap covers that."""
     case, values = place.case, bounds.copy()
     for entry in range(len(bounds)):
         with suppress(OutOfTime, SolverError):

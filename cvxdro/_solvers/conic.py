@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from cvxdro._inputs import Array, group_maxima, group_sums
-from cvxdro._solvers.cones import Cone
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem.cones import Cone
+from cvxdro._runtime import Clock
 
 _STATUSES = {
     "Solved": "optimal",
@@ -69,7 +69,7 @@ def _clarabel_cone(cone: Cone) -> Any:
 
 @dataclass(frozen=True)
 class Rescaling:
-    """``x = origin + columns * x'``, the rows times the matrix `rows`, which keeps the cones, and the objective's unit."""
+    """``x = origin + columns * x'``, the rows times `rows`, which keeps the cones, and the objective over `unit`."""
 
     rows: sp.csr_array
     columns: Array

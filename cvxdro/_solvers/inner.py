@@ -9,17 +9,12 @@ import scipy.sparse as sp
 
 from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import Array, Indices, group_maxima
-from cvxdro._solvers.blas import serial_blas
+from cvxdro._problem import Loss, Maxima, Outcome, PlanSet, SaddleProblem, Term, TermState
+from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, default_threads
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.price_search import Moves, best_plan
-from cvxdro._solvers.pricing.box import BoxSearch
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.pricing.pricer import search_for
-from cvxdro._solvers.pricing.sweep import PLAIN_PAIRS
-from cvxdro._solvers.problem import Ambiguity, Loss, Maxima, Outcome, Region, SaddleProblem, Term, TermState
-from cvxdro._solvers.runtime import Clock, OutOfTime, default_threads
 
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
 _UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off
@@ -65,13 +60,12 @@ class FixedLoss:
             self.loss.require_defined(points)
 
 
-def fixed_term(loss: Loss | None, x: Array, ambiguity: Ambiguity) -> Term:
-    return Term(FixedLoss(loss, x, len(ambiguity.features.centre)), ambiguity, sp.csr_array((0, 1)), 0)
+def fixed_term(loss: Loss | None, x: Array, plans: PlanSet) -> Term:
+    return Term(FixedLoss(loss, x, len(plans.features.centre)), plans, sp.csr_array((0, 1)), 0)
 
 
-def effort_for(ambiguity: Ambiguity, clock: Clock) -> Effort:
-    points = 1 if isinstance(ambiguity.support, Region) else len(ambiguity.support)
-    return Effort(clock, default_threads(), compiled=points * len(ambiguity.weights) > PLAIN_PAIRS)
+def effort_for(plans: PlanSet, clock: Clock) -> Effort:
+    return Effort(clock, default_threads(), compiled=max(plans.space.listed, 1) * len(plans.weights) > PLAIN_PAIRS)
 
 
 class Priced(NamedTuple):
@@ -79,32 +73,30 @@ class Priced(NamedTuple):
     levels: Array
 
 
-def price(loss: Loss, x: Array, ambiguity: Ambiguity, multipliers: Array, clock: Clock, repair: bool = True) -> Priced:
+def price(loss: Loss, x: Array, plans: PlanSet, multipliers: Array, clock: Clock, repair: bool = True) -> Priced:
     """The bound that any multipliers give, from one pass over the support. `repair` keeps mass from escaping."""
-    term, multipliers = fixed_term(loss, x, ambiguity), ambiguity.project(multipliers)
-    search, known = search_for(term, effort_for(ambiguity, clock)), term.rows(*ambiguity.anchors, _FIXED)
-    if repair and isinstance(search, BoxSearch):
+    term, multipliers = fixed_term(loss, x, plans), plans.project(multipliers)
+    search, known = plans.space.search(term, effort_for(plans, clock)), term.rows(*plans.anchors, _FIXED)
+    if repair:
         multipliers = search.repair(_FIXED, multipliers)
-    levels = group_maxima(known.sample, known.values(_FIXED, multipliers), np.full(len(ambiguity.weights), -np.inf))
+    levels = group_maxima(known.sample, known.values(_FIXED, multipliers), np.full(len(plans.weights), -np.inf))
     levels = search(_FIXED, multipliers, levels, 1).best
-    return Priced(ambiguity.bound(multipliers, levels), levels)
+    return Priced(plans.bound(multipliers, levels), levels)
 
 
 def worst_case(
-    loss: Loss, x: Array, ambiguity: Ambiguity, exact: bool, hint: tuple[Indices, Array] | None, clock: Clock
+    loss: Loss, x: Array, plans: PlanSet, exact: bool, hint: tuple[Indices, Array] | None, clock: Clock
 ) -> TermState:
     """The largest expected loss at x, and a plan that attains it. `hint` holds moves to start from."""
-    term = fixed_term(loss, x, ambiguity)
-    if exact and ambiguity.transport is not None and not ambiguity.features.size:
-        with serial_blas():
-            return _over_ball(term, effort_for(ambiguity, clock))
+    term = fixed_term(loss, x, plans)
+    if exact and plans.transport.budgets and not plans.features.size:
+        return _over_ball(term, effort_for(plans, clock))
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
     layout = _layout(term)
-    tol = _HEURISTIC if not exact else _EXACT if ambiguity.support.bounded else _UNBOUNDED
+    tol = _HEURISTIC if not exact else _EXACT if plans.space.bounded else _UNBOUNDED
     # Presolve removes little from these dense rows, and can overrun the time limit by a second.
     master = HighsMaster(layout, tol, options={"presolve": "off"})
-    with serial_blas():
-        outcome = driver.solve(layout, master, effort_for(ambiguity, clock), tol, known=known)
+    outcome = driver.solve(layout, master, effort_for(plans, clock), tol, known=known)
     state = _only_term(outcome)
     excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
     if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:
@@ -113,9 +105,8 @@ def worst_case(
 
 
 def _over_ball(term: Term, effort: Effort) -> TermState:
-    ambiguity, search, values = term.ambiguity, search_for(term, effort), term.loss.at(_FIXED)
-    transport, weights, home = ambiguity.transport, ambiguity.weights, ambiguity.cheapest_moves()
-    assert transport is not None
+    plans, search, values = term.plans, term.plans.space.search(term, effort), term.loss.at(_FIXED)
+    transport, weights, home = plans.transport, plans.weights, plans.cheapest_moves()
     term.loss.require_defined(home)
     every = np.arange(len(weights))
     home_values, home_costs = values(home), transport.cost(every, home)
@@ -126,22 +117,21 @@ def _over_ball(term: Term, effort: Effort) -> TermState:
         points[sample] = found.points[first]
         return Moves(points, float(weights @ values(points)), float(weights @ transport.cost(every, points)))
 
-    least = search.repair(_FIXED, np.zeros(1))[0] if isinstance(search, BoxSearch) else 0.0
+    least = search.repair(_FIXED, np.zeros(1))[0]
     cheapest = Moves(home, float(weights @ home_values), float(weights @ home_costs))
-    best = best_plan(best_moves, cheapest, weights, ambiguity.upper[-1], least)
+    best = best_plan(best_moves, cheapest, weights, plans.upper[-1], least)
     return TermState(term.rows(best.sample, best.points, _FIXED), best.mass, np.array([best.price]), best.bound)
 
 
-def least_violation(ambiguity: Ambiguity, soft: slice, clock: Clock) -> TermState:
+def least_violation(plans: PlanSet, soft: slice, clock: Clock) -> TermState:
     """The plan that violates the `soft` bounds least, in total, and meets the rest. `bound` is minus the violation.
 
     It is the worst case of a zero loss, with the soft bounds' multipliers held within [-1, 1].
     """
-    layout = _layout(fixed_term(None, np.zeros(0), ambiguity))
+    layout = _layout(fixed_term(None, np.zeros(0), plans))
     limits = np.full(layout.size, np.inf)
     limits[layout.slots[0].multipliers][soft] = 1.0
-    with serial_blas():
-        outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(ambiguity, clock), 1e-7)
+    outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(plans, clock), 1e-7)
     return _only_term(outcome)
 
 

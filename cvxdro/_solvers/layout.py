@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._solvers.problem import Rows, SaddleProblem, Term
+from cvxdro._problem import Rows, SaddleProblem, Term
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Slot:
     present: Indices  # which entries of (x, multipliers) those are; the others are fixed at zero
 
     def decision(self, u: Array) -> Array:
-        entries = np.zeros(self.term.loss.size + self.term.ambiguity.size)
+        entries = np.zeros(self.term.loss.size + self.term.plans.size)
         entries[self.present] = u[self.columns]
         return entries[: self.term.loss.size]
 
@@ -39,7 +39,7 @@ class Layout:
 
     def __init__(self, problem: SaddleProblem) -> None:
         self.problem = problem
-        self.shared = len(problem.c) + sum(term.ambiguity.size for term in problem.terms)
+        self.shared = len(problem.c) + sum(term.plans.size for term in problem.terms)
         self.slots: list[Slot] = []
         self.host = host = sp.coo_array(problem.A)
         self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
@@ -80,7 +80,7 @@ class Layout:
 
 
 def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
-    lower, upper, weights = term.ambiguity.lower, term.ambiguity.upper, term.ambiguity.weights
+    lower, upper, weights = term.plans.lower, term.plans.upper, term.plans.weights
     multipliers, levels = column + np.arange(len(lower)), local + np.arange(len(weights))
     one_sided = np.isinf(lower) | np.isinf(upper)
     banded = ~one_sided & (lower < upper)

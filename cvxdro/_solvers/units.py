@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
+from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout, Slot
-from cvxdro._solvers.problem import Rows
 
 _EVEN_SHARE = 0.02  # rows without mass count this much in total, so that no column's size is taken for zero
 _OUTLIER = 30.0  # and none of them as more than this many times a usual row
@@ -68,11 +68,11 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
     flows, multipliers = np.zeros(layout.size), np.zeros(len(layout.rhs))
     flows[: len(x)], multipliers[:count] = total, multiplier[:count]
     for slot, weight in zip(layout.slots, multiplier[count:], strict=True):
-        bounds = np.abs([slot.term.ambiguity.lower, slot.term.ambiguity.upper])
+        bounds = np.abs([slot.term.plans.lower, slot.term.plans.upper])
         flows[slot.multipliers] = weight * bounds.max(0, initial=1.0, where=bounds < np.inf)  # usage is about 1
         flows[slot.magnitudes] = multipliers[slot.rows] = weight
         multipliers[slot.rows][1 : 1 + len(slot.signed)] = flows[slot.signed]
-        flows[slot.levels] = weight * slot.term.ambiguity.weights
+        flows[slot.levels] = weight * slot.term.plans.weights
     loss = np.where(loss > 0, loss, objective / multiplier[count:])
     return Units(objective, float(own + known[count:] @ binding), flows, multipliers, loss)
 
@@ -86,7 +86,7 @@ def _term_sizes(slot: Slot, rows: Rows, mass: Array, x: Array) -> tuple[Indices,
     if sizes.any():
         # A piece that never binds may be as large as it likes, like a big-M. So go by the rows with mass, or
         # else by each sample's highest row, or else by the smaller rows.
-        values, highest = (rows.constant + slopes @ x[columns], np.full(len(slot.term.ambiguity.weights), -np.inf))
+        values, highest = (rows.constant + slopes @ x[columns], np.full(len(slot.term.plans.weights), -np.inf))
         np.maximum.at(highest, rows.sample, values)
         usual = (
             plan @ sizes or (sizes * even)[values == highest[rows.sample]].mean() or np.quantile(sizes[sizes > 0], 0.25)

@@ -7,16 +7,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active, subexpressions
-from cvxdro._duals.quadratic import QuadraticDual
+from cvxdro._duals.choose import cone_atoms
+from cvxdro._expressions.graph import Nonlinear, Opaque, in_order
+from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_number
-from cvxdro._modeling.graph import Nonlinear, Opaque, in_order
-from cvxdro._modeling.walk import abridged
-from cvxdro._solvers.blas import serial_blas
-from cvxdro._support.box import Box
+from cvxdro._supports.box import Box
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution, distribution_of
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.inner_problem import InnerProblem
 from cvxdro._worst_case.plain_check import check_plain_answer
 
 
@@ -26,7 +26,7 @@ class WorstCaseExpectation(Atom):
     Its ``value`` is the worst case at the variables' current values, as for any atom.
     """
 
-    def __init__(self, case: WorstCase, args: list[cp.Expression] | None = None) -> None:
+    def __init__(self, case: InnerProblem, args: list[cp.Expression] | None = None) -> None:
         # The arguments are the loss's variables and all parameters, so CVXPY never sees the random variable.
         self._case = case
         super().__init__(*(args or [*case.variables, *case.parameters] or [cp.Constant(0.0)]))
@@ -40,7 +40,7 @@ class WorstCaseExpectation(Atom):
         case, x = self._case, self._case.decision()
         if x is None:
             return None
-        return self._each(lambda k: distribution_of(case.ambiguity, *case.plan(k, x)), Distribution)[()]
+        return self._each(lambda k: distribution_of(case.definition, *case.plan(k, x)), Distribution)[()]
 
     def discretization_error(self, box: Box | None = None, *, lipschitz: float | None = None) -> DiscretizationError:
         """Bound how much worse the worst case over the whole box is, at the variables' current values.
@@ -63,7 +63,7 @@ class WorstCaseExpectation(Atom):
         if x is None:
             return None
         value = case.sign * self._each(lambda k: case.value(k, x), float)[()]
-        check_plain_answer(lambda objective: [atom._case for atom in worst_cases(objective)])
+        check_plain_answer(lambda objective: [case_of(atom) for atom in worst_cases(objective)])
         return value
 
     def _value_impl(self) -> Any:
@@ -101,7 +101,7 @@ class WorstCaseExpectation(Atom):
         return self._case.sign < 0 and self._fits_scope()
 
     def _fits_scope(self) -> bool:
-        return not dpp_scope_active() or (self._case.reading.is_dpp and self._case.ambiguity._is_dpp())
+        return not dpp_scope_active() or (self._case.reading.is_dpp and self._case.definition.is_dpp())
 
     def is_incr(self, idx: int) -> bool:
         return False
@@ -117,7 +117,7 @@ class WorstCaseExpectation(Atom):
         own = WorstCaseExpectation if self.is_pwl() else ConicWorstCaseExpectation  # a subclass may ask for too much
         return list(dict.fromkeys([*dual_atoms(self._case), own])) if self._case.variables else []
 
-    def get_data(self) -> list[WorstCase]:
+    def get_data(self) -> list[InnerProblem]:
         return [self._case]  # without it, CVXPY would merge worst cases that have the same variables
 
     def copy(self, args: list[cp.Expression] | None = None, id_objects: dict[int, Any] | None = None) -> Any:
@@ -155,11 +155,15 @@ class GeneralWorstCaseExpectation(ConicWorstCaseExpectation):
     cones = ("exponential", "semidefinite", "power")
 
 
+def case_of(atom: WorstCaseExpectation) -> InnerProblem:
+    return atom._case  # noqa: SLF001
+
+
 def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize) -> list[WorstCaseExpectation]:
     return [node for node in subexpressions(root) if isinstance(node, WorstCaseExpectation)]
 
 
-def atom_for(case: WorstCase) -> WorstCaseExpectation:
+def atom_for(case: InnerProblem) -> WorstCaseExpectation:
     """The case as an atom of the first type that covers the cones of its dual."""
     if not (atoms := dual_atoms(case)):
         return WorstCaseExpectation(case)
@@ -167,9 +171,9 @@ def atom_for(case: WorstCase) -> WorstCaseExpectation:
     return next(kind for kind in kinds if cones <= set(kind.cones))(case)
 
 
-def dual_atoms(case: WorstCase) -> list[type]:
+def dual_atoms(case: InnerProblem) -> list[type]:
     """The atoms of the dual that are not piecewise linear."""
-    found, ball, xi = list[type](), case.ambiguity._ball, case.ambiguity.xi
+    found = cone_atoms(case)
     nodes = [node for node in in_order(case.root) if node.has_variables or node.has_parameters]
     rules = {type(node.rule): node.rule for node in nodes if isinstance(node, Nonlinear)}
     for rule in rules.values():
@@ -177,10 +181,4 @@ def dual_atoms(case: WorstCase) -> list[type]:
     for node in nodes:
         if isinstance(node, Opaque) and node.has_variables:
             found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]
-    if isinstance(xi.support, Box) and ball is not None and ball.norm == 2 and xi.size > 1:
-        found += cp.norm(cp.Variable(2)).atoms()
-    if isinstance(xi.support, Box) and isinstance(case.dual if ball and ball.order == 2 else None, QuadraticDual):
-        found += (
-            cp.lambda_max(cp.Variable((2, 2))) if case.dual.needs_matrices() else cp.square(cp.Variable())
-        ).atoms()
     return found

@@ -10,13 +10,12 @@ import scipy.sparse as sp
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
+from cvxdro._problem import Loss, Outcome, PlanSet, SaddleProblem
+from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._solvers import inner
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.box import BoxSearch
-from cvxdro._solvers.problem import Ambiguity, Loss, Outcome, Region, SaddleProblem
-from cvxdro._solvers.runtime import Clock, OutOfTime
 
 # Work is counted, not timed, so that the bound is reproducible. Its unit is about a second of one core, and the
 # costs were fitted to balls of 50 to 3,000 samples in 8 to 50 dimensions.
@@ -32,7 +31,7 @@ _TOL, _UNBOUNDED_TOL = 1e-9, 1e-7  # as for any worst case that a user asks for
 _ATTAINED = 1e-6  # the relative gap within which a bound counts as sharp
 
 
-class Budget:
+class Work:
     """The work that the entries of one loss share. What one leaves goes to the others."""
 
     def __init__(self, entries: int) -> None:
@@ -53,28 +52,25 @@ class Budget:
         return enough
 
 
-def bound_on_box(
-    loss: Loss, x: Array, ambiguity: Ambiguity, multipliers: Array, budget: Budget
-) -> tuple[float, bool] | None:
+def bound_on_box(loss: Loss, x: Array, plans: PlanSet, multipliers: Array, budget: Work) -> tuple[float, bool] | None:
     """A bound no worse than the multipliers', and whether it is attained. None if one search is too much work."""
-    region, search_work = ambiguity.support, _search_work(loss, x, ambiguity)
-    assert isinstance(region, Region)
+    region, search_work = plans.space, _search_work(loss, x, plans)
     budget.next_entry()
     if not budget.spend(search_work):
         return None
-    term, fixed, samples = inner.fixed_term(loss, x, ambiguity), np.zeros(0), len(ambiguity.weights)
-    search = BoxSearch(term, region, inner.effort_for(ambiguity, Clock()))
-    multipliers = search.repair(fixed, ambiguity.project(multipliers))
+    term, fixed, samples = inner.fixed_term(loss, x, plans), np.zeros(0), len(plans.weights)
+    search = region.search(term, inner.effort_for(plans, Clock()))
+    multipliers = search.repair(fixed, plans.project(multipliers))
     found = search(fixed, multipliers, np.full(samples, -np.inf), 0)
-    bound = ambiguity.bound(multipliers, found.best)
+    bound = plans.bound(multipliers, found.best)
 
     def afford_round(measures: dict[str, float]) -> None:
-        master_work = (measures["rows"] + 2 * samples) * (_PER_ROW + _PER_PIVOT * samples * ambiguity.size)
+        master_work = (measures["rows"] + 2 * samples) * (_PER_ROW + _PER_PIVOT * samples * plans.size)
         if budget.clock.remaining <= 0 or not budget.spend(_PER_ROUND + 2 * search_work + master_work):
             raise OutOfTime
 
     layout = Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]))
-    tol, effort = _TOL if region.bounded else _UNBOUNDED_TOL, inner.effort_for(ambiguity, budget.clock)
+    tol, effort = _TOL if region.bounded else _UNBOUNDED_TOL, inner.effort_for(plans, budget.clock)
     try:
         afford_round({"rows": samples})
         master = HighsMaster(layout, tol, options={"presolve": "off"})
@@ -89,10 +85,10 @@ def _attained(outcome: Outcome) -> bool:
     return outcome.status == "optimal" or (bool(outcome.terms) and outcome.measures["gap"] <= _ATTAINED)
 
 
-def _search_work(loss: Loss, x: Array, ambiguity: Ambiguity) -> float:
-    pieces, ball, region = loss.pieces(x), ambiguity.transport, ambiguity.support
-    assert pieces is not None and isinstance(region, Region)
-    bisected = ball is not None and (
+def _search_work(loss: Loss, x: Array, plans: PlanSet) -> float:
+    pieces, ball, region = loss.pieces(x), plans.transport, plans.space
+    assert pieces is not None
+    bisected = (
         ball.order != 1 or ball.norm == np.inf or ((ball.samples < region.lower) | (ball.samples > region.upper)).any()
     )
-    return pieces[0].size * len(ambiguity.weights) * (_PER_BISECTED_MOVE if bisected else _PER_MOVE)
+    return pieces[0].size * len(plans.weights) * (_PER_BISECTED_MOVE if bisected else _PER_MOVE)

@@ -11,15 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxdro._blas import serial_blas
 from cvxdro._inputs import Array
-from cvxdro._solvers.blas import serial_blas
-from cvxdro._solvers.pricing.box import takes_unbounded, why_inexact
-from cvxdro._solvers.problem import Region
-from cvxdro._solvers.runtime import Clock
-from cvxdro._support.box import Box, Support
-from cvxdro._support.covering import covering_radius, enclosing_box
-from cvxdro._worst_case.box_bound import Budget, bound_on_box
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._runtime import Clock
+from cvxdro._sets.wasserstein import Ball
+from cvxdro._supports.box import Box, Support, space_of
+from cvxdro._supports.covering import covering_radius, enclosing_box
+from cvxdro._worst_case.box_bound import Work, bound_on_box
+from cvxdro._worst_case.inner_problem import InnerProblem
 
 
 class DiscretizationError:
@@ -35,8 +34,8 @@ class DiscretizationError:
         few seconds. If not, `bound` is still proven, but may be far too large.
     """
 
-    def __init__(self, case: WorstCase, x: Array, box: Box | None, lipschitz: float | None) -> None:
-        ball, self._support = case.ambiguity._ball, case.ambiguity.xi.support
+    def __init__(self, case: InnerProblem, x: Array, box: Box | None, lipschitz: float | None) -> None:
+        ball, self._support = case.definition.find(Ball), case.ambiguity.xi.support
         self._norm = 2.0 if ball is None else ball.norm
         if isinstance(self._support, Support):
             self._box = enclosing_box(self._support, box)
@@ -44,7 +43,7 @@ class DiscretizationError:
             self._box = self._support
         else:
             raise ValueError("This random variable's support is a Box already. Leave out the argument box.")
-        budget = Budget(case.root.size)
+        budget = Work(case.root.size)
         bounds, sharp = zip(*(self._entry(case, k, x, lipschitz, budget) for k in range(case.root.size)), strict=True)
         self.bound: float | Array = np.reshape(bounds, case.loss.shape) if case.loss.shape else bounds[0]
         self.sharp: bool = all(sharp)
@@ -61,12 +60,12 @@ class DiscretizationError:
 
     @serial_blas()
     def _entry(
-        self, case: WorstCase, entry: int, x: Array, lipschitz: float | None, budget: Budget
+        self, case: InnerProblem, entry: int, x: Array, lipschitz: float | None, budget: Work
     ) -> tuple[float, bool]:
-        ambiguity, loss, (x, multipliers) = case.ambiguity._resolve(), case.losses[entry], case.dual_point(entry, x)
-        lower, upper = np.ravel(self._box.lower), np.ravel(self._box.upper)
-        region = Region(lower, upper, np.ptp(case.ambiguity._table().probes, axis=0).max() or 1.0)
-        reason = why_inexact(loss, ambiguity, region)
+        plans, loss, (x, multipliers) = case.plans(), case.losses[entry], case.dual_point(entry, x)
+        region = space_of(self._box)
+        lower, upper = region.lower, region.upper
+        reason = region.why_inexact(loss, plans)
         if isinstance(self._support, Box):
             if case.dual is not None:
                 loose = case.dual.shortfall() and case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
@@ -77,18 +76,18 @@ class DiscretizationError:
                     "To get one, solve on box.sample(size), with include=samples if the set has samples."
                 )
             return 0.0, True
-        if reason is None and (region.bounded or takes_unbounded(loss, ambiguity, region)):
-            on_box = bound_on_box(loss, x, replace(ambiguity, support=region), multipliers, budget)
+        if reason is None and region.can_search(loss, plans):
+            on_box = bound_on_box(loss, x, replace(plans, space=region), multipliers, budget)
             if on_box is not None:
                 return max(on_box[0] - case.value(entry, x), 0.0), on_box[1]
         if not region.bounded:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
-        constant += ambiguity.features.lipschitz(multipliers[: ambiguity.features.size], lower, upper, self._norm)
-        if (transport := ambiguity.transport) is not None:
+        constant += plans.features.lipschitz(multipliers[: plans.features.size], lower, upper, self._norm)
+        if (transport := plans.transport).budgets:
             farthest = np.linalg.norm(
                 np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1
             )
-            slope = transport.order * ambiguity.weights @ farthest ** (transport.order - 1)
-            constant += ambiguity.transport_price(multipliers) * slope
+            slope = transport.order * plans.weights @ farthest ** (transport.order - 1)
+            constant += plans.transport_price(multipliers) * slope
         return (constant * self.covering_radius if self.covering_radius else 0.0), False

@@ -1,14 +1,14 @@
 """A worst-case distribution, and how it is read from a solver's multipliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._inputs import Array, Names, column_labels, group_sums, make_frame
-from cvxdro._solvers.problem import Rows
+from cvxdro._problem import Rows
+from cvxdro._sets.definition import Definition
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,7 @@ class Distribution:
 
     def to_frame(self) -> Any:
         """One row for each atom, with its probability in the last column, as a pandas DataFrame."""
-        points = self._rows().copy()
+        points = self.points.reshape(len(self.points), -1).copy()
         frame = make_frame(points, columns=column_labels(self.columns, points.shape[1]))
         frame.insert(points.shape[1], "probability", self.probabilities, allow_duplicates=True)
         return frame
@@ -48,16 +48,11 @@ class Distribution:
         moved = "" if self.samples is None else f", moved from {len(self.samples):,} samples"
         return f"Distribution({len(self.points):,} atoms, mean {mean}{moved})"
 
-    def _rows(self) -> Array:
-        return self.points.reshape(len(self.points), -1)
 
-
-def distribution_of(ambiguity: AmbiguitySet, rows: Rows, mass: Array) -> Distribution:
+def distribution_of(definition: Definition, rows: Rows, mass: Array) -> Distribution:
     points, atom = np.unique(rows.points, axis=0, return_inverse=True)
-    shape, ball, atom = ambiguity.xi.shape, ambiguity._ball, atom.ravel()
-    points, probabilities = points.reshape(-1, *shape), group_sums(atom, mass)
-    if ball is None:
-        return Distribution(points, probabilities, columns=ambiguity._columns)
-    transport = sp.csr_array((mass, (ball.weighted[rows.sample], atom)), shape=(len(ball.samples), len(points)))
-    samples = ball.samples.reshape(-1, *shape).copy()
-    return Distribution(points, probabilities, transport, samples, ball.weights.copy(), ambiguity._columns)
+    shape, atom = definition.xi.shape, atom.ravel()
+    result = Distribution(points.reshape(-1, *shape), group_sums(atom, mass), columns=definition.columns)
+    for restriction in definition.restrictions:
+        result = replace(result, **restriction.describe(rows.sample, atom, mass, shape))  # type: ignore[arg-type]
+    return result

@@ -4,11 +4,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._cvxpy import with_args
 from cvxdro._inputs import as_number
+from cvxdro._sets.base import AmbiguitySet
 from cvxdro._worst_case.atom import WorstCaseExpectation, atom_for
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.inner_problem import InnerProblem
 from cvxdro._worst_case.tail import Tail
 
 
@@ -59,7 +59,7 @@ def max_cvar(loss: cp.Expression, ambiguity: AmbiguitySet, beta: float) -> Worst
     """
     _require_set(ambiguity)
     tail = _tail(loss, beta)
-    return atom_for(WorstCase(tail.term, ambiguity, 1, tail))
+    return atom_for(InnerProblem(tail.term, ambiguity, 1, tail))
 
 
 def _tail(loss: cp.Expression, beta: float) -> Tail:
@@ -100,4 +100,4 @@ def _as_expression(loss: Any) -> cp.Expression:
 
 def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
     _require_set(ambiguity)
-    return atom_for(WorstCase(_as_expression(loss), ambiguity, sign))
+    return atom_for(InnerProblem(_as_expression(loss), ambiguity, sign))

@@ -9,7 +9,7 @@ import numpy as np
 from cvxdro._cvxpy import solves_to_evaluate
 from cvxdro._cvxpy.compiled import solver_objective
 from cvxdro._errors import warn
-from cvxdro._worst_case.evaluation import WorstCase
+from cvxdro._worst_case.inner_problem import InnerProblem
 
 _OFF = 1e-4  # a relative difference that is worth a warning
 _NOISE = 1e-7  # and the share of the losses' terms below which none is
@@ -17,7 +17,7 @@ _NOISE = 1e-7  # and the share of the losses' terms below which none is
 _checking = threading.local()
 
 
-def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[WorstCase]]) -> None:
+def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[InnerProblem]]) -> None:
     """If a plain solve has just ended, compare its solver's value with the objective's, priced on the whole support."""
     if (solved := solver_objective()) is None or getattr(_checking, "solution", None) is solved[1]:
         return
@@ -35,8 +35,10 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Wors
         )
 
 
-def _size(case: WorstCase) -> float:
+def _size(case: InnerProblem) -> float:
     """Of the loss's terms at the solution or at zero. With none at zero, the decisions are taken to be of unit size."""
-    x = np.nan_to_num(case.decision())
+    x = case.decision()
+    assert x is not None
+    x = np.nan_to_num(x)  # a threshold may have no value
     here, zero, one = (max(case.usual_size(k, at) for k in range(case.root.size)) for at in (x, 0 * x, 0 * x + 1))
     return max(here, zero or one)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, group_sums
-from cvxdro._solvers.problem import Ambiguity, Rows, TermState
+from cvxdro._problem import PlanSet, Rows, TermState
 
 # A first-order solver leaves less than 1e-7 of a sample's weight on rows that have none. But with hundreds of such
 # rows, dropping them all can cost more than the tolerance.
@@ -21,60 +21,58 @@ class Plan(NamedTuple):
     mass: Array
 
 
-def rough_plans(ambiguity: Ambiguity, state: TermState) -> Iterator[Plan]:
+def rough_plans(plans: PlanSet, state: TermState) -> Iterator[Plan]:
     """A solver's plan without its noise, the sparsest first. They meet the set's bounds only to its tolerance."""
-    return filter(None, (_normalised(ambiguity, Plan(state.rows, state.mass), noise) for noise in _NOISE_LEVELS))
+    return filter(None, (_normalised(plans, Plan(state.rows, state.mass), noise) for noise in _NOISE_LEVELS))
 
 
-def polished(ambiguity: Ambiguity, plan: Plan) -> Plan | None:
+def polished(plans: PlanSet, plan: Plan) -> Plan | None:
     """The nearest plan on the same moves that meets the set's bounds to rounding error, if there is one.
 
     One weighted least-squares step removes what a first-order solver leaves, and keeps each sample's total.
     """
     rows, mass = plan
-    usage = ambiguity.usage(rows.sample, rows.points)
+    usage = plans.usage(rows.sample, rows.points)
     used = mass @ usage
-    tight = (used < ambiguity.lower + 1e-5) | (used > ambiguity.upper - 1e-5)
-    means = sp.csr_array((mass / ambiguity.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
+    tight = (used < plans.lower + 1e-5) | (used > plans.upper - 1e-5)
+    means = sp.csr_array((mass / plans.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
     centred = (usage - means[rows.sample])[:, tight] * np.sqrt(mass)[:, None]
-    missing = (np.clip(used, ambiguity.lower, ambiguity.upper) - used)[tight]
+    missing = (np.clip(used, plans.lower, plans.upper) - used)[tight]
     mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
     used = mass @ usage
-    fits = mass.min() > 0 and np.all(np.abs(used - np.clip(used, ambiguity.lower, ambiguity.upper)) < 1e-11)
-    return _within_budget(ambiguity, Plan(rows, mass)) if fits else None
+    fits = mass.min() > 0 and np.all(np.abs(used - np.clip(used, plans.lower, plans.upper)) < 1e-11)
+    return _within_budget(plans, Plan(rows, mass)) if fits else None
 
 
-def exact_plan(ambiguity: Ambiguity, state: TermState) -> Plan:
+def exact_plan(plans: PlanSet, state: TermState) -> Plan:
     """The plan of an exact solve. A sample too light for an LP to see gets the cheapest of its moves."""
     mass, rows = state.mass.copy(), state.rows
-    for i in np.flatnonzero(group_sums(rows.sample, mass, len(ambiguity.weights)) == 0):
+    for i in np.flatnonzero(group_sums(rows.sample, mass, len(plans.weights)) == 0):
         own = np.flatnonzero(rows.sample == i)
-        mass[own[rows.coefficients[own, -1].argmax()]] = ambiguity.weights[i]
-    plan = _normalised(ambiguity, Plan(rows, mass), 1e-11)
+        mass[own[rows.coefficients[own, -1].argmax()]] = plans.weights[i]
+    plan = _normalised(plans, Plan(rows, mass), 1e-11)
     assert plan is not None
-    return _within_budget(ambiguity, plan)
+    return _within_budget(plans, plan)
 
 
-def _normalised(ambiguity: Ambiguity, plan: Plan, noise: float) -> Plan | None:
+def _normalised(plans: PlanSet, plan: Plan, noise: float) -> Plan | None:
     """The rows with mass, scaled to add up to each sample's weight. None if a sample has none."""
     rows, mass = plan
-    kept = mass * rows.stretch > noise * group_sums(rows.sample, mass, len(ambiguity.weights))[rows.sample]
+    kept = mass * rows.stretch > noise * group_sums(rows.sample, mass, len(plans.weights))[rows.sample]
     rows, mass = rows[kept], mass[kept]
-    total = group_sums(rows.sample, mass, len(ambiguity.weights))
-    return Plan(rows, mass * (ambiguity.weights / total)[rows.sample]) if total.all() else None
+    total = group_sums(rows.sample, mass, len(plans.weights))
+    return Plan(rows, mass * (plans.weights / total)[rows.sample]) if total.all() else None
 
 
-def _within_budget(ambiguity: Ambiguity, plan: Plan) -> Plan:
+def _within_budget(plans: PlanSet, plan: Plan) -> Plan:
     """The plan, with as much of each sample sent to its cheapest point as it takes to keep a ball's budget."""
-    transport, (rows, mass) = ambiguity.transport, plan
-    if transport is None or (spent := mass @ transport.cost(rows.sample, rows.points)) <= ambiguity.upper[-1] * (
-        1 + 1e-10
-    ):
+    transport, (rows, mass) = plans.transport, plan
+    if (spent := mass @ transport.cost(rows.sample, rows.points)) <= plans.budget * (1 + 1e-10):
         return plan
-    every, home = np.arange(len(ambiguity.weights)), ambiguity.cheapest_moves()
-    least = min(ambiguity.weights @ transport.cost(every, home), ambiguity.upper[-1])
-    kept = (ambiguity.upper[-1] - least) / (spent - least)
-    usage = np.c_[np.zeros((len(home), rows.origin.shape[1])), -ambiguity.usage(every, home)]
+    every, home = np.arange(len(plans.weights)), plans.cheapest_moves()
+    least = min(float(plans.weights @ transport.cost(every, home)), plans.budget)
+    kept = (plans.budget - least) / (spent - least)
+    usage = np.c_[np.zeros((len(home), rows.origin.shape[1])), -plans.usage(every, home)]
     back = Rows(every, home, usage[:, : rows.origin.shape[1]], usage, np.full(len(home), np.nan))
-    mass = np.append(kept * mass, (1 - kept) * ambiguity.weights)
+    mass = np.append(kept * mass, (1 - kept) * plans.weights)
     return Plan((rows + back)[mass > 0], mass[mass > 0])

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._inputs import Array
+from cvxdro._problem import Loss, PlanSet, TermState
 from cvxdro._solvers.price_search import Bracket, Tangent
-from cvxdro._solvers.problem import Ambiguity, Loss, TermState
 from cvxdro._worst_case.plans import exact_plan
 
 _TOL = 1e-9
@@ -25,10 +25,10 @@ class Tail:
     beta: float
 
 
-def quantile(loss: Loss, x: Array, place: int, beta: float, ambiguity: Ambiguity) -> float:
+def quantile(loss: Loss, x: Array, place: int, beta: float, plans: PlanSet) -> float:
     """The best threshold ``x[place]`` for the distribution of the set's anchors."""
-    (sample, points), x = ambiguity.anchors, x.copy()
-    weights = (ambiguity.weights / np.bincount(sample))[sample]
+    (sample, points), x = plans.anchors, x.copy()
+    weights = (plans.weights / np.bincount(sample))[sample]
     x[place] = -1e30  # every point is in the tail there, so its tangent shows its loss
     intercepts, slopes = loss.tangents(x, points)
     x[place] = 0
@@ -36,7 +36,7 @@ def quantile(loss: Loss, x: Array, place: int, beta: float, ambiguity: Ambiguity
 
 
 def least_over_threshold(
-    solve: Callable[[Array], TermState], loss: Loss, x: Array, place: int, ambiguity: Ambiguity
+    solve: Callable[[Array], TermState], loss: Loss, x: Array, place: int, plans: PlanSet
 ) -> tuple[Array, TermState]:
     """x with the best threshold, searched for from the one it has, and a worst case for which that is the best."""
 
@@ -45,7 +45,7 @@ def least_over_threshold(
 
     def tangent_at(threshold: float) -> Tangent[TermState]:
         state = solve(at(threshold))
-        rows, mass = exact_plan(ambiguity, state)
+        rows, mass = exact_plan(plans, state)
         intercepts, slopes = loss.tangents(at(threshold), rows.points)
         slope = float(mass @ slopes[:, place])
         intercept = float(mass @ (intercepts + slopes @ at(0.0)))

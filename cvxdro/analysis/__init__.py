@@ -1,6 +1,6 @@
 """Judging a model: the paper's error bounds, distances, solver comparisons, and out-of-sample tests."""
 
-from cvxdro._support.covering import CoveringRadius, covering_radius
+from cvxdro._supports.covering import CoveringRadius, covering_radius
 from cvxdro.analysis._backtest import Backtest, backtest
 from cvxdro.analysis._compare import Comparison, ComparisonRow, compare
 from cvxdro.analysis._distances import total_variation_distance, voronoi_projection, wasserstein_distance

@@ -13,7 +13,7 @@ from cvxdro._cvxpy.compiled import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
 from cvxdro._routes.host import require_solvable
 from cvxdro._routes.options import METHODS, time_limit_option
-from cvxdro._worst_case.atom import worst_cases
+from cvxdro._worst_case.atom import case_of, worst_cases
 
 _FEASIBLE = 1e-6  # a point that violates a constraint by a larger share of its size cannot be the best
 
@@ -112,9 +112,9 @@ def compare(
         raise ValueError('solvers is empty. Name some, such as ["spdhg", "CLARABEL"].')
     limit = None if time_limit is None else as_number(time_limit, "time_limit")
     require_solvable(problem)
-    cases = [atom._case for atom in worst_cases(problem)]
+    cases = [case_of(atom) for atom in worst_cases(problem)]
     for case in cases:
-        case.ambiguity._resolve()
+        case.plans()
     before = [(variable, variable.value) for variable in problem.variables()]
     attempts = [_attempt(problem, name, options, limit) for name, options in entries]
     best = min((a for a in attempts if a.rank is not None), key=lambda attempt: attempt.rank or (), default=None)
@@ -151,9 +151,9 @@ def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: fl
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
             rank = not all(map(_holds, problem.constraints)), status != cp.OPTIMAL, sign * value
     forget_compilation(problem)
-    memos = [atom._case.memo for atom in worst_cases(problem)]
+    memos = [case_of(atom).memo for atom in worst_cases(problem)]
     for atom in worst_cases(problem):
-        atom._case.forget()
+        case_of(atom).forget()
     return _Attempt(ComparisonRow(name, status, value, None, elapsed, " ".join(note.split())), problem, memos, rank)
 
 

@@ -24,7 +24,7 @@ from cvxdro._inputs import (
     names_of,
 )
 from cvxdro._limits import limits
-from cvxdro._support.box import Support
+from cvxdro._supports.box import Support, all_points, as_support, space_of
 from cvxdro._worst_case.distribution import Distribution
 
 
@@ -108,8 +108,8 @@ def voronoi_projection(
     >>> voronoi_projection([0.1, 0.2, 0.9, 5.0], [0.0, 1.0, 2.0]).probabilities
     array([0.5 , 0.25, 0.25])
     """
-    support = support if isinstance(support, Support) else Support(support)
-    shape, targets = support.shape[1:], support._table.read(slice(None))
+    support = as_support(support)
+    shape, targets = support.shape[1:], all_points(space_of(support))
     points, mass = _weighted(p, weights, shape, support.columns, "p")
     atoms, atom = np.unique(targets[KDTree(targets).query(points, p=as_norm(norm))[1]], axis=0, return_inverse=True)
     return Distribution(atoms.reshape(-1, *shape), group_sums(atom.ravel(), mass), columns=support.columns)

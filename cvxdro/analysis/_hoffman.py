@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
-from cvxdro._ambiguity.base import AmbiguitySet
+from cvxdro._blas import serial_blas
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, as_floats, require_finite
 from cvxdro._limits import limits
-from cvxdro._solvers.blas import serial_blas
-from cvxdro._support.box import Support
+from cvxdro._sets.base import AmbiguitySet, definition_of
+from cvxdro._supports.box import all_points
 
 _MOST_UNKNOWNS = 128
 
@@ -71,12 +71,12 @@ def hoffman_constant(A: AmbiguitySet | ArrayLike | None = None, C: ArrayLike | N
 
 def moment_system(ambiguity: AmbiguitySet) -> tuple[Array, Array]:
     """A and C for the probabilities: nonnegative, summing to one, and within the bounds on the moments."""
-    if not isinstance(ambiguity.xi.support, Support):
+    definition = definition_of(ambiguity)
+    if not (count := definition.space.listed):
         raise ValueError("The Hoffman constant needs a finite support. Take one with box.sample or box.grid.")
-    count = len(ambiguity.xi.support)
     _require_small(count, 1)
-    table = ambiguity._table()
-    psi = ((table.features(ambiguity.xi.support._table.read(slice(None))) - table.shift) * table.unit).T
+    table = definition.table()
+    psi = ((table.features(all_points(definition.space)) - table.shift) * table.unit).T
     lower, upper = table.limits()
     equal = lower == upper
     inequalities = [-np.eye(count), psi[np.isfinite(upper) & ~equal], -psi[np.isfinite(lower) & ~equal]]

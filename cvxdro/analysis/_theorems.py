@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxdro._ambiguity.base import AmbiguitySet
 from cvxdro._inputs import as_number
-from cvxdro._support.box import Box, Support
-from cvxdro._support.covering import covering_radius, enclosing_box
+from cvxdro._membership import plans_of
+from cvxdro._sets.base import AmbiguitySet, definition_of
+from cvxdro._sets.wasserstein import Ball
+from cvxdro._supports.box import Box, Support, space_of
+from cvxdro._supports.covering import covering_radius, enclosing_box
 from cvxdro.analysis._hoffman import hoffman_constant, moment_system
 
 
@@ -63,11 +65,12 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
     >>> hausdorff_bound(dro.WassersteinSet(xi, [0.25, 0.5], 0.1)).bound
     0.25
     """
-    support, ball = ambiguity.xi.support, ambiguity._ball
+    definition = definition_of(ambiguity)
+    support, ball = ambiguity.xi.support, definition.find(Ball)
     if not isinstance(support, Support):
         raise ValueError("The theorems compare a finite support with its box, but this support is a Box itself.")
-    box, numbers = enclosing_box(support, box), ambiguity._resolve()
-    if not box._is_bounded():
+    box, numbers = enclosing_box(support, box), plans_of(definition)
+    if not space_of(box).bounded:
         raise ValueError(f"The theorems need a compact region, but {box} is unbounded.")
     norm, theorem, constant = 2.0 if ball is None else ball.norm, "3.4", 2.0
     if ball is not None:
@@ -82,7 +85,7 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
         if np.any((usage < numbers.lower - 1e-9) | (usage > numbers.upper + 1e-9)):
             raise ValueError("Theorem 3.5 needs the samples' own distribution to meet the moment constraints.")
     if ball is None or numbers.features.size:
-        lower, upper, table = np.ravel(box.lower), np.ravel(box.upper), ambiguity._table()
+        lower, upper, table = np.ravel(box.lower), np.ravel(box.upper), definition.table()
         inequalities, equalities = moment_system(ambiguity)
         rows, hoffman = (
             len(inequalities) + len(equalities) - len(support) - 1,

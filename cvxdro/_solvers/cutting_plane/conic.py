@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
+from cvxdro._problem import Outcome
+from cvxdro._runtime import Clock
 from cvxdro._solvers.conic import ConicSolver, rescalings
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.units import Units
 
 
@@ -42,7 +43,7 @@ class ConicMaster:
             np.zeros(0) if reach is None else reach[limited],
         )
         program, places = self._layout.program([*self._matrices, box, -box], [*self._rhs, room, room])
-        solve, found = partial(self._solver, accuracy=self._accuracy, clock=clock), []
+        solve, found = partial(self._solver, accuracy=self._accuracy, clock=clock), list[Outcome]()
         for rescaling in rescalings(program, found):
             found.append(rescaling.solve(program, solve))
             if found[-1].status not in ("optimal_inaccurate", "solver_error") or clock.remaining <= 0:

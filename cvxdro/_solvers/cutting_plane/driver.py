@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxdro._problem import Outcome, Rows
+from cvxdro._runtime import Effort, OutOfTime
 from cvxdro._solvers.cutting_plane.enclosure import Enclosure
 from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.cutting_plane.state import State
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.problem import Outcome, Rows
-from cvxdro._solvers.runtime import OutOfTime
 
 
 def solve(

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from cvxdro._errors import SolverError
+from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.cutting_plane.scaled import ScaledMaster
-from cvxdro._solvers.runtime import Clock
 
 # The box's width, in typical sizes of the unknowns.
 _FIRST_WIDTH = 10.0

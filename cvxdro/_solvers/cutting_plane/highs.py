@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
+from cvxdro._runtime import Clock, deferred_interrupt
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.runtime import Clock, deferred_interrupt
 from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus

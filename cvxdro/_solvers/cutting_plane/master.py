@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array
-from cvxdro._solvers.runtime import Clock
+from cvxdro._runtime import Clock
 from cvxdro._solvers.units import Units
 
 

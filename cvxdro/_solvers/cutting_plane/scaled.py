@@ -6,10 +6,10 @@ import numpy as np
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
+from cvxdro._problem import Rows
+from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Rows
-from cvxdro._solvers.runtime import Clock
 from cvxdro._solvers.units import Units, measure_units
 
 _RESCALE = 3e2  # the master is built afresh when the problem's scale turns out this far off,

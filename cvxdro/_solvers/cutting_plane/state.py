@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxdro._problem import Outcome, Rows, TermState
+from cvxdro._runtime import Effort
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.cutting_plane.scaled import ScaledMaster
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
-from cvxdro._solvers.pricing.pricer import Pricer, Quote
-from cvxdro._solvers.problem import Outcome, Rows, TermState
+from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
 
 _FURTHER = 1e9  # a ray is tested by pricing it this many times further out
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.cones import Cones
+from cvxdro._solvers.spdhg.symmetric_cones import SymmetricCones
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class ConeProgram:
     P: sp.csr_array
     A: sp.csr_array
     b: Array
-    cones: Cones
+    cones: SymmetricCones
 
     @cached_property
     def transposed(self) -> sp.csc_array:

@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import Protocol
 
 from cvxdro._inputs import Array
-from cvxdro._solvers.pricing.finite import Effort
-from cvxdro._solvers.problem import Outcome, SaddleProblem
-from cvxdro._solvers.runtime import OutOfTime
+from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._runtime import Effort, OutOfTime
 from cvxdro._solvers.spdhg.certificates import holds_on_supports
 from cvxdro._solvers.spdhg.full import FullSampling
 from cvxdro._solvers.spdhg.progress import Budget, Stall
@@ -71,6 +70,6 @@ def solve(
                     sampling, stall = full, Stall()
     except OutOfTime:
         outcome = state.record.best("user_limit")
-    if outcome.memory is not None and not problem.terms:
+    if isinstance(outcome.memory, Memory) and not problem.terms:
         outcome.memory = Memory(outcome.memory.u, outcome.memory.y, problem, full.bookmark)
     return replace(outcome, iterations=budget.epochs, history=history)

@@ -21,9 +21,9 @@ import numpy as np
 
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.cones import Cones, DualSteps, positive_part
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.metric import Metric
+from cvxdro._solvers.spdhg.symmetric_cones import DualSteps, SymmetricCones, positive_part
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ class Run:
         return float(positive_part(-linear / square, abs(rest @ (curvature @ rest) / square))) - tau
 
 
-def _equality_steps(point: Point, cones: Cones) -> Array:
+def _equality_steps(point: Point, cones: SymmetricCones) -> Array:
     """An equality has the step of an inequality that binds, within limits on the slack that this stands for."""
     multiplier = np.abs(point.y[cones.zero]) + (np.abs(point.y).sum() + point.tau) / (cones.size + 1)
     least, most = (np.abs(point.x).mean() + point.tau) * np.array(tuning.EQUALITY_SLACKS)

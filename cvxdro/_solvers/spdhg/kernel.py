@@ -15,7 +15,7 @@ Between changes to an entry of z, that entry of s moves in a straight line. So t
 import numpy as np
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._solvers.runtime import kernel
+from cvxdro._runtime import kernel
 
 _LANES = 16
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cvxdro._inputs import Array
-from cvxdro._solvers.runtime import Clock
+from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.cones import DualSteps
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.factor import Factor
+from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
 
 
 class Metric:

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxdro._inputs import Array, Indices, group_sums
+from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.problem import Rows
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.cones import Cones
 from cvxdro._solvers.spdhg.conic import ConeProgram
+from cvxdro._solvers.spdhg.symmetric_cones import SymmetricCones
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
 
@@ -103,7 +103,7 @@ class Program:
         matrix = sp.hstack([sp.csr_array(self.dense), self.sparse], format="csr")[rows]
         curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
         curvature.resize(size, size)
-        cones = Cones(problem.zero, len(inequalities), frame.cone_sizes)
+        cones = SymmetricCones(problem.zero, len(inequalities), frame.cone_sizes)
         return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones)
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:
@@ -133,7 +133,7 @@ class Program:
         self.typical[: len(layout.rhs)] = units.multiplier
         for slot, held, span in zip(layout.slots, sets, self.spans, strict=True):
             # A basic solution has one binding row for each level, and one more for each shared unknown.
-            count = len(slot.term.ambiguity.weights)
+            count = len(slot.term.plans.weights)
             mass = units.flow[slot.levels][held.rows.sample] * count / (count + len(slot.columns))
             self.reach[slot.levels] = slack = tuning.SAMPLE_SLACK * units.objective / units.multiplier[slot.rows.start]
             self.typical[span], self.share[span] = mass / held.rows.stretch, mass * slack

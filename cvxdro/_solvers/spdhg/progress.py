@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxdro._solvers.problem import Outcome
-from cvxdro._solvers.runtime import Clock
+from cvxdro._problem import Outcome
+from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.residuals import Measures
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Slot
-from cvxdro._solvers.pricing.pricer import Quote
-from cvxdro._solvers.problem import Rows
+from cvxdro._solvers.pricer import Quote
 from cvxdro._solvers.spdhg.program import Program
 
 
@@ -111,5 +111,5 @@ def _felt_excess(slot: Slot, held: Rows, quote: Quote, u: Array) -> float:
         rows, levels = held + quote.fresh, u[slot.levels]
         over = rows.values(slot.decision(u), quote.multipliers) - levels[rows.sample]
         rise = group_maxima(rows.sample, np.minimum(over, over / rows.stretch), np.full(len(levels), -np.inf))
-        bound = slot.term.ambiguity.bound(quote.multipliers, levels + rise)
+        bound = slot.term.plans.bound(quote.multipliers, levels + rise)
     return bound - u[slot.term.epigraph]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdro._inputs import Array, Mask
+from cvxdro._problem import Outcome, SaddleProblem, TermState
+from cvxdro._runtime import Effort
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricing.finite import FULL_PASS_SHARE, Effort
-from cvxdro._solvers.pricing.pricer import Pricer, Quote
-from cvxdro._solvers.problem import Outcome, SaddleProblem, TermState
+from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.path import Bookmark
 from cvxdro._solvers.spdhg.program import Frame, Program, favours_factoring
@@ -42,7 +42,7 @@ class State:
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
             self._y[slot.rows.start] = weight
-            held.mass = weight * (slot.term.ambiguity.weights / np.bincount(held.rows.sample))[held.rows.sample]
+            held.mass = weight * (slot.term.plans.weights / np.bincount(held.rows.sample))[held.rows.sample]
         if start is not None:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
@@ -50,7 +50,7 @@ class State:
         self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
         self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
         self.bookmark: Bookmark | None = None
-        if start is not None and start.memory is not None and start.memory.problem is problem:
+        if start is not None and isinstance(start.memory, Memory) and start.memory.problem is problem:
             self.bookmark = start.memory.bookmark
             self.price(self.restricted(), last=True)  # so that going on never returns a worse point
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxdro._inputs import Array, Mask
-from cvxdro._solvers.problem import Rows
+from cvxdro._problem import Rows
 from cvxdro._solvers.spdhg import settings as tuning
 
 

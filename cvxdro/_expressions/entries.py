@@ -1,0 +1,62 @@
+"""Splitting a vector into a graph for each entry, so that no entry pays for evaluating the others."""
+
+import heapq
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._expressions.graph import Affine, Node, Nonlinear, Product, as_affine, has_domain, in_order, take
+from cvxdro._inputs import Indices
+
+
+def entries(root: Node) -> list[Node]:
+    if root.size == 1:
+        return [root]
+    order = in_order(root)
+    position = {node: k for k, node in enumerate(order)}
+    return [_entry(root, row, order, position) for row in range(root.size)]
+
+
+def _entry(root: Node, row: int, order: list[Node], position: dict[Node, int]) -> Node:
+    """Finds from the top down which rows of each node are needed, and rebuilds those from the bottom up."""
+    needed, queue = {root: np.array([row])}, [-position[root]]
+    operands: dict[Node, list[Affine]] = {}
+    while queue:
+        node = order[-heapq.heappop(queue)]
+        if not node.degree or has_domain(node) or not isinstance(node, Affine | Product | Nonlinear):
+            continue
+        operands[node] = _operands(node, needed[node])
+        for operand in operands[node]:
+            for matrix, child in zip(operand.matrices, operand.children, strict=True):
+                if child not in needed:
+                    heapq.heappush(queue, -position[child])
+                needed[child] = np.union1d(needed.get(child, matrix.indices), matrix.indices)
+    smaller: dict[Node, tuple[Node, Indices]] = {}
+    for node, parts in reversed(operands.items()):
+        smaller[node] = _rebuilt(node, [_renumbered(part, smaller) for part in parts]), needed[node]
+    return smaller[root][0] if root in smaller else take(root, [row])
+
+
+def _operands(node: Affine | Product | Nonlinear, rows: Indices) -> list[Affine]:
+    """What some rows of a node are computed from."""
+    if isinstance(node, Nonlinear):
+        rows = np.arange(node.width)[:, None] * node.size + rows
+    return [as_affine(take(source, rows)) for source in ([node] if isinstance(node, Affine) else node.children)]
+
+
+def _renumbered(operand: Affine, smaller: dict[Node, tuple[Node, Indices]]) -> Affine:
+    """The operand on children that have only their needed rows."""
+    terms = {}
+    for matrix, child in zip(operand.matrices, operand.children, strict=True):
+        if child in smaller:
+            child, kept = smaller[child]
+            arrays = matrix.data.copy(), np.searchsorted(kept, matrix.indices), matrix.indptr.copy()
+            matrix = sp.csr_array(arrays, shape=(operand.size, len(kept)))
+        terms[child] = matrix
+    return Affine(terms, operand.offset)
+
+
+def _rebuilt(node: Node, operands: list[Affine]) -> Node:
+    if isinstance(node, Product):
+        return Product(operands[0], operands[1], node.signs)
+    return Nonlinear(node.rule, operands[0], node.width) if isinstance(node, Nonlinear) else operands[0]

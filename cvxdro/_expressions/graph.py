@@ -1,0 +1,257 @@
+"""The graph that a random expression is translated to.
+
+CVXPY has a hundred atoms and shapes of any rank. Here every node is a flat vector, in C order, of one of
+seven kinds. So each thing we do with an expression (evaluate, differentiate, dualise, bound) is short.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import hidden_operands
+from cvxdro._expressions.rules import Rule
+from cvxdro._expressions.walk import children_first
+from cvxdro._inputs import Array, Indices
+
+_SERIALS = itertools.count()
+
+
+class Node:
+    """A vector that depends on xi, variables and parameters.
+
+    `degree` is its degree as a polynomial in xi: 0 if it is not random, infinite if it is no polynomial.
+    """
+
+    def __init__(self, size: int, children: Sequence["Node"] = (), degree: float = 0) -> None:
+        self.size, self.children, self.degree = size, tuple(children), degree
+        self.serial = next(_SERIALS)  # unlike id(), it orders nodes the same way in every run
+        self.has_variables: bool = any(child.has_variables for child in children)
+        self.has_parameters: bool = any(child.has_parameters for child in children)
+
+
+class Point(Node):
+    """xi itself."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size, degree=1)
+
+
+class Applied(Node):
+    """A user's function of xi."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function.size, degree=np.inf)
+        self.function = function
+
+
+class Input(Node):
+    """A CVXPY variable or parameter."""
+
+    def __init__(self, leaf: Any) -> None:
+        super().__init__(leaf.size)
+        self.leaf = leaf
+        self.has_variables = bool(leaf.variables())
+        self.has_parameters = not self.has_variables
+
+
+class Affine(Node):
+    """``offset + sum of matrix @ child``. No child is itself affine. Without children it is a constant."""
+
+    def __init__(self, terms: dict[Node, Any], offset: Array) -> None:
+        super().__init__(len(offset), list(terms), max((child.degree for child in terms), default=0))
+        self.matrices, self.offset = list(terms.values()), offset
+
+    @cached_property
+    def operators(self) -> list[Any]:
+        """The matrices in the form that multiplies fastest."""
+        return [m.toarray() if m.shape[0] * m.shape[1] <= 1024 + 8 * m.nnz else m for m in self.matrices]
+
+    def terms_of(self, rows: Indices) -> list[tuple[Any, Node]]:
+        """The matrices and children, without most of those that play no part in the given rows."""
+        if len(self.children) <= max(8, len(rows)):
+            return list(zip(self.matrices, self.children, strict=True))
+        return [(self.matrices[k], self.children[k]) for k in np.unique(self._usage[rows].indices)]
+
+    @cached_property
+    def _usage(self) -> Any:
+        """For each row, the children that it uses."""
+        return sp.csr_array(np.array([np.diff(matrix.indptr) > 0 for matrix in self.matrices]).T)
+
+
+class Product(Node):
+    """The entrywise product of two vectors. `signs` holds 1, -1 or 0 (unknown) for each."""
+
+    def __init__(self, left: Node, right: Node, signs: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(left.size, (left, right), left.degree + right.degree)
+        self.signs = signs
+
+
+class Nonlinear(Node):
+    """A rule applied down each column of the child, seen as a matrix with `width` rows."""
+
+    def __init__(self, rule: Rule, child: Node, width: int = 1) -> None:
+        super().__init__(child.size // width, (child,), child.degree and child.degree * rule.degree)
+        self.rule, self.width = rule, width
+        self.has_parameters |= rule.has_parameters
+
+
+class Opaque(Node):
+    """A CVXPY atom that has no rule, so that CVXPY evaluates it. Its domain is where all `margins` are nonnegative."""
+
+    def __init__(self, atom: Any, children: Sequence[Node], margins: Sequence[Node] = ()) -> None:
+        super().__init__(atom.size, children, np.inf if any(child.degree for child in children) else 0)
+        self.atom, self.margins = atom, tuple(margins)
+        self.has_parameters |= any(operand.parameters() for operand in hidden_operands(atom))
+
+
+def constant(values: Any) -> Affine:
+    return Affine({}, np.array(values, dtype=np.float64).reshape(-1))
+
+
+def is_constant(node: Node) -> bool:
+    return isinstance(node, Affine) and not node.children
+
+
+def has_domain(node: Node) -> bool:
+    """Whether the node is defined for only some values of its children, which the variables move."""
+    if isinstance(node, Opaque):
+        return bool(node.margins)
+    return isinstance(node, Nonlinear) and node.has_variables and node.rule.edge is not None
+
+
+def combine(terms: Iterable[tuple[Any, Node]], offset: Array | float = 0.0) -> Affine:
+    """``offset + sum of matrix @ node``, with nested affine nodes multiplied out."""
+    parts = []
+    for matrix, node in terms:
+        if isinstance(node, Affine):
+            parts += [(matrix @ inner, child) for inner, child in zip(node.matrices, node.children, strict=True)]
+        else:
+            parts.append((matrix, node))
+        offset = offset + (matrix @ node.offset if isinstance(node, Affine) else np.zeros(matrix.shape[0]))
+    return _merged(parts, np.asarray(offset))
+
+
+def add(nodes: Sequence[Node]) -> Affine:
+    """The sum of nodes of one size."""
+    terms = [as_affine(node) for node in nodes]
+    parts = (part for term in terms for part in zip(term.matrices, term.children, strict=True))
+    return _merged(parts, sum((term.offset for term in terms[1:]), terms[0].offset))
+
+
+def as_affine(node: Node) -> Affine:
+    return node if isinstance(node, Affine) else _pick(node, np.arange(node.size), 1.0)
+
+
+def selector(index: Any, size: int, factor: Array | float = 1.0) -> Any:
+    """The matrix of ``v -> factor * v[index]``. An index of -1 gives zero."""
+    index = np.ravel(index)
+    used = index >= 0
+    data = np.full(len(index), factor)[used]
+    return sp.csr_array((data, index[used], _pointers(used)), shape=(len(index), size))
+
+
+def take(node: Node, index: Any) -> Node:
+    """``node[index]``, flattened. An index of -1 gives zero."""
+    index = np.ravel(index)
+    return node if len(index) == node.size and (index == np.arange(node.size)).all() else _pick(node, index, 1.0)
+
+
+def scale(node: Node, factor: Array | float) -> Affine:
+    return _pick(node, np.arange(node.size), factor)
+
+
+def times(left: Node, right: Node, signs: tuple[int, int] = (0, 0)) -> Node:
+    """The entrywise product."""
+    for factor, other in ((left, right), (right, left)):
+        if isinstance(factor, Affine) and not factor.children:
+            return scale(other, factor.offset)
+    return Product(left, right, signs)
+
+
+def nonlinear(rule: Rule, child: Node, width: int = 1) -> Node:
+    """A `Nonlinear` node, or its value if that is a constant."""
+    if isinstance(child, Affine) and not (child.children or rule.has_parameters):
+        return constant(rule.value(child.offset.reshape(width, -1)))
+    return Nonlinear(rule, child, width)
+
+
+def both_signs(node: Node) -> Affine:
+    """The node, and then its negative."""
+    index = np.arange(2 * node.size)
+    return _pick(node, index % node.size, np.where(index < node.size, 1.0, -1.0))
+
+
+def stack(nodes: Sequence[Node]) -> Affine:
+    """The concatenation."""
+    terms, size = [as_affine(node) for node in nodes], 0
+    blocks: dict[Node, list[tuple[int, Any]]] = defaultdict(list)
+    for term in terms:
+        for matrix, child in zip(term.matrices, term.children, strict=True):
+            blocks[child].append((size, matrix))
+        size += term.size
+    offset = np.concatenate([term.offset for term in terms])
+    return Affine({child: _stacked(placed, size) for child, placed in blocks.items()}, offset)
+
+
+def column_sums(node: Node, width: int) -> Affine:
+    """The sums down the columns of the node, seen as a matrix with `width` rows."""
+    count = node.size // width
+    return combine([(selector(np.tile(np.arange(count), width), count).T.tocsr(), node)])
+
+
+def in_order(root: Node, stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+    """Every node under the root, children first. Nothing is listed for lying under a node at which to `stop`."""
+    return children_first(root, lambda node: () if stop(node) else node.children)
+
+
+# SciPy spends some 100 microseconds on the smallest product, so rows are picked and stacked in NumPy.
+
+
+def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
+    """``factor * node[index]``."""
+    if not isinstance(node, Affine):
+        return _merged([(selector(index, node.size, factor), node)], np.zeros(len(index)))
+    used, factors, parts = index >= 0, np.full(len(index), factor), []
+    for matrix, child in node.terms_of(index):
+        starts = matrix.indptr[index]
+        counts = (matrix.indptr[index + 1] - starts) * used
+        pointers = _pointers(counts)
+        places = (starts - pointers[:-1]).repeat(counts) + np.arange(pointers[-1])
+        arrays = matrix.data[places] * factors.repeat(counts), matrix.indices[places], pointers
+        parts.append((sp.csr_array(arrays, shape=(len(index), child.size)), child))
+    return _merged(parts, factors * np.where(used, node.offset[index], 0.0))
+
+
+def _stacked(blocks: list[tuple[int, Any]], height: int) -> Any:
+    """A matrix from blocks of rows, each with the number of its first row."""
+    counts = np.zeros(height, dtype=np.intp)
+    for start, matrix in blocks:
+        counts[start : start + matrix.shape[0]] = matrix.indptr[1:] - matrix.indptr[:-1]
+    data, columns = np.concatenate([m.data for _, m in blocks]), np.concatenate([m.indices for _, m in blocks])
+    return sp.csr_array((data, columns, _pointers(counts)), shape=(height, blocks[0][1].shape[1]))
+
+
+def _pointers(counts: Any) -> Indices:
+    pointers = np.zeros(len(counts) + 1, dtype=np.intp)
+    counts.cumsum(out=pointers[1:])
+    return pointers
+
+
+def _merged(parts: Iterable[tuple[Any, Node]], offset: Array) -> Affine:
+    """An affine node with one matrix for each child, and no child whose matrix is zero."""
+    groups: dict[Node, list[Any]] = defaultdict(list)
+    for matrix, child in parts:
+        groups[child].append(matrix)
+    sums = {child: _sum(group) for child, group in groups.items()}
+    return Affine({child: matrix for child, matrix in sums.items() if np.count_nonzero(matrix.data)}, offset)
+
+
+def _sum(matrices: list[Any]) -> Any:
+    """By halves, so that no entry is copied many times."""
+    half = len(matrices) // 2
+    return _sum(matrices[:half]) + _sum(matrices[half:]) if half else matrices[0]

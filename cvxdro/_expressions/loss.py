@@ -1,0 +1,157 @@
+"""A scalar loss as the solvers see it: a function of a flat decision vector and of points."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._expressions.entries import entries
+from cvxdro._expressions.evaluate import Folded, Values, evaluate, outside_domain, tangents
+from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, as_affine, has_domain, in_order
+from cvxdro._expressions.lipschitz import lipschitz_constants
+from cvxdro._expressions.pieces import count_pieces, list_pieces
+from cvxdro._expressions.rules import Max
+from cvxdro._inputs import Array, require_defined
+from cvxdro._limits import limits
+from cvxdro._problem import Maxima
+
+
+class Spans:
+    """Where each variable lies in x: one after the other, each in C order."""
+
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        ends = np.cumsum([0] + [variable.size for variable in variables])
+        self.of = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
+        self.size = int(ends[-1])
+
+
+class GraphLoss:
+    """f(x, xi), where x holds the given variables one after the other, each in C order."""
+
+    def __init__(self, root: Node, variables: list[cp.Variable] | Spans, dimension: int) -> None:
+        self.root, self._order, self._dimension = root, in_order(root), dimension
+        spans = variables if isinstance(variables, Spans) else Spans(variables)
+        self._spans = {n: spans.of[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
+        curved = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
+        self._limited = [node for node in curved if has_domain(node)]
+        self.size = spans.size
+        self.piecewise_linear = all(isinstance(n, Nonlinear) and n.rule.piecewise_linear for n in curved)
+        self.has_domain = bool(self._limited)
+        above = [node for node in self._order if node.degree > 1]
+        sizes = [n.size for node in above for n in (node, *node.children)]
+        self.width = max(1, *sizes, sum(sizes) // 64)  # all nodes' values are held at once
+        self.point_by_point = any(isinstance(node, Opaque) for node in above)
+        self._top = as_affine(root)
+        self.is_sum_of_maxima = all(
+            node.degree <= 1
+            or (isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.children[0].degree <= 1)
+            for node in self._top.children
+        )
+
+    @property
+    def piece_vector(self) -> Node | None:
+        return None if self.why_no_pieces() else self._listed_pieces
+
+    @cached_property
+    def _listed_pieces(self) -> Node | None:
+        return list_pieces(self.root)
+
+    @cached_property
+    def piece_count(self) -> float:
+        return count_pieces(self.root)
+
+    def why_no_pieces(self) -> str | None:
+        if self.piece_count == np.inf:
+            return "the loss is not a maximum of pieces that are affine in xi"
+        if self.piece_count > limits.max_pieces:
+            return f"the loss has {self.piece_count:.6g} pieces, and cvxdro.limits.max_pieces is {limits.max_pieces}"
+        return None
+
+    def magnitude(self, x: Array, points: Array) -> float:
+        """The mean size of the terms that add up to the loss, or that are compared in a maximum."""
+        values, sizes = self._variables(x), Values()
+        evaluate(self.root, points, values)
+        for node in self._order:
+            parts = [sizes[child] for child in node.children]
+            if isinstance(node, Affine):
+                sizes[node] = sum(
+                    (abs(m) @ p for m, p in zip(node.operators, parts, strict=True)), abs(node.offset)[:, None]
+                )
+            elif isinstance(node, Product):
+                sizes[node] = parts[0] * parts[1]
+            elif isinstance(node, Nonlinear) and node.rule.piecewise_linear:
+                sizes[node] = parts[0].reshape(node.width, node.size, -1).max(0)
+            else:
+                sizes[node] = np.abs(values[node])
+        return float(sizes[self.root].mean())
+
+    def at(self, x: Array) -> Callable[[Array], Array]:
+        graph = self._folded(self.root, x)
+        if self.root.degree:
+            return lambda points: graph(points)[0]
+        return lambda points: np.repeat(graph(points)[0], len(points))
+
+    def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
+        values = self._variables(x)
+        slopes = np.zeros((len(points), self.size))
+        if not len(points):
+            return np.zeros(0), slopes
+        evaluate(self.root, points, values)
+        adjoints, intercepts = tangents(self._order, values, len(points))
+        for node, span in self._spans.items():
+            slopes[:, span] += adjoints[node].T
+        for part in self._limited:
+            if isinstance(part, Opaque):  # unlike a rule, it has no valid tangent outside its domain
+                intercepts[outside_domain(part, points, values)] = np.nan
+        return intercepts, slopes
+
+    def pieces(self, x: Array) -> tuple[Array, Array] | None:
+        if self.piece_vector is None:
+            return None
+        slopes, intercepts = self._folded(self.piece_vector, x).frontier[self.piece_vector]
+        return slopes, intercepts[:, 0]
+
+    @np.errstate(all="ignore")
+    def maxima(self, x: Array) -> Maxima:
+        frontier, top = self._folded(self._top, x).frontier, self._top
+        if top.degree <= 1:
+            return Maxima(frontier[top][0], frontier[top][1][:, 0], np.ones(1, np.intp), np.ones(1))
+        straight = np.append(np.zeros(self._dimension), top.offset)  # slopes, then the intercept
+        tables, widths, weights = [straight[None]], [1], [1.0]
+        for matrix, node in zip(top.matrices, top.children, strict=True):
+            if isinstance(node, Nonlinear) and node.degree > 1:
+                table = np.hstack(frontier[node.children[0]]).reshape(node.width, node.size, -1)
+                tables += list(table.swapaxes(0, 1)[matrix.indices])
+                widths += [node.width] * matrix.nnz
+                weights += list(matrix.data)
+            else:
+                straight += matrix.data @ np.hstack(frontier[node])[matrix.indices]
+        table = np.vstack(tables)
+        return Maxima(table[:, :-1], table[:, -1], np.cumsum(widths), np.array(weights))
+
+    def in_domain(self, x: Array, points: Array) -> bool:
+        values = self._variables(x)
+        return not any(outside_domain(node, points, values).any() for node in self._limited)
+
+    def require_defined(self, points: Array) -> None:
+        values: Values = {}
+        for node in self._order:
+            if not node.has_variables and node.degree:
+                require_defined(evaluate(node, points, values).T, points, "The loss")
+
+    def lipschitz(self, x: Array, lower: Array, upper: Array, norm: float) -> float:
+        return float(lipschitz_constants(self._folded(self.root, x), lower, upper, norm)[0])
+
+    def _variables(self, x: Array) -> Values:
+        columns = np.atleast_2d(x).T
+        return {node: columns[span] for node, span in self._spans.items()}
+
+    def _folded(self, node: Node, x: Array) -> Folded:
+        return Folded(node, self._variables(x), self._dimension)
+
+
+def entry_losses(root: Node, variables: list[cp.Variable], dimension: int) -> list[GraphLoss]:
+    """A loss for each entry of the root."""
+    spans = Spans(variables)
+    return [GraphLoss(entry, spans, dimension) for entry in entries(root)]

@@ -1,0 +1,235 @@
+"""From a CVXPY expression to a graph."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from weakref import WeakValueDictionary
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import (
+    AffAtom,
+    Atom,
+    Elementwise,
+    Equality,
+    Inequality,
+    hidden_operands,
+    own_domain,
+    subexpressions,
+    with_args,
+)
+from cvxdro._errors import warn
+from cvxdro._expressions.atoms import by_rule, is_linear
+from cvxdro._expressions.dcp import Summary, sign_holds
+from cvxdro._expressions.evaluate import atom_value
+from cvxdro._expressions.graph import (
+    Affine,
+    Applied,
+    Input,
+    Node,
+    Nonlinear,
+    Opaque,
+    Point,
+    constant,
+    is_constant,
+    scale,
+)
+from cvxdro._expressions.random_variable import AppliedFunction, Expectation, RandomVariable, random_variables
+from cvxdro._expressions.ranges import Ranges
+from cvxdro._expressions.rules import Nonnegative
+from cvxdro._expressions.walk import abridged, children_first
+from cvxdro._inputs import Array, as_floats, require_finite
+
+
+class Evidence(IntEnum):
+    """What the sign of a term without variables may rest on. Each level includes those before it."""
+
+    RULES = 0  # the sign rules that hold for every argument
+    RANGES = 1  # interval arithmetic over the support
+    CLAIMS = 2  # CVXPY's word, which is then checked whenever the term is evaluated
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One constraint of an atom's domain: `node`, of this `shape`, lies in the `cone`, and then `margin` >= 0."""
+
+    node: Node
+    shape: tuple[int, ...]
+    cone: type
+    margin: Node
+    is_dcp: bool
+
+
+class Translated(Summary):
+    """A translated subexpression. The arguments of its `atom` are terms too."""
+
+    def __init__(
+        self, source: cp.Expression, atom: cp.Expression, signs: tuple[bool, bool], node: Node, limits: list[Limit]
+    ) -> None:
+        super().__init__(source, atom, signs)
+        self.node, self.limits = node, limits
+        self.operands = hidden_operands(source) if isinstance(source, Atom) else []
+
+    def constant(self) -> Array:
+        """The value of a constant term."""
+        assert isinstance(self.node, Affine)
+        return self.node.offset.reshape(self.shape)
+
+
+# The terms of the losses that are alive, by the id() of their source. Worst cases made in a loop share most of them.
+_SHARED: WeakValueDictionary[int, Translated] = WeakValueDictionary()
+
+
+class Translator:
+    """Translates expressions. A subexpression that they share becomes one node."""
+
+    def __init__(self, evidence: Evidence = Evidence.RULES, ranges: Ranges | None = None) -> None:
+        self._evidence, self._ranges = evidence, ranges
+        self._done: dict[int, Translated] = {}  # a term holds its source, so the id stays taken
+
+    def __call__(self, expression: cp.Expression) -> Node:
+        terms = self.terms(expression)
+        warn_of_slow_atoms(terms)
+        return terms[-1].node
+
+    @np.errstate(all="ignore")
+    def terms(self, expression: cp.Expression) -> list[Translated]:
+        """A term for each subexpression, arguments first."""
+        parts = children_first(expression, lambda part: part.args if isinstance(part, Atom) else ())
+        shared = _SHARED if self._evidence is Evidence.RULES else {}
+        for part in parts:
+            if id(part) not in self._done:
+                known = part if isinstance(part, Translated) else shared.get(id(part))
+                if known is None or not (known is part or self._is_current(known)):
+                    known = shared[id(part)] = self._atom(part) if isinstance(part, Atom) else _leaf(part)
+                self._done[id(part)] = known
+        return [self._done[id(part)] for part in parts]
+
+    def _is_current(self, term: Translated) -> bool:
+        """Whether the constants under a term from an earlier loss are as they were then."""
+        source, node = term.source, term.node
+        if isinstance(source, cp.Constant) and isinstance(node, Affine):
+            return np.array_equal(as_floats(source.value, "A constant").ravel(), node.offset)
+        return all(old is self._done[id(arg)] for old, arg in zip(term.atom.args, source.args, strict=True))
+
+    def _atom(self, source: cp.Expression) -> Translated:
+        args = [self._done[id(arg)] for arg in source.args]
+        atom, nodes, hidden = with_args(source, args), [arg.node for arg in args], hidden_operands(source)
+        _require_supported(source, hidden)
+        limits = self._limits(atom) if any(node.has_variables for node in nodes) else []
+        if isinstance(source, Expectation):
+            node = nodes[0]
+        elif all(map(is_constant, nodes)) and not any(operand.parameters() for operand in hidden):
+            node = constant(atom_value(atom, [arg.constant() for arg in args]))
+        else:
+            margins = [limit.margin for limit in limits if limit.margin.has_variables]
+            node = by_rule(atom, nodes) or Opaque(source, nodes, margins)
+        return Translated(source, atom, *self._signed(atom, node), limits)
+
+    def _signed(self, atom: cp.Expression, node: Node) -> tuple[tuple[bool, bool], Node]:
+        """Whether the node is nonnegative and whether nonpositive; and the node, with a check if that needs one."""
+        if isinstance(node, Affine) and is_constant(node):
+            return _signs_of_constant(node), node
+        claimed = atom.is_nonneg(), atom.is_nonpos()
+        signs = claimed if sign_holds(atom, node.has_variables) else (False, False)
+        if any(signs) or node.has_variables or self._ranges is None:
+            return signs, node
+        signs = self._ranges.signs(node)
+        if any(signs) or not any(claimed) or self._evidence is Evidence.RANGES:
+            return signs, node
+        sign, name = (1, "negative") if claimed[0] else (-1, "positive")
+        complaint = (
+            f"The loss is not convex: that needs {atom} never to be {name}, but it is {name} for some xi or for the "
+            "parameters' values. A factor on a convex term must be nonnegative on the whole support."
+        )
+        return (sign > 0, sign < 0), scale(Nonlinear(Nonnegative(complaint), scale(node, sign)), sign)
+
+    def _limits(self, atom: cp.Expression) -> list[Limit]:
+        if not (atom.is_atom_convex() or atom.is_atom_concave()):
+            return []  # the loss is refused
+        limits = []
+        for constraint in own_domain(atom):
+            inside = -constraint.expr if isinstance(constraint, Inequality) else constraint.expr
+            node, margin = (self.terms(part)[-1].node for part in (inside, _margin(constraint)))
+            limits.append(Limit(node, inside.shape, type(constraint), margin, constraint.is_dcp()))
+        return limits
+
+
+def _margin(constraint: cp.Constraint) -> cp.Expression:
+    """An expression that is nonnegative where the constraint holds, up to rounding."""
+    expression = constraint.expr
+    if isinstance(constraint, Inequality):
+        return -expression
+    rounding = 1e-9 * cp.max(cp.abs(constraint.args[0]))
+    if isinstance(constraint, Equality):
+        return rounding - cp.abs(expression)
+    return rounding + cp.lambda_min((expression + expression.T) / 2)
+
+
+def _leaf(source: cp.Expression) -> Translated:
+    node: Node
+    if not isinstance(source, RandomVariable | AppliedFunction | cp.Variable | cp.Parameter | cp.Constant):
+        raise _unsupported(source)
+    if source.is_complex():
+        raise ValueError(f"{source} is complex. Losses and moments must be real.")
+    if isinstance(source, cp.Constant):
+        node = constant(as_floats(source.value, "A constant"))
+        return Translated(source, source, _signs_of_constant(node), node, [])
+    if isinstance(source, RandomVariable):
+        node = Point(source.size)
+    else:
+        node = Applied(source) if isinstance(source, AppliedFunction) else Input(source)
+    return Translated(source, source, (source.is_nonneg(), source.is_nonpos()), node, [])
+
+
+def _signs_of_constant(node: Affine) -> tuple[bool, bool]:
+    return bool(node.offset.min(initial=0) >= 0), bool(node.offset.max(initial=0) <= 0)
+
+
+def _require_supported(atom: cp.Expression, hidden: list[cp.Expression]) -> None:
+    if not hasattr(atom, "numeric") or any(operand.variables() for operand in hidden):
+        raise _unsupported(atom)
+    poses_as_linear = isinstance(atom, AffAtom) and not (is_linear(atom) or isinstance(atom, Expectation))
+    if poses_as_linear and any(isinstance(part, Expectation) for part in subexpressions(atom)):
+        raise ValueError(
+            f"{abridged(atom)} is not linear in its expectations. A moment constraint may only add E(...) terms "
+            "and multiply them by constants."
+        )
+    for operand in hidden:
+        if random_variables(operand):
+            raise ValueError(
+                f"The option {abridged(operand)} of the atom {type(atom).__name__} is random. Only a number or a "
+                "cp.Parameter can stand there."
+            )
+
+
+def _unsupported(source: cp.Expression) -> ValueError:
+    return ValueError(
+        f"{type(source).__name__} is not supported inside a loss or a moment. A summand that does not involve xi "
+        "has the same meaning outside the worst case."
+    )
+
+
+def warn_of_slow_atoms(terms: list[Translated]) -> None:
+    for node in {type(term.source): term.node for term in terms if _is_slow(term)}.values():
+        assert isinstance(node, Opaque)
+        remedy = "" if node.has_variables or node.has_parameters else " xi.apply does the same at full speed."
+        warn(
+            f"The atom {type(node.atom).__name__} has no batch rule, so it is evaluated point by point, which is "
+            f"slow on a large support.{remedy}"
+        )
+
+
+def _is_slow(term: Translated) -> bool:
+    node = term.node
+    if not isinstance(node, Opaque) or node.atom is not term.source or not node.degree:
+        return False
+    return node.has_variables or not isinstance(node.atom, Elementwise)
+
+
+def require_finite_constants(expression: cp.Expression, what: str) -> None:
+    for leaf in subexpressions(expression):
+        if isinstance(leaf, cp.Constant):
+            values = leaf.value.data if sp.issparse(leaf.value) else leaf.value
+            require_finite(np.asarray(np.real(values), dtype=float), f"a constant of {what}")

@@ -1,0 +1,135 @@
+"""Finding a member of a set, or saying why there is none.
+
+An empty set makes the dual unbounded, which in a constraint would silently remove that constraint. So every
+route finds a member first. The solvers then keep its rows, which bound their programs.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import nnls
+
+from cvxdro._blas import serial_blas
+from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._inputs import Array, Indices
+from cvxdro._problem import NoTransport, PlanSet, Transport
+from cvxdro._runtime import Clock
+from cvxdro._sets.definition import Definition
+from cvxdro._sets.table import MomentTable
+from cvxdro._solvers.inner import least_violation
+
+_SLACK = 1e-9  # a bound missed by less than this share of its feature's range counts as met
+
+
+def plans_of(definition: Definition, clock: Clock | None = None) -> PlanSet:
+    """The set in numbers, at the parameters' current values, once it is known not to be empty."""
+    numbers = definition.numbers()
+    if numbers.plans is None:
+        samples = next((bound.samples for bound in definition.bounds if bound.samples is not None), None)
+        check = partial(_with_member, table=numbers.table, samples=samples, clock=clock or Clock())
+        with serial_blas(), np.errstate(all="ignore"):
+            plans = definition.unchecked_plans(clock or Clock())
+            try:
+                numbers.plans = check(simpler := plans.simplified())
+            except EmptyAmbiguitySetError:
+                if simpler is not plans:  # the error should name the least radius of the ball's own order
+                    check(plans)
+                raise
+    return numbers.plans
+
+
+def _with_member(plans: PlanSet, table: MomentTable, samples: Array | None, clock: Clock) -> PlanSet:
+    """The set with anchors that carry a member. Those it comes with are each sample's nearest point.
+
+    `samples` are points whose empirical distribution is worth trying.
+    """
+    crossed = np.flatnonzero(~(plans.lower <= plans.upper + _SLACK) | (plans.upper == -np.inf))
+    if len(crossed):
+        names = dict.fromkeys(table.describe(crossed[0], side) for side in (0, 1) if table.present[side, crossed[0]])
+        raise EmptyAmbiguitySetError(
+            f"The ambiguity set is empty: no distribution can meet {' and '.join(names)}. Loosen the bounds."
+        )
+    plans = replace(plans, lower=np.minimum(plans.lower, plans.upper))
+    if plans.transport.budgets:
+        plans = _reach_support(plans)
+    elif samples is not None:
+        points = plans.space.nearest(Transport(samples, 2.0, 1.0), clock)
+        moves = np.zeros(len(points), np.intp), points
+        if _meets_bounds(plans, moves, np.full(len(points), 1 / len(points))):
+            return replace(plans, anchors=_thinned(plans, moves))
+    if _meets_bounds(plans, plans.anchors, plans.weights):
+        return plans
+    closest = least_violation(plans, slice(plans.features.size), clock)
+    if closest.bound < -_SLACK:
+        raise _why_empty(plans, table, closest.multipliers, closest.exact, clock)
+    used = closest.rows[closest.mass > 0]
+    kept = plans.anchors[0][~np.isin(plans.anchors[0], used.sample)]  # weights too small for the LP to see
+    return replace(plans, anchors=(np.r_[used.sample, kept], np.vstack([used.points, plans.anchors[1][kept]])))
+
+
+def _meets_bounds(plans: PlanSet, moves: tuple[Indices, Array], mass: Array) -> bool:
+    usage = mass @ plans.usage(*moves)
+    return bool(np.all((usage >= plans.lower - _SLACK / 100) & (usage <= plans.upper + _SLACK / 100)))
+
+
+def _thinned(plans: PlanSet, moves: tuple[Indices, Array]) -> tuple[Indices, Array]:
+    """At most one point more than there are moments, which suffices to match them (Caratheodory)."""
+    if len(moves[0]) <= 2 * (plans.size + 1):
+        return moves
+    system = np.c_[np.ones(len(moves[0])), plans.usage(*moves)]
+    mass = nnls(system.T, system.mean(0), maxiter=100 * len(system))[0]
+    return moves[0][mass > 0], moves[1][mass > 0]
+
+
+def _reach_support(plans: PlanSet) -> PlanSet:
+    least = float(plans.weights @ plans.transport.cost(*plans.anchors))
+    if plans.upper[-1] < least * (1 - 1e-12):
+        raise EmptyAmbiguitySetError(
+            f"The Wasserstein ball is empty: its samples are not all in the support, and a radius of "
+            f"{_radius(plans, plans.upper[-1]):.6g} is too small to move them there. The least radius "
+            f"that would do is {_rounded_up(_radius(plans, least))}. Better, {plans.space.how_to_include}."
+        )
+    return replace(plans, upper=np.r_[plans.upper[:-1], max(plans.upper[-1], least)])
+
+
+def _why_empty(plans: PlanSet, table: MomentTable, multipliers: Array, exact: bool, clock: Clock) -> Exception:
+    count, remedy = plans.features.size, "Loosen the bounds, or widen the support."
+    where = "on the support" if exact else "that a heuristic search of the box could find"
+    alone = plans
+    if plans.transport.budgets:
+        anchor = np.zeros(1, np.intp), plans.anchors[1][:1]
+        nowhere = NoTransport(plans.features.centre)
+        alone = replace(
+            plans, transport=nowhere, weights=np.ones(1), lower=plans.lower[:-1], upper=plans.upper[:-1], anchors=anchor
+        )
+        if plans.space.bounded and (found := least_violation(alone, slice(count), clock)).bound < -_SLACK:
+            multipliers = found.multipliers
+        else:
+            alone, where = plans, "in the ball"
+            no_budget = replace(plans, upper=np.r_[plans.upper[:-1], 0])
+            least = _radius(plans, -least_violation(no_budget, slice(count, None), clock).bound)
+            remedy = f"Loosen the bounds, or raise the radius: the least that would do is {_rounded_up(least)}."
+    # The bounds with a multiplier are impossible together. Usually one of the largest is impossible alone.
+    blamed = [k for k in np.argsort(-np.abs(multipliers[:count]), kind="stable") if abs(multipliers[k]) > 1e-9]
+    for k in blamed[:8]:
+        soft = np.arange(alone.size) == k
+        free = ~soft & (np.arange(alone.size) < count)
+        single = replace(alone, lower=np.where(free, -1e3, alone.lower), upper=np.where(free, 1e3, alone.upper))
+        if least_violation(single, slice(count), clock).bound < -_SLACK:
+            blamed = [k]
+            break
+    names = list(dict.fromkeys(table.describe(k, int(multipliers[k] > 0)) for k in blamed))
+    listed = " together with ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+    return EmptyAmbiguitySetError(f"The ambiguity set is empty: no distribution {where} meets {listed}. {remedy}")
+
+
+def _radius(plans: PlanSet, budget: float) -> float:
+    return (budget * plans.transport.unit) ** (1 / plans.transport.order)
+
+
+def _rounded_up(value: float) -> str:
+    """Six digits, and not less than the value, so that the printed radius works."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 5)
+    return f"{math.ceil(value / step * (1 - 1e-13)) * step:.6g}"

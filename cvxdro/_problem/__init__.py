@@ -1,0 +1,34 @@
+"""The problem that both solvers take.
+
+    minimise    c.x + x'Px / 2
+    subject to  b - Ax in a product of cones
+                max over P in the set of E_P[f(x, xi)] <= x[epigraph]      for each term
+
+With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a term's constraint is
+
+    support(m) + sum_i w_i lambda_i <= x[epigraph]
+    f(x, xi) - m . (psi(xi), d(xi, sample_i)) <= lambda_i                  for every i and xi
+"""
+
+from cvxdro._problem.plans import NoTransport, PlanSet, Transport
+from cvxdro._problem.protocols import Features, Found, Loss, Maxima, Search, Space
+from cvxdro._problem.rows import Rows, Term, TermState
+from cvxdro._problem.saddle import Outcome, SaddleProblem, widened
+
+__all__ = [
+    "Features",
+    "Found",
+    "Loss",
+    "Maxima",
+    "NoTransport",
+    "Outcome",
+    "PlanSet",
+    "Rows",
+    "SaddleProblem",
+    "Search",
+    "Space",
+    "Term",
+    "TermState",
+    "Transport",
+    "widened",
+]

@@ -1,0 +1,117 @@
+"""Products of cones, and moving a vector into one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices, group_sums
+
+
+class Cone(NamedTuple):
+    """A cone, with its entries in Clarabel's order."""
+
+    kind: Literal["zero", "nonneg", "second order", "semidefinite", "exponential", "power"]
+    size: int
+    exponents: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Cones:
+    """`zero` equalities, `nonneg` inequalities, second-order cones of the given sizes, and then the others."""
+
+    zero: int = 0
+    nonneg: int = 0
+    second_order: Sequence[int] = ()
+    others: Sequence[Cone] = ()
+
+    @property
+    def linear(self) -> int:
+        return self.zero + self.nonneg
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """Of each cone, where a linear row counts as one."""
+        curved = [*self.second_order, *(cone.size for cone in self.others)]
+        return np.concatenate([np.ones(self.linear, np.intp), np.array(curved, np.intp)])
+
+    @cached_property
+    def starts(self) -> Indices:
+        return self.sizes.cumsum() - self.sizes
+
+    @cached_property
+    def owner(self) -> Indices:
+        """For each row, the number of its cone."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def norms(self, vector: Array) -> Array:
+        """For each row, the Euclidean norm of its cone's part of the vector."""
+        result = np.abs(vector)
+        if len(self.sizes) > self.linear:
+            curved = self.owner[self.linear :]
+            result[self.linear :] = np.sqrt(group_sums(curved, vector[self.linear :] ** 2))[curved]
+        return result
+
+    def entered(self, vector: Array, dual: bool) -> Array:
+        """A nearby point of the cones, or of their duals. The entries of the equalities stay as they are."""
+        result = vector.copy()
+        result[self.zero : self.linear] = np.maximum(result[self.zero : self.linear], 0)
+        heads, starts = np.split(self.starts[self.linear :], [len(self.second_order)])
+        if len(heads):
+            result[heads] = 0
+            result[heads] = np.maximum(vector[heads], self.norms(result)[heads])
+        for cone in set(self.others):
+            rows = starts[[other == cone for other in self.others], None] + np.arange(cone.size)
+            with np.errstate(all="ignore"):
+                result[rows] = _ENTER[cone.kind](vector[rows], cone, dual)
+        return result
+
+    def violation(self, slack: Array) -> Array:
+        """How far each entry must move for the slack to lie in the cones."""
+        inside = self.entered(slack, dual=False)
+        inside[: self.zero] = 0
+        return np.abs(inside - slack)
+
+
+def triangle(size: int) -> tuple[Indices, Indices, Array]:
+    """The row, the column and the factor of each entry of a semidefinite cone of that many entries."""
+    column, row = np.tril_indices(int(np.sqrt(2 * size)))
+    return row, column, np.where(row == column, 1.0, np.sqrt(2))
+
+
+def _semidefinite(entries: Array, cone: Cone, dual: bool) -> Array:
+    row, column, factor = triangle(cone.size)
+    matrices = np.zeros((len(entries), row[-1] + 1, row[-1] + 1))
+    matrices[:, row, column] = entries / factor
+    values, vectors = np.linalg.eigh(matrices, "U")
+    deficit = (vectors * np.minimum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
+    return entries - deficit[:, row, column] * factor
+
+
+def _exponential(entries: Array, cone: Cone, dual: bool) -> Array:
+    """``y exp(x / y) <= z``: the least of raising z, lowering x, and going to the face y = 0."""
+    if dual:  # (u, v, w) is in the dual cone if (u - v, -u, w) is in this one
+        u, v, w = entries.T
+        x, y, z = _exponential(np.c_[u - v, -u, w], cone, False).T
+        return np.c_[-y, -y - x, z]
+    x, y, z = entries.T
+    choices = np.array(
+        [
+            np.c_[x, y, np.where(y > 0, np.maximum(z, y * np.exp(x / y)), np.inf)],
+            np.c_[np.where((y > 0) & (z > 0), np.minimum(x, y * np.log(z / y)), np.inf), y, z],
+            np.c_[np.minimum(x, 0), 0 * y, np.maximum(z, 0)],
+        ]
+    )
+    return choices[np.abs(choices - entries).sum(2).argmin(0), np.arange(len(x))]
+
+
+def _power(entries: Array, cone: Cone, dual: bool) -> Array:
+    """The last entry is at most the weighted geometric mean of the others, in magnitude."""
+    bases, exponents = np.maximum(entries[:, :-1], 0), np.array(cone.exponents)
+    most = ((bases / exponents if dual else bases) ** exponents).prod(1)
+    return np.c_[bases, np.clip(entries[:, -1], -most, most)]
+
+
+_ENTER = {"semidefinite": _semidefinite, "exponential": _exponential, "power": _power}

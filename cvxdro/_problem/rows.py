@@ -1,0 +1,83 @@
+"""One scalar worst case, and the rows that stand for it."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._problem.plans import PlanSet
+from cvxdro._problem.protocols import Loss
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Constraints ``coefficients @ (x, multipliers) + constant <= level[sample]``.
+
+    Each is the tangent to the loss at the decision `origin`, for one move of a sample to a point.
+    """
+
+    sample: Indices
+    points: Array
+    origin: Array
+    coefficients: Array
+    constant: Array
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def __getitem__(self, index: slice | Indices | Mask) -> "Rows":
+        return Rows(*(getattr(self, part.name)[index] for part in fields(self)))
+
+    def __add__(self, other: "Rows") -> "Rows":
+        return Rows(*(np.concatenate([getattr(self, p.name), getattr(other, p.name)]) for p in fields(self)))
+
+    def values(self, x: Array, multipliers: Array) -> Array:
+        return self.coefficients @ np.concatenate([x, multipliers]) + self.constant
+
+    @cached_property
+    def stretch(self) -> Array:
+        """How many times larger than a typical row each one is, because its point is far away."""
+        return np.abs(self.coefficients[:, self.origin.shape[1] :]).max(1, initial=4.0) / 4
+
+    def distinct(self) -> "Rows":
+        # Equal rows have equal projections, and two different rows practically never do.
+        key = np.einsum("ij,j->i", self.coefficients, np.sqrt(np.arange(2.0, self.coefficients.shape[1] + 2)))
+        order = np.lexsort((self.constant, key, self.sample))
+        first = np.ones(len(order), dtype=bool)
+        first[1:] = (np.diff(self.sample[order]) != 0) | (np.diff(key[order]) != 0)
+        first[1:] |= np.diff(self.constant[order]) != 0
+        return self[order[first]]
+
+
+@dataclass(frozen=True)
+class Term:
+    """One scalar worst case. `selection` is the matrix that takes the problem's x to the loss's."""
+
+    loss: Loss
+    plans: PlanSet
+    selection: sp.csr_array
+    epigraph: int
+
+    def rows(self, sample: Indices, points: Array, origin: Array) -> Rows:
+        constant, slopes = self.loss.tangents(origin, points)
+        coefficients = np.hstack([slopes, -self.plans.usage(sample, points)])
+        return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
+
+    def retaken(self, old: Rows) -> tuple[Rows, Indices]:
+        """An earlier solve's rows at the parameters' current values, and which of them are still finite."""
+        rows = self.rows(old.sample, old.points, old.origin)
+        finite = np.flatnonzero(np.isfinite(rows.constant))
+        return rows[finite], finite
+
+
+@dataclass
+class TermState:
+    """Where a solver left one term."""
+
+    rows: Rows
+    mass: Array  # the rows' multipliers: the worst-case transport plan, times the term's own multiplier
+    multipliers: Array
+    bound: float = np.inf  # on the worst case at x, over the whole support
+    exact: bool = True  # False if the support was searched by a heuristic

@@ -1,0 +1,96 @@
+"""The whole problem, and a solver's answer to it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._problem.cones import Cone, Cones
+from cvxdro._problem.rows import Term, TermState
+
+
+@dataclass(frozen=True)
+class SaddleProblem:
+    """The rows of A are `zero` equalities, `nonneg` inequalities, second-order cones, and then the other cones.
+
+    Without terms it is an ordinary cone program.
+    """
+
+    c: Array
+    A: sp.csr_array
+    b: Array
+    terms: Sequence[Term]
+    P: sp.csr_array | None = None
+    offset: float = 0.0
+    zero: int = 0
+    nonneg: int = 0
+    second_order: Sequence[int] = ()
+    other_cones: Sequence[Cone] = ()
+    boolean: Sequence[int] = ()  # the unknowns that must be 0 or 1
+    integer: Sequence[int] = ()
+
+    @cached_property
+    def cones(self) -> Cones:
+        return Cones(self.zero, self.nonneg, self.second_order, self.other_cones)
+
+    @property
+    def whole(self) -> Indices:
+        """The unknowns that must be whole numbers."""
+        return np.array([*self.boolean, *self.integer], np.intp)
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.second_order or self.other_cones or (self.P is not None and self.P.nnz))
+
+    def objective(self, x: Array) -> float:
+        return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2) + self.offset)
+
+    def extended(self, more: "SaddleProblem") -> tuple["SaddleProblem", Indices]:
+        """This problem with the rows, the terms and the further unknowns of another, whose objective is left out.
+
+        Rows are sorted by kind of cone. The indices say where this problem's rows went, and then the other's.
+        """
+        size, parts = len(more.c), (self, more)
+        counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.other_cones)) for p in parts]
+        order = np.argsort(np.repeat(np.tile(np.arange(4), 2), np.ravel(counts)), kind="stable")
+        joined = replace(
+            self,
+            c=np.append(self.c, np.zeros(size - len(self.c))),
+            A=sp.vstack([widened(self.A, size), more.A], format="csr")[order],
+            b=np.append(self.b, more.b)[order],
+            terms=[*self.terms, *more.terms],
+            P=None if self.P is None else widened(widened(self.P, size).T, size),
+            zero=self.zero + more.zero,
+            nonneg=self.nonneg + more.nonneg,
+            second_order=[*self.second_order, *more.second_order],
+            other_cones=[*self.other_cones, *more.other_cones],
+        )
+        return joined, np.argsort(order)
+
+
+def widened(matrix: sp.sparray, columns: int) -> sp.csr_array:
+    """The matrix with columns of zeros appended."""
+    matrix = sp.csr_array(matrix)
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns))
+
+
+@dataclass
+class Outcome:
+    """What a solver claims, with its evidence. `status` is one of CVXPY's.
+
+    `x` holds all unknowns of the problem's layout, and `y` the multipliers of all its fixed rows; the problem's own
+    come first. For ``infeasible``, `y` and the terms' masses are the certificate. For ``unbounded``, `x` is the ray.
+    """
+
+    status: str
+    x: Array | None = None
+    y: Array | None = None
+    terms: list[TermState] = field(default_factory=list)
+    iterations: int = 0
+    measures: dict[str, float] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+    memory: object = None  # what the same solver needs to start from here, besides the terms
+    master_stopped: bool = False  # at a limit of its own, with time to spare

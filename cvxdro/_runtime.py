@@ -1,0 +1,132 @@
+"""What a solve needs from the machine: a clock, threads, and compiled kernels."""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# A pass over the support may overrun the time limit by this many seconds, so that even a very short
+# limit returns a point with a valid bound.
+_GRACE = 0.4
+
+# Up to this many pairs of a sample and a point, work outside a solver of ours uses NumPy, so that a plain solve needs
+# no Numba.
+PLAIN_PAIRS = 500_000
+
+
+class OutOfTime(Exception):
+    """The time limit passed in the middle of a long step."""
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = np.inf if limit is None else limit
+        self._interrupted_at = np.inf
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return min(self._limit, self._interrupted_at) - self.elapsed
+
+    def interrupt(self) -> None:
+        """Act as if the limit had just been reached, until `resume`."""
+        self._interrupted_at = min(self._interrupted_at, self.elapsed)
+
+    def resume(self) -> bool:
+        """Undo an interruption, and say whether there was one, with time still left."""
+        was_interrupted, self._interrupted_at = self._interrupted_at < np.inf, np.inf
+        return was_interrupted and self.remaining > 0
+
+    def check(self) -> None:
+        if self.remaining < -_GRACE:
+            raise OutOfTime
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a search may use."""
+
+    clock: Clock
+    threads: int = 1
+    compiled: bool = True
+
+
+@contextmanager
+def deferred_interrupt(pressed: threading.Event) -> Iterator[None]:
+    """Inside the block, Ctrl-C only sets the event. It is raised at the end."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt
+
+
+def default_threads() -> int:
+    """NUMBA_NUM_THREADS if it is set, and otherwise the cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(os.environ.get("NUMBA_NUM_THREADS", cores))
+
+
+def in_order(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+    """The function's results, computed on several threads. An error, or leaving early, cancels the rest.
+
+    The caller's thread is one of them. If it only collected results, it would wake after every item and take
+    a core from a thread that works.
+    """
+    waiting, done = deque(items), {}
+
+    def run_next() -> bool:
+        try:
+            item = waiting.popleft()
+        except IndexError:
+            return False
+        done[item] = function(item)
+        return True
+
+    def run_all() -> None:
+        try:
+            while run_next():
+                pass
+        finally:
+            waiting.clear()
+
+    with ThreadPoolExecutor(threads) as executor:
+        try:
+            others = [executor.submit(run_all) for _ in range(min(threads, len(items)) - 1)]
+            for item in items:
+                while item not in done:
+                    if not run_next():
+                        others.pop().result()
+                yield done.pop(item)
+        finally:
+            waiting.clear()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with Numba on first call, and cache on disk if anywhere is writable."""
+    import numba
+
+    # Reordering sums lets loops vectorise. The flags that assume no infinities must stay off.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)

@@ -1,0 +1,107 @@
+"""What a set is: a support, and a list of restrictions on the plans that lead onto it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.random_variable import RandomVariable
+from cvxdro._inputs import Array, Indices, Names
+from cvxdro._problem import NoTransport, PlanSet, Space
+from cvxdro._runtime import Clock
+from cvxdro._sets.scale import PROBES, scaled_table
+from cvxdro._sets.table import MomentBounds, MomentTable
+from cvxdro._supports.box import space_of
+
+R = TypeVar("R", bound="Restriction")
+
+
+class Restriction(ABC):
+    """One thing that a set asks of a plan."""
+
+    bounds: Sequence[MomentBounds] = ()  # those of all restrictions are merged in one table
+
+    @abstractmethod
+    def parameters(self) -> list[cp.Parameter]: ...
+
+    @abstractmethod
+    def is_dpp(self) -> bool:
+        """Whether the dual's data is affine in the parameters."""
+
+    def clash(self, other: "Restriction") -> str | None:
+        """Why it cannot be intersected with the other, if it cannot."""
+        return None
+
+    def probes(self, space: Space) -> Array | None:
+        """Points near which the members' mass lies, if it knows of some."""
+        return None
+
+    def restrict(self, plans: PlanSet, probes: Array, clock: Clock) -> PlanSet:
+        """The plans with whatever it adds besides its `bounds`."""
+        return plans
+
+    def describe(self, sample: Indices, atom: Indices, mass: Array, shape: tuple[int, ...]) -> dict[str, object]:
+        """The fields that it adds to the `Distribution` of a plan that moves this mass from samples to atoms."""
+        return {}
+
+
+@dataclass
+class Numbers:
+    """A set at the values of its parameters that `key` stands for. `plans` is there once a member has been found."""
+
+    key: bytes
+    table: MomentTable
+    plans: PlanSet | None = None
+
+
+@dataclass(eq=False)
+class Definition:
+    xi: RandomVariable
+    columns: Names
+    restrictions: Sequence[Restriction] = ()
+    _numbers: Numbers | None = field(default=None, init=False)
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.xi.support)
+
+    @property
+    def bounds(self) -> list[MomentBounds]:
+        return [bound for restriction in self.restrictions for bound in restriction.bounds]
+
+    def find(self, kind: type[R]) -> R | None:
+        return next((restriction for restriction in self.restrictions if isinstance(restriction, kind)), None)
+
+    def parameters(self) -> list[cp.Parameter]:
+        return list({id(p): p for restriction in self.restrictions for p in restriction.parameters()}.values())
+
+    def is_dpp(self) -> bool:
+        return all(restriction.is_dpp() for restriction in self.restrictions)
+
+    def numbers(self) -> Numbers:
+        key = b"".join(parameter_value(parameter).tobytes() for parameter in self.parameters())
+        if self._numbers is None or self._numbers.key != key:
+            known = (probes for each in self.restrictions if (probes := each.probes(self.space)) is not None)
+            probes = next(known, None)
+            probes = self.space.probes(PROBES) if probes is None else probes
+            self._numbers = Numbers(key, scaled_table(self.space, probes, self.bounds))
+        return self._numbers
+
+    def table(self) -> MomentTable:
+        return self.numbers().table
+
+    def unchecked_plans(self, clock: Clock) -> PlanSet:
+        """The set in numbers. Its anchors need not carry a member, and there may be none."""
+        table = self.table()
+        probes, (lower, upper) = table.probes, table.limits()
+        anchors, reach = (np.zeros(1, np.intp), probes[:1]), float(np.ptp(probes, axis=0).max()) or 1.0
+        plans = PlanSet(
+            self.space, table.features, NoTransport(table.features.centre), np.ones(1), lower, upper, anchors, reach
+        )
+        for restriction in self.restrictions:
+            plans = restriction.restrict(plans, probes, clock)
+        return plans

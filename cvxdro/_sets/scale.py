@@ -1,0 +1,87 @@
+"""Finding the part of a support that holds nearly all the mass of a set's members.
+
+Moments and distances are scaled by their size on some probe points, and every tolerance refers to that size. If
+the probes spanned a support far wider than the members, a variance or a radius would drown in those tolerances.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxdro._blas import serial_blas
+from cvxdro._inputs import Array, Mask
+from cvxdro._problem import Space
+from cvxdro._sets.table import MomentBounds, MomentTable
+
+PROBES = 256
+_RARE = 1e-3  # a point is remote if a bound leaves it less than this share of the mass
+_WIDE = 100.0  # probes are replaced only if that changes a scale by this factor
+_MOST_ZOOMS = 60
+_FEW = 16
+
+
+@serial_blas()
+def scaled_table(space: Space, probes: Array, blocks: Sequence[MomentBounds]) -> MomentTable:
+    """The table of the bounds on these probes, or on others near where the bounds can be met."""
+    wide = MomentTable(blocks, probes)
+    table = _zoomed(space, blocks, wide) if _confining(wide).any() else wide
+    return table if (wide.unit > _WIDE * table.unit).any() else wide
+
+
+def probes_near(space: Space, samples: Array, radius: float) -> Array:
+    """Probes of the support, or around the samples if it spans far more. On a coarse one they may reach further."""
+    probes, least = space.probes(PROBES, samples), max(np.ptp(samples, axis=0).max(), radius)
+    reach = least or np.abs(samples).max() or 1.0
+    while 0 < _WIDE * reach < np.ptp(probes, axis=0).max():
+        near = space.within(samples.min(0) - reach, samples.max(0) + reach, PROBES)
+        if len(near) and np.ptp(near, axis=0).max() > least / 10:
+            return _thinned(near)
+        reach *= 10
+    return probes
+
+
+def _zoomed(space: Space, blocks: Sequence[MomentBounds], wide: MomentTable) -> MomentTable:
+    """Drop the most remote probes, again and again, until no bound makes any remote.
+
+    That never happens with a variance of zero, say. Then take the first probes that are few, or that lie closer to
+    each other than to zero.
+    """
+    table, fallback = wide, None
+    zooms = space.zoom(wide.probes, lambda points: _least_remote(table, points), wide.features.size)
+    for count, probes in enumerate(zooms, 1):
+        table = MomentTable(blocks, _thinned(probes), table)
+        if not _confining(table).any():
+            return table
+        if len(probes) <= _FEW or np.ptp(probes, axis=0).max() < np.abs(table.features.centre).max():
+            fallback = fallback or table
+        if count == _MOST_ZOOMS:
+            return fallback or wide
+    return fallback or table
+
+
+def _confining(table: MomentTable) -> Mask:
+    """For each side and feature, whether the bound makes some of the probes remote."""
+    spread = table.extent[1] - table.extent[0]
+    return (_room(table) < _RARE * spread) & (spread > 1e-9)
+
+
+def _room(table: MomentTable) -> Array:
+    """How far each bound lies from the probe that meets it best.
+
+    By Markov's inequality, a point that is M times as far from that probe can hold 1 / M of the mass.
+    """
+    lower, upper = table.limits()
+    return np.array([table.extent[1] - lower, upper - table.extent[0]])
+
+
+def _least_remote(table: MomentTable, points: Array) -> Array:
+    """The points that are not remote, and at least the best quarter and the best two."""
+    side, feature = np.nonzero(confining := _confining(table))
+    excess = np.abs(table.features(points)[:, feature] - np.array(table.limits())[side, feature])
+    worst = excess.max(1)
+    best = worst <= np.sort(worst)[: max(len(worst) // 4, 2)][-1]
+    return points[best | (_RARE * excess <= _room(table)[confining] / 4).all(1)]
+
+
+def _thinned(points: Array) -> Array:
+    return points[np.arange(PROBES) * len(points) // PROBES]

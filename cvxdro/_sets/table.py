@@ -1,0 +1,127 @@
+"""The bounds that a set puts on moments, merged and scaled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._expressions.evaluate import evaluate
+from cvxdro._expressions.features import moment_features
+from cvxdro._expressions.graph import Node, constant, selector, stack
+from cvxdro._inputs import Array
+
+
+@dataclass(frozen=True)
+class MomentBounds:
+    """``E[feature] <= bound`` entry by entry, or ``==``."""
+
+    feature: Node
+    bound: Node
+    equality: bool
+    label: str
+    shape: tuple[int, ...] = ()
+    source: cp.Expression | None = None  # the user's expression, if it has parameters
+    samples: Array | None = field(default=None, repr=False)  # their empirical distribution meets the bounds
+
+    def describe(self, entry: int) -> str:
+        index = ", ".join(map(str, np.unravel_index(entry, self.shape)))
+        return f"`{self.label}`" + (f" at entry [{index}]" if self.feature.size > 1 and self.shape else "")
+
+
+class MomentTable:
+    """All bounds of a set, with one feature of about unit size for each distinct moment function.
+
+    Side 0 is the lower one. A side's bound is ``maps[side] @ raw + shift`` where `present`, with `raw` the
+    value of the node `bounds`. `extent` holds each feature's least and largest value on the probes. A feature
+    that is constant on them keeps its size from `wider`, a table of the same blocks.
+    """
+
+    def __init__(self, blocks: Sequence[MomentBounds], probes: Array, wider: "MomentTable | None" = None) -> None:
+        self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
+        features = moment_features([block.feature for block in blocks], centre)
+        self.bounds = stack([block.bound for block in blocks]) if blocks else constant([])
+        self._origins = [(block, entry) for block in blocks for entry in range(block.feature.size)]
+        self.raw = evaluate(self.bounds, centre[None], {})[:, 0]
+        merged = _merged(self._origins, self.raw, features.matrix)
+        rows = np.array([moment.row for moment in merged], np.intp)
+        self._sources = np.array([[moment.sides[side].row for moment in merged] for side in (0, 1)], np.intp)
+        signs = np.array([[moment.sides[side].sign for moment in merged] for side in (0, 1)])
+        features = features.rescaled(rows, 1.0, 0.0)
+        values = features(probes[:: 1 + len(probes) * len(rows) // 2**22])
+        middle, spread = values.mean(0), np.ptp(values, axis=0) / 2
+        otherwise = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit
+        size = np.where(spread > 1e-10 * np.abs(middle), spread, otherwise)
+        self.extent = (np.array([values.min(0), values.max(0)]) - middle) / size
+        self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
+        self.present, self.shift = self._sources >= 0, -middle / size
+        self.unit: Array = size
+        self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]
+
+    def limits(self) -> tuple[Array, Array]:
+        lower, upper = (
+            np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
+        )
+        return lower, upper
+
+    def remoteness(self, points: Array) -> Array:
+        """How many widths of the probes each point lies from their centre."""
+        return np.abs(points - self.features.centre).max(1) / (np.ptp(self.probes, axis=0).max() or np.inf)
+
+    def describe(self, feature: int, side: int) -> str:
+        block, entry = self._origins[self._sources[side, feature]]
+        return block.describe(entry)
+
+
+class _Side(NamedTuple):
+    """One side of a moment: it is bounded there by `sign` times the bound of a row. No row is -1."""
+
+    row: int = -1
+    sign: float = 0.0
+
+
+@dataclass
+class _Moment:
+    """The feature of one row, with the tightest bounds that any row puts on it or on its negative."""
+
+    row: int
+    orientation: float
+    sides: list[_Side] = field(default_factory=lambda: [_Side(), _Side()])
+
+
+def _merged(origins: list[tuple[MomentBounds, int]], bounds: Array, matrix: sp.csr_array) -> list[_Moment]:
+    """Rows whose features agree up to sign share a moment, so that a two-sided bound needs one multiplier."""
+    moments, by_feature = list[_Moment](), dict[bytes, _Moment]()
+
+    def sides_of(row: int, sign: float) -> tuple[int, ...]:
+        return (0, 1) if origins[row][0].equality else (int(sign > 0),)
+
+    def can_join(moment: _Moment, row: int, sign: float) -> bool:
+        """Of two bounds on one side only the tighter is kept, and with a parameter that may change."""
+        rivals = [moment.sides[side].row for side in sides_of(row, sign) if moment.sides[side].row >= 0]
+        return not rivals or not any(origins[each][0].bound.has_parameters for each in (row, *rivals))
+
+    for row, (block, _) in enumerate(origins):
+        if bounds[row] == np.inf and not block.equality:
+            continue
+        key, orientation = _up_to_sign(matrix, row)
+        moment = None if block.feature.has_parameters else by_feature.get(key)
+        if moment is None or not can_join(moment, row, orientation * moment.orientation):
+            moments.append(moment := _Moment(row, orientation))
+            if not block.feature.has_parameters:
+                by_feature[key] = moment
+        sign = orientation * moment.orientation
+        for side in sides_of(row, sign):
+            old, outward = moment.sides[side], 2 * side - 1
+            if old.row < 0 or outward * sign * bounds[row] < outward * old.sign * bounds[old.row]:
+                moment.sides[side] = _Side(row, sign)
+    return moments
+
+
+def _up_to_sign(matrix: sp.csr_array, row: int) -> tuple[bytes, float]:
+    """A key that a row shares with its negative, and the sign of its first entry."""
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    sign = -1.0 if span.stop > span.start and matrix.data[span.start] < 0 else 1.0
+    return matrix.indices[span].tobytes() + (sign * matrix.data[span]).tobytes(), sign

@@ -1,0 +1,226 @@
+"""Boxes, and the finite supports drawn from them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro._inputs import (
+    Array,
+    Names,
+    as_count,
+    as_entries,
+    as_points,
+    column_labels,
+    column_order,
+    frozen,
+    make_frame,
+    names_of,
+)
+from cvxdro._limits import limits
+from cvxdro._problem import Space
+from cvxdro._supports.box_space import BoxSpace
+from cvxdro._supports.finite_space import FiniteSpace
+from cvxdro._supports.table import PointTable
+
+
+class Box:
+    """The region ``lower <= xi <= upper``.
+
+    Parameters
+    ----------
+    lower, upper
+        Scalars for a scalar random variable, or arrays of shape (d,); one of the two may stay scalar.
+        They may be infinite. A pandas Series or a frame of one row, such as ``frame.min()``, names the columns.
+
+    Examples
+    --------
+    >>> Box(0, 1).grid(3).points
+    array([0. , 0.5, 1. ])
+    >>> Box([0, 0], [1, 2]).sample(8, include=[[1, 1]]).shape
+    (9, 2)
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low, high = as_entries(lower, "lower"), as_entries(upper, "upper")
+        if max(low.ndim, high.ndim) > 1 or 0 in (low.size, high.size) or len({low.shape, high.shape, ()}) > 2:
+            raise ValueError(
+                f"lower has shape {low.shape} and upper has shape {high.shape}. "
+                "Each must be a scalar, or a vector of the same length as the other."
+            )
+        self.columns: Names = names_of(lower) or names_of(upper)
+        if high.ndim:
+            high = high[column_order(names_of(upper), self.columns, "upper")]
+        low, high = np.broadcast_arrays(low, high)
+        for k, (a, b) in enumerate(zip(low.flat, high.flat, strict=True)):
+            if np.isnan(a) or np.isnan(b):
+                raise ValueError(
+                    f"A bound of the box is NaN in {_column(k, self.columns)}. "
+                    "For no bound, use -numpy.inf in lower and numpy.inf in upper."
+                )
+            if a > b or a == np.inf or b == -np.inf:
+                raise ValueError(
+                    f"The box is empty: in {_column(k, self.columns)}, lower is {a} and upper is {b}. "
+                    "lower must not be above upper; are they swapped?"
+                )
+        self.lower: Array = frozen(low.copy())
+        self.upper: Array = frozen(high.copy())
+        self._space: Space = BoxSpace(self.lower, self.upper)
+
+    def __repr__(self) -> str:
+        lower, upper = (np.array2string(b, precision=4, separator=", ", threshold=6) for b in (self.lower, self.upper))
+        return f"Box({lower}, {upper})"
+
+    def sample(
+        self, size: int, method: str = "sobol", seed: int | None = 0, include: ArrayLike | None = None
+    ) -> "Support":
+        """Draw `size` points, by ``"sobol"`` (scrambled) or ``"uniform"``.
+
+        The points of `include` are added in front of them. With one seed, a smaller sample is the start
+        of a larger one.
+        """
+        size = as_count(size, "size")
+        if method not in ("sobol", "uniform"):
+            raise ValueError(f"method must be 'sobol' or 'uniform', but is {method!r}.")
+        self._require_buildable(size, "sample")
+        if method == "uniform":
+            points = np.random.default_rng(seed).random((size, self.lower.size))
+        else:
+            points = _sobol(size, self.lower.size, seed)
+        points *= self.upper - self.lower
+        points += self.lower
+        return self._support(np.minimum(points, self.upper, out=points), include)
+
+    def grid(self, points_per_axis: ArrayLike, include: ArrayLike | None = None) -> "Support":
+        """An even grid that reaches the box's faces, with one count for all axes or one for each.
+
+        An axis with a count of one gets its midpoint. The points of `include` are added in front.
+        """
+        given = np.atleast_1d(points_per_axis).tolist()
+        if len(given) not in (1, self.lower.size):
+            raise ValueError(f"points_per_axis has {len(given)} entries, but the box has {self.lower.size} axes.")
+        counts = [as_count(count, "points_per_axis") for count in given] * (self.lower.size // len(given))
+        self._require_buildable(math.prod(counts), "grid")
+        points = np.empty((math.prod(counts), len(counts)))
+        for k, (low, high, count) in enumerate(zip(self.lower.flat, self.upper.flat, counts, strict=True)):
+            ticks = np.linspace(low, high, count) if count > 1 else np.array([(low + high) / 2])
+            points.reshape(math.prod(counts[:k]), count, -1, len(counts))[..., k] = ticks[:, None]
+        return self._support(points, include)
+
+    def _require_buildable(self, count: int, what: str) -> None:
+        if not self._space.bounded:
+            raise ValueError(f"Cannot {what} the unbounded {self}. Give it finite bounds.")
+        if count * self.lower.size > limits.max_support_entries:
+            raise ValueError(
+                f"This {what} is too large: about 1e{math.log10(count):.0f} points of dimension "
+                f"{self.lower.size}, where cvxdro.limits.max_support_entries allows "
+                f"{limits.max_support_entries:.3g} numbers. Raise the limit, use box.sample(size) with fewer points, "
+                'or use RandomVariable(box) with method="dro", which picks spdhg or cutting_plane to search it.'
+            )
+
+    def _support(self, points: Array, include: Any) -> "Support":
+        if include is not None:
+            points = np.vstack([as_points(include, self.lower.shape, self.columns, "include"), points])
+        support = Support(points.reshape(-1, *self.lower.shape), self)
+        support.columns = support.columns or (names_of(include) if self.lower.ndim else None)
+        return support
+
+
+class Support:
+    """A finite set of points that remembers the box it approximates. It converts to a NumPy array.
+
+    Parameters
+    ----------
+    points
+        Shape (K,) for a scalar random variable, (K, d) for a vector. They are copied, unless they are
+        memory-mapped.
+    box
+        A region that contains them, used by ``discretization_error``.
+    """
+
+    def __init__(self, points: ArrayLike, box: Box | None = None) -> None:
+        self._table = PointTable(points)
+        self._space: Space = FiniteSpace(self._table)
+        self.columns: Names = names_of(points) if self._table.point_shape else None
+        self.box = None if box is None else aligned_box(self, box)
+        if self.box is not None:
+            self.columns = self.box.columns or self.columns
+
+    @property
+    def points(self) -> Array:
+        """The points, read-only."""
+        return frozen(self._table.array if self._table.point_shape else self._table.array[:, 0])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(K,) or (K, d)."""
+        return self.points.shape
+
+    def to_frame(self) -> Any:
+        """The points as a pandas DataFrame."""
+        return make_frame(np.array(self._table.array), columns=column_labels(self.columns, self._table.dimension))
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.points[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.points, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        within = "" if self.box is None else f", in {self.box}"
+        return f"Support({len(self):,} points of dimension {self._table.dimension}{within})"
+
+
+def space_of(support: Box | Support) -> Space:
+    return support._space  # noqa: SLF001
+
+
+def as_support(points: Support | ArrayLike) -> Support:
+    return points if isinstance(points, Support) else Support(points)
+
+
+def support_from(given: Support | Box | ArrayLike) -> Support | Box:
+    return given if isinstance(given, Box) else as_support(given)
+
+
+def all_points(space: Space) -> Array:
+    """Those that it lists, in one array."""
+    return np.vstack([np.zeros((0, len(space.lower))), *space.chunks()])
+
+
+def aligned_box(support: Support, box: Box) -> Box:
+    """The box with its columns in the support's order, once it is known to contain every point."""
+    if not isinstance(box, Box):
+        raise TypeError(f"box must be a cvxdro.Box, but is a {type(box).__name__}.")
+    space = space_of(support)
+    if box.lower.size != len(space.lower):
+        raise ValueError(f"The box has shape {box.lower.shape}, but the points have shape {support.shape}.")
+    order = column_order(box.columns, support.columns, "the box")
+    if isinstance(order, list):
+        box = Box(box.lower[order], box.upper[order])
+        box.columns = support.columns
+    outside = (space.lower < box.lower) | (space.upper > box.upper)
+    if outside.any():
+        k = int(outside.argmax())
+        raise ValueError(
+            f"Some points lie outside the box: {_column(k, support.columns or box.columns)} spans "
+            f"[{space.lower[k]}, {space.upper[k]}], and the box "
+            f"[{box.lower.flat[k]}, {box.upper.flat[k]}]. Widen the box."
+        )
+    return box
+
+
+def _column(position: int, names: Names) -> str:
+    return f"column {position}" + (f" ({names[position]})" if names else "")
+
+
+def _sobol(size: int, dimension: int, seed: int | None) -> Array:
+    from scipy.stats import qmc  # takes half a second to import
+
+    engine = qmc.Sobol(dimension, rng=seed)
+    # SciPy warns about a first draw that is not a power of two; any start of the sequence serves here.
+    return np.vstack([engine.random(1), engine.random(size - 1)])

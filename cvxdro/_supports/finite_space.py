@@ -1,0 +1,65 @@
+"""A finite support, as the solvers see it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._problem import Found, Search, Space, Term, Transport
+from cvxdro._runtime import Clock, Effort
+from cvxdro._supports.search.finite import FiniteSearch
+from cvxdro._supports.search.score import HUGE
+from cvxdro._supports.search.sweep import nearest_points
+from cvxdro._supports.table import PointTable
+
+_MOST_ENTRIES = 2**20  # of the points that are looked through for better probes, or of their moments
+
+
+class FiniteSpace(Space):
+    bounded = True
+    how_to_include = "put the samples in the support: box.sample(size, include=samples), in a box that contains them"
+
+    def __init__(self, table: PointTable) -> None:
+        self.table, self.point_shape, self.listed = table, table.point_shape, len(table)
+        self.lower, self.upper = table.lower, table.upper
+
+    def search(self, term: Term, effort: Effort) -> Search:
+        return FiniteSearch(term, self.table, effort)
+
+    def nearest(self, transport: Transport, clock: Clock) -> Array:
+        return nearest_points(self.table, transport, clock)
+
+    def probes(self, count: int, around: Array | None = None) -> Array:
+        return self.table.read(np.linspace(0, self.listed - 1, count).astype(np.intp))
+
+    def within(self, lower: Array, upper: Array, count: int, width: int = 1) -> Array:
+        points = self.probes(min(self.listed, max(count, _MOST_ENTRIES // max(width, len(lower)))))
+        return points[((lower <= points) & (points <= upper)).all(1)]
+
+    def zoom(self, probes: Array, keep: Callable[[Array], Array], width: int) -> Iterator[Array]:
+        points = np.unique(self.within(self.lower, self.upper, len(probes), width), axis=0)
+        while len(kept := keep(points)) < len(points):
+            yield (points := kept)
+
+    def chunks(self) -> Iterator[Array]:
+        return (points for _, points in self.table.chunks())
+
+    def require_unchanged(self) -> None:
+        self.table.require_unchanged()
+
+
+class OwnPoints(FiniteSpace):
+    """Sample i can only be at point i, so that the worst case is the samples' average."""
+
+    def search(self, term: Term, effort: Effort) -> Search:
+        return _OwnSearch(term)
+
+
+class _OwnSearch(Search):
+    def __init__(self, term: Term) -> None:
+        self._term = term
+
+    def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
+        sample, points = self._term.plans.anchors
+        values = np.nan_to_num(self._term.loss.at(x)(points), nan=HUGE, posinf=HUGE)
+        return Found(np.maximum(values, level), sample[values > level], points[values > level])

@@ -1,0 +1,1 @@
+"""Searching a support for each sample's best point, at given multipliers."""

@@ -1,0 +1,69 @@
+"""Searching a box by a global sample and local ascent. It can miss the worst point."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._problem import Found, Search, Term
+from cvxdro._runtime import Effort
+from cvxdro._supports.search.finite import FiniteSearch
+from cvxdro._supports.search.score import Score
+from cvxdro._supports.table import PointTable
+
+_SAMPLE = 8192
+_CLIMBS = 6  # steps in one round; the next round goes on from the points that gained mass
+_STEPS = 0.25 ** np.arange(10)  # tried at once, as fractions of the box's width
+_DIFFERENCE = 1e-6
+
+
+class AscentSearch(Search):
+    def __init__(self, term: Term, effort: Effort) -> None:
+        region = term.plans.space
+        self._term, self._region, self._effort = term, region, effort
+        # Worst cases favour faces and corners, so half the sample is drawn from a larger box and clipped.
+        unit = np.random.default_rng(0).random((_SAMPLE, len(region.lower)))
+        unit[::2] = np.clip(3 * unit[::2] - 1, 0, 1)
+        points = np.clip(region.lower + unit * (region.upper - region.lower), region.lower, region.upper)
+        self._global, self._first = FiniteSearch(term, PointTable(points), effort), points[:256]
+        self._starts = term.plans.anchors
+
+    def recall(self, sample: Indices, points: Array) -> None:
+        self._starts = sample, points
+
+    def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
+        plans = self._term.plans
+        score = Score(self._term, x, multipliers, self._effort.compiled)
+
+        def net(sample: Indices, points: Array) -> Array:
+            """For points of shape (starts, trials, d)."""
+            values = score(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
+            return values - multipliers[plans.features.size :].sum() * plans.transport.cost(sample[:, None], points)
+
+        # Lowered levels let through points that are not violated yet, but may be after a climb.
+        lowered = level - np.ptp(score(self._first))
+        drawn = self._global(x, multipliers, lowered, wanted)
+        sample, points = np.r_[drawn.sample, self._starts[0]], np.vstack([drawn.points, self._starts[1]])
+        values, step = np.empty(len(sample)), max(1, 2**18 // points.shape[1] ** 2)
+        for start in range(0, len(sample), step):
+            part = slice(start, start + step)
+            points[part], values[part] = self._climb(net, sample[part], points[part])
+        best = level.copy()
+        np.maximum.at(best, sample, values)
+        return Found(best, sample[values > level[sample]], points[values > level[sample]], exact=False)
+
+    def _climb(self, net: Callable[[Indices, Array], Array], sample: Indices, points: Array) -> tuple[Array, Array]:
+        """Projected gradient ascent. Differences stand in for gradients, which ``xi.apply`` does not have."""
+        lower, upper = self._region.lower, self._region.upper
+        width, dimension, each = upper - lower, len(lower), np.arange(len(points))
+        nudges = _DIFFERENCE * np.vstack([np.diag(width), -np.diag(width)])
+        for _ in range(_CLIMBS):
+            self._effort.clock.check()
+            nearby = net(sample, np.clip(points[:, None] + nudges, lower, upper))
+            slope = nearby[:, :dimension] - nearby[:, dimension:]
+            slope[((points >= upper) & (slope > 0)) | ((points <= lower) & (slope < 0))] = 0
+            direction = width * slope / np.abs(slope).max(1, keepdims=True).clip(np.finfo(float).tiny)
+            trials = np.clip(points[:, None] + np.r_[0, _STEPS][:, None] * direction[:, None], lower, upper)
+            values = net(sample, trials)
+            points = trials[each, values.argmax(1)]
+        return points, values.max(1)

@@ -1,0 +1,145 @@
+"""The compiled parts of a pricing pass."""
+
+import numpy as np
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._runtime import kernel
+
+_TILE = 64  # points taken at once, transposed so that the loops over them vectorise with no remainder
+
+
+@kernel
+def add_scores(
+    points: Array,
+    slopes: Array,
+    heights: Array,
+    starts: Indices,
+    weights: Array,
+    centre: Array,
+    form: Array,
+    score: Array,
+) -> None:
+    """Add a sum of maxima and a quadratic form in ``z = point - centre`` to each point's score.
+
+    Maximum g is over ``slopes[t] @ z + heights[t]`` for t from ``starts[g]`` to the next, and counts
+    ``weights[g]`` times. `form` is upper triangular, or empty. Zero coefficients cost nothing.
+    """
+    count, dimension = points.shape
+    tile, total, top, line = np.zeros((dimension, _TILE)), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE)
+    for start in range(0, count, _TILE):
+        size = min(_TILE, count - start)
+        for t in range(size):
+            for k in range(dimension):
+                value = points[start + t, k]
+                if value != value:  # never true; without an exit LLVM emits scatters, which are far slower
+                    break
+                tile[k, t] = value - centre[k]
+        for t in range(_TILE):
+            total[t] = 0.0
+        for g in range(len(weights)):
+            for t in range(_TILE):
+                top[t] = -np.inf
+            for piece in range(starts[g], starts[g + 1]):
+                height = heights[piece]
+                for t in range(_TILE):
+                    line[t] = height
+                for k in range(dimension):
+                    a = slopes[piece, k]
+                    if a != 0:
+                        for t in range(_TILE):
+                            line[t] += a * tile[k, t]
+                for t in range(_TILE):
+                    top[t] = line[t] if line[t] > top[t] else top[t]
+            weight = weights[g]
+            for t in range(_TILE):
+                total[t] += weight * top[t]
+        for k in range(len(form)):
+            for other in range(k, dimension):
+                a = form[k, other]
+                if a != 0:
+                    for t in range(_TILE):
+                        total[t] += a * tile[k, t] * tile[other, t]
+        for t in range(size):
+            score[start + t] += total[t]
+
+
+@kernel
+def compiled_sweep(
+    points: Array,
+    score: Array,
+    toll: Array,
+    samples: Array,
+    level: Array,
+    price: float,
+    norm: float,
+    order: float,
+    owner: Indices,
+    best: Array,
+    winner: Indices,
+) -> None:
+    """See `sweep.plain_sweep`, which computes the same."""
+    count, dimension = points.shape
+    tile, index = np.zeros((dimension, _TILE)), np.zeros(_TILE, np.intp)
+    gain, cost, least, cheapest = np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE, np.intp)
+    j = 0
+    while j < count:
+        size = 0
+        while j < count and size < _TILE:
+            if score[j] > toll[j]:
+                index[size], gain[size], least[size] = j, score[j], np.inf
+                for k in range(dimension):
+                    if points[j, k] != points[j, k]:  # as in add_scores
+                        break
+                    tile[k, size] = points[j, k]
+                size += 1
+            j += 1
+        for t in range(size, _TILE):
+            gain[t] = -np.inf
+        for i in range(len(samples) if size else 0):
+            for t in range(_TILE):
+                cost[t] = 0.0
+            if norm == 2:
+                k = 0
+                while k + 4 <= dimension:  # four axes for each load and store of `cost`
+                    a, b, c, d = samples[i, k], samples[i, k + 1], samples[i, k + 2], samples[i, k + 3]
+                    for t in range(_TILE):
+                        p, q, r, s = (tile[k, t] - a, tile[k + 1, t] - b, tile[k + 2, t] - c, tile[k + 3, t] - d)
+                        cost[t] += p * p + q * q + r * r + s * s
+                    k += 4
+                for rest in range(k, dimension):
+                    a = samples[i, rest]
+                    for t in range(_TILE):
+                        p = tile[rest, t] - a
+                        cost[t] += p * p
+                for t in range(_TILE):
+                    cost[t] = np.sqrt(cost[t])
+            elif norm == 1:
+                for k in range(dimension):
+                    a = samples[i, k]
+                    for t in range(_TILE):
+                        cost[t] += abs(tile[k, t] - a)
+            else:
+                for k in range(dimension):
+                    a = samples[i, k]
+                    for t in range(_TILE):
+                        p = abs(tile[k, t] - a)
+                        cost[t] = p if p > cost[t] else cost[t]
+            if order == 2:
+                for t in range(_TILE):
+                    cost[t] *= cost[t]
+            elif order != 1:
+                for t in range(_TILE):
+                    cost[t] **= order
+            base, record, beaten = level[i], best[i], 0
+            for t in range(_TILE):
+                charge = price * cost[t]
+                cheaper = charge + base < least[t]
+                least[t] = charge + base if cheaper else least[t]
+                cheapest[t] = i if cheaper else cheapest[t]
+                beaten += gain[t] - charge > record
+            if beaten:
+                for t in range(size):
+                    if gain[t] - price * cost[t] > best[i]:
+                        best[i], winner[i] = gain[t] - price * cost[t], index[t]
+        for t in range(size):
+            toll[index[t]], owner[index[t]] = least[t], cheapest[t]

@@ -1,0 +1,216 @@
+"""A worst case at given values of the variables, computed once and reused."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro._blas import serial_blas
+from cvxdro._cvxpy.compiled import IdReserve
+from cvxdro._duals.base import ExactDual, LossAndSet
+from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
+from cvxdro._errors import SolverError, warn
+from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.walk import abridged
+from cvxdro._inputs import Array, as_floats
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
+from cvxdro._sets.base import AmbiguitySet
+from cvxdro._solvers import inner
+from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
+from cvxdro._worst_case.tail import Tail, least_over_threshold, quantile
+
+_PROBES = 32  # anchors at which the size of a loss is measured
+_MOST_SPREADS = 100.0  # a larger offset in the data says nothing of the optimal value
+_LEVEL = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One entry's value at the decision x, which differs from the one asked about at most in a CVaR's threshold.
+
+    `tol` is zero if the worst case was solved for itself. Otherwise it is a solver's, which may have left a `state`.
+    """
+
+    value: float
+    x: Array
+    tol: float
+    state: TermState | None
+
+
+@dataclass
+class Memo:
+    """What is known at the values of the variables and parameters that `key` stands for."""
+
+    key: bytes = b""
+    answers: dict[int, Answer] = field(default_factory=dict)
+    hints: dict[int, TermState] = field(default_factory=dict)  # a solver's rows, to start a search from
+
+
+class InnerProblem(LossAndSet):
+    """Every copy of an atom shares one of these. With a `tail`, the value is the least over its threshold."""
+
+    def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int, tail: Tail | None = None) -> None:
+        super().__init__(loss, ambiguity, sign)
+        self.tail, self.memo, self._ids = tail, Memo(), IdReserve()
+        sizes = [variable.size for variable in self.variables]
+        self._is_threshold = np.repeat(
+            [tail is not None and v is tail.threshold for v in self.variables], sizes
+        ).astype(bool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "dual"}  # its graphs may be deep
+
+    @cached_property
+    def dual(self) -> ExactDual | None:
+        """For its formulas. A program that holds the dual needs one of its own."""
+        return smallest_dual(self)
+
+    def decision(self, values: Sequence[ArrayLike | None] | None = None) -> Array | None:
+        """The variables' values in one vector, or None if one has no value. A threshold needs none."""
+        values = [variable.value for variable in self.variables] if values is None else values
+        parts = [np.zeros(0)]
+        for variable, value in zip(self.variables, values, strict=False):
+            if value is None and not (self.tail and variable is self.tail.threshold):
+                return None
+            parts.append(
+                np.full(variable.size, np.nan) if value is None else as_floats(value, "A variable's value").ravel()
+            )
+        return np.concatenate(parts)
+
+    def value(self, entry: int, x: Array) -> float:
+        if entry not in (answers := self._memo_at(x).answers) and not self._in_domain(entry, x):
+            return np.nan
+        return (answers.get(entry) or self.solve(entry, x, Clock())).value
+
+    @serial_blas()
+    def plan(self, entry: int, x: Array) -> Plan:
+        """A member that attains the value: the solver's if it can be made exact, since x is optimal against that."""
+        answer, plans = self._answer(entry, x), self.plans()
+        if answer.tol and answer.state is not None:
+            for rough in rough_plans(plans, answer.state):
+                if (plan := polished(plans, rough)) is not None and self._attains(entry, plan, answer):
+                    return plan
+        state = (self.solve(entry, x, Clock()) if answer.tol else answer).state
+        assert state is not None
+        return exact_plan(plans, state)
+
+    def dual_point(self, entry: int, x: Array) -> tuple[Array, Array]:
+        """The decision with its best threshold, and the set's multipliers there."""
+        answer = self._answer(entry, x)
+        answer = answer if answer.state is not None else self.solve(entry, x, Clock())
+        assert answer.state is not None
+        return answer.x, answer.state.multipliers
+
+    def remember(self, entry: int, answer: Answer) -> None:
+        self._memo_at(answer.x).answers[entry] = answer
+
+    def learn(self, entry: int, x: Array, state: TermState, tol: float) -> None:
+        """Take a solver's bound as the value if its plan attains that. For a term that does not bind, it need not."""
+        answer = Answer(state.bound, x, tol, state)
+        self._memo_at(x).hints[entry] = state
+        if tol and any(self._attains(entry, plan, answer) for plan in rough_plans(self.plans(), state)):
+            self.remember(entry, answer)
+
+    def knows(self, entry: int, x: Array) -> bool:
+        return entry in self._memo_at(x).answers
+
+    def forget(self) -> None:
+        self.memo = Memo()
+
+    @serial_blas()
+    @np.errstate(all="ignore")
+    def solve(self, entry: int, x: Array, clock: Clock) -> Answer:
+        """Find the worst case at x exactly."""
+        self.definition.space.require_unchanged()
+        plans, loss, memo = self.plans(clock), self.losses[entry], self._memo_at(x)
+        reason, hint = self.why_heuristic(entry), memo.hints.get(entry)
+        is_news = hint is None
+
+        def at(x: Array) -> TermState:
+            nonlocal hint
+            if self.dual is not None and (state := self.dual.worst(entry, x)) is not None:
+                return state
+            self.require_searchable()
+            start = None if hint is None else (hint.rows.sample, hint.rows.points)
+            hint = inner.worst_case(loss, x, plans, reason is None, start, clock)
+            return hint
+
+        if self.tail is None:
+            state = at(x)
+        else:
+            start = x if np.isfinite(x).all() else self.with_quantiles(x)
+            x, state = least_over_threshold(at, loss, start, self._threshold_of(entry), plans)
+        if is_news and (reason or not state.exact):
+            why = f"the box is searched by a heuristic, because {reason}" if reason else why_no_exact_dual(self)
+            warn(f"This worst case is a lower bound: {why}.")
+        memo.answers[entry] = Answer(state.bound, x, 0.0, state)
+        return memo.answers[entry]
+
+    def with_quantiles(self, x: Array) -> Array:
+        """The decision with a good guess for each threshold."""
+        if self.tail is None:
+            return x
+        x, plans = np.where(self._is_threshold, 0.0, x), self.plans()
+        for entry, loss in enumerate(self.losses):
+            x[self._threshold_of(entry)] = quantile(loss, x, self._threshold_of(entry), self.tail.beta, plans)
+        return x
+
+    def why_heuristic(self, entry: int) -> str | None:
+        """Why a search of the box may miss the worst point, if it may, and no formula makes up for that."""
+        return None if self.dual is not None else self.definition.space.why_inexact(self.losses[entry], self.plans())
+
+    def require_searchable(self) -> None:
+        if not all(self.definition.space.can_search(loss, self.plans()) for loss in self.losses):
+            raise SolverError(
+                f"No method takes this model on an unbounded Box, because {why_no_exact_dual(self)}. "
+                "Give the box finite bounds."
+            )
+
+    def terms(self, entry: int, x: Array) -> float:
+        """The mean size of the terms that add up to an entry's loss at the set's anchors."""
+        points = self.plans().anchors[1]
+        intercepts, slopes = self.losses[entry].tangents(x, points[:: 1 + len(points) // _PROBES])
+        return float((np.abs(intercepts) + np.abs(slopes) @ np.abs(x)).mean())
+
+    def usual_size(self, entry: int, x: Array) -> float:
+        """The loss's magnitude where the set's mass can lie, but not much more than it varies there."""
+        loss, probes = self.losses[entry], self.definition.table().probes
+        return min(loss.magnitude(x, probes), _MOST_SPREADS * float(np.ptp(loss.at(x)(probes))) or np.inf)
+
+    def _threshold_of(self, entry: int) -> int:
+        return int(np.flatnonzero(self._is_threshold)[entry])
+
+    def _answer(self, entry: int, x: Array) -> Answer:
+        if np.isnan(self.value(entry, x)):
+            raise ValueError(
+                f"The loss {abridged(self.loss)} is not defined on the whole support at the variables' values."
+            )
+        return self._memo_at(x).answers[entry]
+
+    def _memo_at(self, x: Array) -> Memo:
+        parts = [x[~self._is_threshold], *map(parameter_value, self.parameters)]
+        key, memo = b"".join(part.tobytes() for part in parts), self.memo
+        if memo.key != key:
+            self.memo = memo = Memo(key)
+        return memo
+
+    def _attains(self, entry: int, plan: Plan, answer: Answer) -> bool:
+        loss, (rows, mass) = self.losses[entry], plan
+        if self.tail and abs(mass @ loss.tangents(answer.x, rows.points)[1][:, self._threshold_of(entry)]) > _LEVEL:
+            return False
+        values = loss.at(answer.x)(rows.points)
+        return bool(
+            abs(answer.value - mass @ values)
+            <= 2 * answer.tol * max(abs(answer.value), float(mass @ np.abs(values)) / 10)
+        )
+
+    def _in_domain(self, entry: int, x: Array) -> bool:
+        loss, x = self.losses[entry], np.where(self._is_threshold, 0.0, x)
+        if not np.isfinite(x).all():
+            return False
+        return not loss.has_domain or all(loss.in_domain(x, points) for points in self.plans().chunks())
