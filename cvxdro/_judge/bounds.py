@@ -25,6 +25,7 @@ class LowerBound:
 def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
     """The dual objective at the feasible multipliers nearest to y."""
     A, P = program.A, program.P
+    y = y if program.c.any() or P is not None else 0 * y  # with nothing to minimise, they are noise
     matter = (program.c != 0) | _significant((np.abs(y) @ abs(A)) * x) | (False if P is None else P.diagonal() * x != 0)
     found = repaired(A, program.c, y, program.cones, matter, P=P, x=x)
     slope = np.zeros(len(x)) if P is None else P @ found.x

@@ -13,7 +13,7 @@ from cvxdro._errors import SolverError
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, Indices
 from cvxdro._judge.verdict import Judge, Verdict
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._routes.host import Host, Place
 from cvxdro._routes.relaxation import Relaxation
 from cvxdro._runtime import Effort, OutOfTime
@@ -35,13 +35,11 @@ class Turn:
 class Route(Protocol):
     method: str
     notes: dict[str, object]  # for ``extra_stats``
+    generates_rows: bool
     takes_curves: bool  # whether smooth losses may reach it as cones
 
     @property
     def solver_name(self) -> str: ...
-
-    def writes_out(self, dual: ExactDual) -> bool:
-        """Whether it takes this dual, and does not generate rows."""
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """None if it has nothing new to try."""
@@ -57,6 +55,7 @@ class Finding:
     verdict: Verdict = field(default_factory=Verdict)
     priced: Array | None = None  # the host's unknowns with a bound on each worst case, if there is a point
     y: Array | None = None  # the multipliers of the host's rows
+    states: dict[tuple[Place, int], TermState] = field(default_factory=dict)  # for the entries that generated rows
 
     def rank(self, tol: float) -> tuple[bool, float, float]:
         """Feasible points by their value, and then the others by their violation."""
@@ -68,18 +67,29 @@ class Attempt:
     def __init__(self, host: Host, route: Route, effort: Effort, tol: float) -> None:
         self.host, self.route, self._effort, self._tol = host, route, effort, tol
         duals = {place: dual for place in host.places if (dual := smallest_dual(place.case)) is not None}
-        taken = {place: dual for place, dual in duals.items() if route.writes_out(dual)}
-        self.relaxation = Relaxation(host, taken, takes_curves=route.takes_curves)
+        if route.generates_rows:
+            duals = {place: dual for place, dual in duals.items() if _beats_rows(place, dual, host.program)}
+        self.relaxation = Relaxation(host, duals, takes_curves=route.takes_curves)
         self.best, self.at_limit, self.master_stopped = Finding(), False, False
         self.iterations, self.setup_time, self.history = 0, 0.0, list[dict[str, float]]()
 
     def run(self, report: Report, warm: Outcome | None) -> "Attempt":
         try:
-            while self._solve_relaxation(report, warm):
+            while self._solve_relaxation(report, warm) or self._turn_to_rows():
                 warm = None
         except OutOfTime:
             self.at_limit = True
         return self
+
+    def _turn_to_rows(self) -> bool:
+        """A dual whose columns differ by many orders of magnitude may fail where rows at real points do not."""
+        if self.best.status or self.at_limit or not self.route.generates_rows:
+            return False
+        written = self.relaxation.written
+        kept = {place: part.dual for place, part in written.items() if not place.case.has_exact_rows()}
+        if len(kept) < len(written):
+            self.relaxation = Relaxation(self.host, kept, takes_curves=self.route.takes_curves)
+        return len(kept) < len(written)
 
     def _solve_relaxation(self, report: Report, warm: Outcome | None) -> bool:
         """Solve the problem as it stands, and say whether that has shown more of the model to be needed."""
@@ -129,13 +139,25 @@ class Attempt:
         y = None if outcome.y is None else outcome.y[host_rows]
         if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
             verdict = judge.feasibility(u, priced, self._tol)
-            self._keep(Finding(None, str(verdict.failure(self._tol)), outcome, verdict, priced, y))
+            self._keep(
+                Finding(
+                    None, str(verdict.failure(self._tol)), outcome, verdict, priced, y, relaxation.states(outcome.terms)
+                )
+            )
             return None
         verdict = judge.optimality(priced, self._tol, is_relaxation)
         if outcome.status != cp.USER_LIMIT:
             _require_domain(saddle, outcome, relaxation.generated)
         failure = verdict.failure(self._tol)
-        return Finding(None if failure else cp.OPTIMAL, failure or "", outcome, verdict, priced, y)
+        return Finding(
+            None if failure else cp.OPTIMAL,
+            failure or "",
+            outcome,
+            verdict,
+            priced,
+            y,
+            relaxation.states(outcome.terms),
+        )
 
     def _judge_divergence(
         self, judge: Judge, saddle: SaddleProblem, host_rows: Indices, outcome: Outcome, report: Report
@@ -168,6 +190,12 @@ class Attempt:
         if search.best.status == cp.INFEASIBLE:
             return search.best
         return Finding(failure="the problem is unbounded if it is feasible, but no feasible point was found")
+
+
+def _beats_rows(place: Place, dual: ExactDual, host: SaddleProblem) -> bool:
+    """Rows keep a mixed-integer linear problem linear, and few solvers take any other."""
+    adds_cones = len(host.whole) and host.is_linear and not place.atom.is_pwl()
+    return dual.beats_rows() and not (adds_cones and place.case.has_exact_rows())
 
 
 def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:

@@ -106,7 +106,7 @@ def _why_no_dual(host: Host, options: Options, given: dict[str, Any], solver: st
         if place.case.dual is None:
             return f"there is no exact dual on a box when {why_no_exact_dual(place.case)}"
     is_conic = not all(place.atom.is_pwl() for place in host.places)
-    if len(host.program.whole) and is_conic and not options.solver and _generated_size(host):
+    if len(host.program.whole) and is_conic and not options.solver:
         return "the dual would be a mixed-integer cone program"
     for name in ("tol", "max_iters"):
         if given.get(name) is not None and solver != cp.CLARABEL:

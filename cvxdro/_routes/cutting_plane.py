@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxdro._duals.base import ExactDual
 from cvxdro._errors import SolverError
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
@@ -29,12 +28,10 @@ def solve_cutting_plane(problem: cp.Problem, *args: Any, **given: Any) -> float:
 
 class CuttingPlaneRoute:
     method, solver_name, takes_curves = "cutting_plane", "CUTTING_PLANE", True
+    generates_rows = True
 
     def __init__(self, options: Options) -> None:
         self._options, self.notes = options, dict[str, object]()
-
-    def writes_out(self, dual: ExactDual) -> bool:
-        return dual.beats_rows()
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """A linear master is HiGHS's, twice. If that is not enough and no solver was named, it is Clarabel's."""

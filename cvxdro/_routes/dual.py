@@ -5,7 +5,6 @@ from functools import partial
 
 import cvxpy as cp
 
-from cvxdro._duals.base import ExactDual
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.named_solver import NamedSolver
@@ -20,6 +19,7 @@ _MARGIN = 1e-3  # the solver is asked for this share of tol, and for a tenth of 
 
 class DualRoute:
     method, takes_curves = "dual", True
+    generates_rows = False
 
     def __init__(self, options: Options, solver: ConicSolver) -> None:
         self._options, self._solver = options, solver
@@ -29,9 +29,6 @@ class DualRoute:
     @property
     def solver_name(self) -> str:
         return self._solver.name
-
-    def writes_out(self, dual: ExactDual) -> bool:
-        return True
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Each time the judge turns an outcome down, the program is solved in other units."""

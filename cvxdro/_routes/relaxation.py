@@ -4,7 +4,6 @@ At first the duals are cut down: many samples are grouped, and of many constrain
 priced against the whole model, and shows what must be added.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -73,10 +72,10 @@ class Relaxation:
         problem, places = problem.extended(self._duals())
         return problem, places[rows]
 
-    def states(self, states: list[TermState]) -> Iterator[tuple[Place, int, TermState]]:
-        """A solver's terms, with the place and the entry that each stands for."""
+    def states(self, states: list[TermState]) -> dict[tuple[Place, int], TermState]:
+        """A solver's terms, by the place and the entry that each stands for."""
         entries = ((place, entry) for place in self.generated for entry in range(len(place.epigraphs)))
-        return ((place, entry, state) for (place, entry), state in zip(entries, states, strict=False))
+        return dict(zip(entries, states, strict=False))
 
     def price(self, saddle: SaddleProblem, u: Array, states: list[TermState] | None, clock: Clock) -> Array:
         """The host's unknowns, with a true upper bound on each worst case as its epigraph variable.
@@ -93,7 +92,7 @@ class Relaxation:
         else:
             for place in self.generated:
                 x[place.epigraphs] = np.inf
-            for place, entry, state in self.states(states):
+            for (place, entry), state in self.states(states).items():
                 x[place.epigraphs[entry]] = state.bound
         for place, part in self.written.items():
             if part.multipliers is None:

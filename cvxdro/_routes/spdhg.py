@@ -4,7 +4,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxdro._duals.base import ExactDual
 from cvxdro._errors import SolverError
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
@@ -32,12 +31,10 @@ def refusal(program: SaddleProblem) -> str | None:
 
 class SpdhgRoute:
     method, solver_name, takes_curves = "spdhg", "SPDHG", False
+    generates_rows = True
 
     def __init__(self, options: Options) -> None:
         self._options, self.notes = options, dict[str, object]()
-
-    def writes_out(self, dual: ExactDual) -> bool:
-        return dual.beats_rows()
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         if (reason := refusal(saddle)) is not None:

@@ -48,11 +48,12 @@ def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) ->
     """A term's plan shows whether its bound is its value. For a dual in the objective, the gap may."""
     best, cost = attempt.best, attempt.host.program.c
     assert best.priced is not None
-    for place, entry, state in attempt.relaxation.states(best.outcome.terms):
+    for (place, entry), state in best.states.items():
         place.case.learn(entry, decisions[place], state, tol)
-    for place in attempt.relaxation.written if tol else ():
+    for place in decisions if tol else ():
         for entry, column in enumerate(place.epigraphs):
-            if cost[column] > 0 and best.verdict.error <= 2 * tol * cost[column] * abs(best.priced[column]):
+            weighs = cost[column] > 0 and best.verdict.error <= 2 * tol * cost[column] * abs(best.priced[column])
+            if weighs and (place, entry) not in best.states:
                 place.case.remember(entry, Answer(best.priced[column], decisions[place], tol, None))
 
 

@@ -44,7 +44,10 @@ class BoxSpace(Space):
 
     def probes(self, count: int, around: Array | None = None) -> Array:
         around = np.clip(np.zeros((1, len(self.lower))) if around is None else around, self.lower, self.upper)
-        reach = np.ptp(around, axis=0).max() or np.abs(around).max() or 1.0
+        reach = np.where(
+            np.ptp(around, axis=0) > 0, np.ptp(around, axis=0), np.abs(around[0])
+        )  # each axis has its units
+        reach[reach == 0] = reach[reach > 0].min() if reach.any() else 1.0
         lower = np.where(np.isfinite(self.lower), self.lower, around.min(0) - reach)
         return self.within(lower, np.where(np.isfinite(self.upper), self.upper, around.max(0) + reach), count)
 

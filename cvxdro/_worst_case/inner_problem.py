@@ -164,6 +164,11 @@ class InnerProblem(LossAndSet):
         """Why a search of the box may miss the worst point, if it may, and no formula makes up for that."""
         return None if self.dual is not None else self.definition.space.why_inexact(self.losses[entry], self.plans())
 
+    def has_exact_rows(self) -> bool:
+        """Whether generating rows solves it exactly."""
+        space, plans = self.definition.space, self.plans()
+        return all(space.can_search(loss, plans) and not space.why_inexact(loss, plans) for loss in self.losses)
+
     def require_searchable(self) -> None:
         if not all(self.definition.space.can_search(loss, self.plans()) for loss in self.losses):
             raise SolverError(
@@ -172,15 +177,21 @@ class InnerProblem(LossAndSet):
             )
 
     def terms(self, entry: int, x: Array) -> float:
-        """The mean size of the terms that add up to an entry's loss at the set's anchors."""
-        points = self.plans().anchors[1]
-        intercepts, slopes = self.losses[entry].tangents(x, points[:: 1 + len(points) // _PROBES])
+        """The mean size of the terms that add up to an entry's loss, for a member of the set."""
+        intercepts, slopes = self.losses[entry].tangents(x, self._probes())
         return float((np.abs(intercepts) + np.abs(slopes) @ np.abs(x)).mean())
 
     def usual_size(self, entry: int, x: Array) -> float:
-        """The loss's magnitude where the set's mass can lie, but not much more than it varies there."""
-        loss, probes = self.losses[entry], self.definition.table().probes
+        """The loss's magnitude for a member of the set, but not much more than it varies there."""
+        loss, probes = self.losses[entry], self._probes()
         return min(loss.magnitude(x, probes), _MOST_SPREADS * float(np.ptp(loss.at(x)(probes))) or np.inf)
+
+    def _probes(self) -> Array:
+        """Some anchors, but none so remote that it can hold hardly any mass."""
+        plans = self.plans()
+        points = plans.anchors[1][:: 1 + len(plans.anchors[1]) // _PROBES]
+        size = np.abs(plans.features(points)).max(1, initial=0)
+        return points[size <= max(size.min(), 10.0)]
 
     def _threshold_of(self, entry: int) -> int:
         return int(np.flatnonzero(self._is_threshold)[entry])

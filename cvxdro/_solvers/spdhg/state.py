@@ -108,7 +108,8 @@ class State:
 
     def _resume(self, start: Outcome) -> None:
         # New parameter values can change the layout, for instance by closing a band to an equality.
-        if (memory := start.memory) is not None and (memory.u.shape, memory.y.shape) == (self._u.shape, self._y.shape):
+        memory = start.memory
+        if isinstance(memory, Memory) and (memory.u.shape, memory.y.shape) == (self._u.shape, self._y.shape):
             self._u, self._y = memory.u, memory.y
         for held, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
             rows, kept = term.retaken(old.rows)
