@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
+from cvxdro._judge.integers import least_value_found
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
 from cvxdro._solvers.conic import Clarabel, rescalings
@@ -18,6 +19,7 @@ from cvxdro._solvers.units import measure_units
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
+_REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
 _FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times its usual size
 
 
@@ -69,6 +71,9 @@ class Model(Protocol):
     epigraphs: Indices
     has_objective_risk: bool  # whether the objective holds a worst case
 
+    def floors(self, u: Array) -> Array:
+        """In each epigraph's place, a value that its worst case at u is not below. Elsewhere minus infinity."""
+
     def terms(self, u: Array) -> Array:
         """In each epigraph's place, the size of the terms that add up to its loss at u."""
 
@@ -86,9 +91,9 @@ class Judge:
     for a lower bound or an infeasibility to carry over.
     """
 
-    def __init__(self, model: Model, host_rows: Indices, saddle: SaddleProblem, outcome: Outcome) -> None:
+    def __init__(self, model: Model, host_rows: Indices, saddle: SaddleProblem, outcome: Outcome, clock: Clock) -> None:
         self._model, self._host, self._host_rows = model, model.program, host_rows
-        self._saddle, self._outcome = saddle, outcome
+        self._saddle, self._outcome, self._clock = saddle, outcome, clock
 
     def point(self, u: Array, priced: Array) -> Array:
         """The host's unknowns with true epigraphs. One that a row holds may keep a value above its worst case."""
@@ -128,26 +133,31 @@ class Judge:
         doubt = 0.0 if y is None else np.abs(y[self._host_rows]) @ host.cones.violation(host.b - host.A @ x)
         return Verdict(value, float(value + doubt) if residual <= tol else np.inf, primal_residual=residual)
 
-    def infeasibility(self, clock: Clock) -> Array | None:
+    def infeasibility(self) -> Array | None:
         """Multipliers of the host's rows that prove it."""
         program, places = self._program
         y = None if self._outcome.y is None else farkas_multipliers(program, self._multipliers)
         if y is None:
             relaxed = replace(program, c=0 * program.c, P=None, boolean=(), integer=())
-            y = self._certificate(relaxed, "infeasible", partial(farkas_multipliers, program), clock)
+            y = self._certificate(relaxed, "infeasible", partial(farkas_multipliers, program))
         return None if y is None else y[places[self._host_rows]]
 
-    def ray(self, clock: Clock) -> Array | None:
+    def has_no_integer_point(self) -> bool:
+        """Branch and bound has no proof of that, so its word is taken unless a second search finds one."""
+        program = replace(self._program[0], c=0 * self._program[0].c)
+        return len(program.whole) > 0 and least_value_found(program, self._clock) == np.inf
+
+    def ray(self) -> Array | None:
         """A ray of the rows so far, so long that along it the objective falls by far more than its usual size."""
         program = replace(self._program[0], boolean=(), integer=())
         ray = None if self._outcome.x is None else improving_ray(program, self._outcome.x)
         if ray is None:
-            ray = self._certificate(program, "unbounded", partial(improving_ray, program), clock)
+            ray = self._certificate(program, "unbounded", partial(improving_ray, program))
         return None if ray is None else ray * (_FURTHER * self._size_at_zero / -(program.c @ ray))
 
     def holds_along(self, ray: Array, priced: Array) -> bool:
         """Whether the whole model follows the ray, given its worst cases at the ray's end."""
-        host, x = self._host, self.point(ray, priced)
+        host, x = self._host, self.point(ray, np.maximum(priced, self._model.floors(ray)))
         if not np.isfinite(x).all() or host.c @ x > host.c @ ray[: len(x)] / 2:
             return False
         sizes = np.maximum(np.abs(x), self._model.sizes(ray))
@@ -155,13 +165,11 @@ class Judge:
         room = np.abs(host.b) + 1e-7 * host.cones.norms(abs(host.A) @ sizes)
         return bool((np.minimum(excess, host.cones.violation(-(host.A @ x))) <= room).all())
 
-    def _certificate(
-        self, program: SaddleProblem, status: str, check: Callable[[Array], Array | None], clock: Clock
-    ) -> Array | None:
+    def _certificate(self, program: SaddleProblem, status: str, check: Callable[[Array], Array | None]) -> Array | None:
         """Where a solver gives no evidence for its claim, Clarabel is asked for some."""
         found: list[Outcome] = []
         for rescaling in rescalings(program, found):
-            found.append(rescaling.solve(program, lambda scaled: Clarabel()(scaled, 1e-10, clock)))
+            found.append(rescaling.solve(program, lambda scaled: Clarabel()(scaled, 1e-10, self._clock)))
             evidence = found[-1].y if status == "infeasible" else found[-1].x
             if found[-1].status == status and evidence is not None and (proof := check(evidence)) is not None:
                 return proof
@@ -171,7 +179,13 @@ class Judge:
         outcome = self._outcome
         assert outcome.x is not None
         if outcome.y is None:  # branch and bound
-            return LowerBound(outcome.measures.get("lower_bound", -np.inf), 0.0)
+            claimed = outcome.measures.get("lower_bound", -np.inf)
+            refuted = (
+                claimed > -np.inf
+                and least_value_found(self._program[0], self._clock)
+                < claimed - _REFUTED * abs(claimed) - 1e-9 * self._terms()
+            )
+            return LowerBound(-np.inf if refuted else claimed, 0.0)
         if len(outcome.terms) < len(self._saddle.terms):
             return LowerBound(-np.inf, np.inf)
         return lower_bound(self._program[0], outcome.x, self._multipliers)

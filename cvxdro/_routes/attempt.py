@@ -98,7 +98,7 @@ class Attempt:
         self.setup_time += clock.elapsed - start
         earlier: list[Outcome] = []
         while (outcome := self._call(saddle, report, earlier, warm)) is not None:
-            judge = Judge(self.host, host_rows, saddle, outcome)
+            judge = Judge(self.host, host_rows, saddle, outcome, clock)
             self.at_limit, self.master_stopped = outcome.status == cp.USER_LIMIT, outcome.master_stopped
             if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
                 finding = self._judge_divergence(judge, saddle, host_rows, outcome, report)
@@ -166,10 +166,10 @@ class Attempt:
         if outcome.status != cp.UNBOUNDED and not relaxation.gives_bound:
             relaxation.complete()
             return None
-        y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility(clock)
-        if y is not None or (outcome.status == cp.INFEASIBLE and len(saddle.whole)):  # branch and bound has no proof
+        y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility()
+        if y is not None or (outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()):
             return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
-        if outcome.status != cp.INFEASIBLE and (ray := judge.ray(clock)) is not None:
+        if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:
             priced = relaxation.price(saddle, ray, None, clock)
             if judge.holds_along(ray, priced):
                 return self._unbounded_if_feasible(outcome, report)
@@ -193,9 +193,11 @@ class Attempt:
 
 
 def _beats_rows(place: Place, dual: ExactDual, host: SaddleProblem) -> bool:
-    """Rows keep a mixed-integer linear problem linear, and few solvers take any other."""
+    """With integers, cones are replaced by tangents anyway. On a bounded support, rows are the better tangents."""
     adds_cones = len(host.whole) and host.is_linear and not place.atom.is_pwl()
-    return dual.beats_rows() and not (adds_cones and place.case.has_exact_rows())
+    return dual.beats_rows() and not (
+        adds_cones and place.case.definition.space.bounded and place.case.has_exact_rows()
+    )
 
 
 def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:

@@ -10,6 +10,7 @@ from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.dual import DualRoute, conic_solver
 from cvxdro._routes.options import Options, parse
+from cvxdro._routes.outer import with_cones_as_terms
 from cvxdro._routes.run import Run
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.conic import ConicMaster
@@ -34,12 +35,22 @@ class CuttingPlaneRoute:
         self._options, self.notes = options, dict[str, object]()
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
-        """A linear master is HiGHS's, twice. If that is not enough and no solver was named, it is Clarabel's."""
+        """With integers, few solvers take cones. So unless one is named, second-order cones give way to their tangents."""
+        only_second_order = saddle.second_order and not saddle.other_cones and saddle.P is None
+        if not (len(saddle.whole) and only_second_order and self._options.solver in (None, cp.HIGHS)):
+            return self._solve(saddle, turn)
+        outcome = self._solve(with_cones_as_terms(saddle), replace(turn, warm=None))
+        if outcome is not None and outcome.status == cp.UNBOUNDED:
+            outcome.x = None  # it is a ray of the tangents, with their unknowns
+        return outcome and replace(outcome, terms=outcome.terms[: len(saddle.terms)], y=None)
+
+    def _solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
+        """A linear master is HiGHS's, twice. If that is not enough and no solver was named, it is solved afresh."""
         options, tries = self._options, len(turn.earlier)
         if turn.iterations_used >= (options.max_iters or _MAX_ROUNDS):
             return Outcome(cp.USER_LIMIT)
         native = 2 if saddle.is_linear and options.solver in (None, cp.HIGHS) else 0
-        if tries >= native and native and (options.names_a_solver or len(saddle.whole)):
+        if tries >= native and native and options.names_a_solver:
             return None
         if tries >= native and not saddle.terms:
             return self._solve_once(saddle, turn, native)
@@ -48,7 +59,7 @@ class CuttingPlaneRoute:
         try:
             return self._generate_rows(saddle, turn, tries < native)
         except SolverError:
-            if tries >= native or options.names_a_solver or len(saddle.whole):
+            if tries >= native or options.names_a_solver:
                 raise
             return self._generate_rows(saddle, turn, False)
 

@@ -78,6 +78,11 @@ class Host:
         self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
         self.has_objective_risk = any(place.in_objective for place in self.places)
 
+    def floors(self, u: Array) -> Array:
+        floors = np.full(len(self.program.c), -np.inf)
+        floors[self.epigraphs] = self._by_entry(InnerProblem.floor, u)[self.epigraphs]
+        return floors
+
     def terms(self, u: Array) -> Array:
         return self._by_entry(InnerProblem.terms, u)
 

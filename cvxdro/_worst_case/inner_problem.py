@@ -176,6 +176,10 @@ class InnerProblem(LossAndSet):
                 "Give the box finite bounds."
             )
 
+    def floor(self, entry: int, x: Array) -> float:
+        """A value that the worst case is not below, even if rounding has left the set's dual unbounded."""
+        return float(self.losses[entry].at(x)(self.plans().anchors[1]).min())
+
     def terms(self, entry: int, x: Array) -> float:
         """The mean size of the terms that add up to an entry's loss, for a member of the set."""
         intercepts, slopes = self.losses[entry].tangents(x, self._probes())

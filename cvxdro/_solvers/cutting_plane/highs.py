@@ -36,7 +36,7 @@ def _stop_if(pressed: threading.Event, event: Any) -> None:
 
 
 @contextmanager
-def _own_scheduler() -> Iterator[None]:
+def own_scheduler() -> Iterator[None]:
     """The first run on a thread fixes HiGHS's number of threads there, and a later run that asks for another fails."""
     highspy.Highs.resetGlobalScheduler(True)
     try:
@@ -72,7 +72,7 @@ class HighsMaster:
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-9,
             "mip_feasibility_tolerance": 1e-9,
-            "small_matrix_value": 1e-12,
+            "small_matrix_value": 1e-9 if self.relaxed else 1e-12,  # branch and bound goes wrong on smaller ones
             "mip_rel_gap": tol / 4,
             "mip_abs_gap": 0.0,
             "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge sets up afresh after every batch of rows
@@ -144,7 +144,7 @@ class HighsMaster:
             # The simplex method's limit counts all runs so far.
             seconds = min(max(clock.remaining, 0.2), self._options.get("time_limit", np.inf))
             highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
-            with deferred_interrupt(self._pressed), _own_scheduler():
+            with deferred_interrupt(self._pressed), own_scheduler():
                 highs.run()
             if (status := highs.getModelStatus()) not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break

@@ -17,7 +17,7 @@ _MOST_RESCALINGS = 10  # at most so often,
 _LEAST_SCALE = 1e-4  # and never for less than this share of the first scale
 _RETREAT = 100.0  # a scale at which the master fails is raised by this factor
 _DISTORTED = 1e5  # idle rows may make an unknown's slopes seem this many times larger
-_MARGIN = 2e-10  # twice the masters' feasibility tolerance
+_MARGIN = 2e-10  # twice the masters' feasibility tolerance, which with integers is ten times as large
 _ROUNDING = 1e-13  # of a row's value, relative to its terms
 
 
@@ -149,7 +149,10 @@ class ScaledMaster:
             if len(rows):
                 unit = self.units.objective / self.units.multiplier[slot.rows.start]
                 # The master may miss a row by a share of its size, which for a remote point would spoil the bound.
-                margin = max(_MARGIN * unit, _ROUNDING * self._largest_multiplier[k]) * (rows.stretch - 1)
+                margin = max(
+                    _MARGIN * (10 if len(self._layout.problem.whole) else 1) * unit,
+                    _ROUNDING * self._largest_multiplier[k],
+                ) * (rows.stretch - 1)
                 self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant - margin, unit * rows.stretch)
                 self._margins[k] = np.r_[self._margins[k], margin]
                 self._places[k] = np.r_[self._places[k], self.count : self.count + len(rows)]
