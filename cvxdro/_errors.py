@@ -7,12 +7,13 @@ from pathlib import Path
 from types import FrameType
 
 import cvxpy
+import numpy
 from cvxpy import SolverError
 
 __all__ = ["EmptyAmbiguitySetError", "SolverError", "warn"]
 
-_PACKAGES = (str(Path(file).parent / "_")[:-1] for file in (__file__, cvxpy.__file__))
-_LIBRARIES = (*_PACKAGES, contextlib.__file__)  # a context manager used as a decorator adds a frame
+_PACKAGES = (str(Path(file).parent / "_")[:-1] for file in (__file__, cvxpy.__file__, numpy.__file__))
+_LIBRARIES = (*_PACKAGES, contextlib.__file__)  # a context manager used as a decorator adds a frame, as NumPy's does
 
 
 class EmptyAmbiguitySetError(ValueError):

@@ -68,8 +68,8 @@ class GraphLoss:
             return f"the loss has {self.piece_count:.6g} pieces, and cvxdro.limits.max_pieces is {limits.max_pieces}"
         return None
 
-    def magnitude(self, x: Array, points: Array) -> float:
-        """The mean size of the terms that add up to the loss, or that are compared in a maximum."""
+    def magnitudes(self, x: Array, points: Array) -> Array:
+        """At each point, the size of the terms that add up to the loss, or that are compared in a maximum."""
         values, sizes = self._variables(x), Values()
         evaluate(self.root, points, values)
         for node in self._order:
@@ -84,7 +84,7 @@ class GraphLoss:
                 sizes[node] = parts[0].reshape(node.width, node.size, -1).max(0)
             else:
                 sizes[node] = np.abs(values[node])
-        return float(sizes[self.root].mean())
+        return sizes[self.root][0]
 
     def at(self, x: Array) -> Callable[[Array], Array]:
         graph = self._folded(self.root, x)

@@ -20,6 +20,7 @@ class LowerBound:
 
     value: float
     residual: float
+    y: Array | None = None
 
 
 def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
@@ -32,7 +33,9 @@ def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
     if found.residual > FEASIBLE:
         return LowerBound(-np.inf, found.residual)
     doubt = np.abs(program.c + slope + found.y @ A) @ np.abs(x) + found.outside @ np.abs(program.b - A @ x)
-    return LowerBound(float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual)
+    return LowerBound(
+        float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual, found.y
+    )
 
 
 def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: float) -> float:

@@ -71,9 +71,6 @@ class Model(Protocol):
     epigraphs: Indices
     has_objective_risk: bool  # whether the objective holds a worst case
 
-    def floors(self, u: Array) -> Array:
-        """In each epigraph's place, a value that its worst case at u is not below. Elsewhere minus infinity."""
-
     def terms(self, u: Array) -> Array:
         """In each epigraph's place, the size of the terms that add up to its loss at u."""
 
@@ -112,7 +109,7 @@ class Judge:
     def optimality(self, priced: Array, tol: float, is_relaxation: bool) -> Verdict:
         """`priced` has a bound on each worst case in its epigraph's place."""
         assert self._outcome.x is not None
-        verdict, lower = self.feasibility(self._outcome.x, priced, tol), self._lower_bound()
+        verdict, lower = self.feasibility(self._outcome.x, priced, tol), self._lower_bound
         verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf, dual_residual=lower.residual)
         if tol < verdict.gap(tol) < np.inf:
             verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * self._usual_size())
@@ -126,12 +123,17 @@ class Judge:
         sizes = np.abs(x)
         sizes[self._model.epigraphs] = np.nextafter(sizes[self._model.epigraphs], np.inf)  # no worst case is noise
         if (residual := primal_residual(host, x, sizes, tol)) > tol:
-            terms = self._model.terms(u)
-            sizes = np.maximum(sizes, _TERMS * np.where(terms > 0, terms, self._model.sizes(u)))
+            sizes = np.maximum(sizes, _TERMS * np.maximum(self._model.terms(u), self._model.sizes(u)))
             residual = primal_residual(host, x, sizes, tol)
         value, y = host.objective(x), self._outcome.y
         doubt = 0.0 if y is None else np.abs(y[self._host_rows]) @ host.cones.violation(host.b - host.A @ x)
         return Verdict(value, float(value + doubt) if residual <= tol else np.inf, primal_residual=residual)
+
+    def multipliers(self) -> Array | None:
+        """Of the host's rows: those that prove the lower bound, or else the solver's."""
+        if (y := self._lower_bound.y) is not None:
+            return y[self._program[1][self._host_rows]]
+        return None if self._outcome.y is None else self._outcome.y[self._host_rows]
 
     def infeasibility(self) -> Array | None:
         """Multipliers of the host's rows that prove it."""
@@ -157,7 +159,7 @@ class Judge:
 
     def holds_along(self, ray: Array, priced: Array) -> bool:
         """Whether the whole model follows the ray, given its worst cases at the ray's end."""
-        host, x = self._host, self.point(ray, np.maximum(priced, self._model.floors(ray)))
+        host, x = self._host, self.point(ray, priced)
         if not np.isfinite(x).all() or host.c @ x > host.c @ ray[: len(x)] / 2:
             return False
         sizes = np.maximum(np.abs(x), self._model.sizes(ray))
@@ -175,6 +177,7 @@ class Judge:
                 return proof
         return None
 
+    @cached_property
     def _lower_bound(self) -> LowerBound:
         outcome = self._outcome
         assert outcome.x is not None

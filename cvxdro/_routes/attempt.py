@@ -135,7 +135,7 @@ class Attempt:
         if (u := outcome.x) is None:
             return Finding(outcome=outcome)
         relaxation, clock, is_relaxation = self.relaxation, self._effort.clock, self.relaxation.gives_bound
-        priced = relaxation.price(saddle, u, outcome.terms, clock)
+        priced = self.host.floored(relaxation.price(saddle, u, outcome.terms, clock))
         y = None if outcome.y is None else outcome.y[host_rows]
         if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
             verdict = judge.feasibility(u, priced, self._tol)
@@ -170,7 +170,7 @@ class Attempt:
         if y is not None or (outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()):
             return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
         if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:
-            priced = relaxation.price(saddle, ray, None, clock)
+            priced = self.host.floored(relaxation.price(saddle, ray, None, clock))
             if judge.holds_along(ray, priced):
                 return self._unbounded_if_feasible(outcome, report)
             if relaxation.refine(ray, priced, judge.harm(ray, priced), self._tol):

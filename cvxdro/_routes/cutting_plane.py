@@ -35,7 +35,7 @@ class CuttingPlaneRoute:
         self._options, self.notes = options, dict[str, object]()
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
-        """With integers, few solvers take cones. So unless one is named, second-order cones give way to their tangents."""
+        """Few solvers take both integers and cones. Unless one is named, second-order cones give way to tangents."""
         only_second_order = saddle.second_order and not saddle.other_cones and saddle.P is None
         if not (len(saddle.whole) and only_second_order and self._options.solver in (None, cp.HIGHS)):
             return self._solve(saddle, turn)

@@ -78,10 +78,12 @@ class Host:
         self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
         self.has_objective_risk = any(place.in_objective for place in self.places)
 
-    def floors(self, u: Array) -> Array:
-        floors = np.full(len(self.program.c), -np.inf)
-        floors[self.epigraphs] = self._by_entry(InnerProblem.floor, u)[self.epigraphs]
-        return floors
+    def floored(self, x: Array) -> Array:
+        """Rounding can leave exact moments just out of reach, and their dual unbounded. No worst case is that low."""
+        for place in (place for place in self.places if place.case.definition.bounds):
+            floors = [place.case.floor(k, place.decision(x)) for k in range(len(place.epigraphs))]
+            x[place.epigraphs] = np.fmax(x[place.epigraphs], floors)
+        return x
 
     def terms(self, u: Array) -> Array:
         return self._by_entry(InnerProblem.terms, u)

@@ -177,7 +177,7 @@ class InnerProblem(LossAndSet):
             )
 
     def floor(self, entry: int, x: Array) -> float:
-        """A value that the worst case is not below, even if rounding has left the set's dual unbounded."""
+        """The least loss at the points of a member of the set."""
         return float(self.losses[entry].at(x)(self.plans().anchors[1]).min())
 
     def terms(self, entry: int, x: Array) -> float:
@@ -186,9 +186,11 @@ class InnerProblem(LossAndSet):
         return float((np.abs(intercepts) + np.abs(slopes) @ np.abs(x)).mean())
 
     def usual_size(self, entry: int, x: Array) -> float:
-        """The loss's magnitude for a member of the set, but not much more than it varies there."""
+        """The size of the terms that the loss compares, for a member of the set; but not much more than they vary."""
         loss, probes = self.losses[entry], self._probes()
-        return min(loss.magnitude(x, probes), _MOST_SPREADS * float(np.ptp(loss.at(x)(probes))) or np.inf)
+        magnitudes = loss.magnitudes(x, probes)
+        spread = float(max(np.ptp(loss.at(x)(probes)), np.ptp(magnitudes)))
+        return min(float(magnitudes.mean()), _MOST_SPREADS * spread or np.inf)
 
     def _probes(self) -> Array:
         """Some anchors, but none so remote that it can hold hardly any mass."""
