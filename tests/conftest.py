@@ -4,6 +4,10 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("tests.boxes", "tests.ways")
+
+from tests.ways import METHODS, WAYS  # noqa: E402
+
 matplotlib.use("Agg")
 
 THOROUGH = bool(os.environ.get("CVXDRO_THOROUGH"))
@@ -25,3 +29,15 @@ def route(request):
 @pytest.fixture(params=["spdhg", "cutting_plane"])
 def method(request):
     return request.param
+
+
+@pytest.fixture(params=list(WAYS))
+def way(request):
+    """The arguments of solve() for a plain solve and for each method, "dro" included."""
+    return WAYS[request.param]
+
+
+@pytest.fixture(params=list(METHODS))
+def judged(request):
+    """As `way`, for the methods alone: they check their answers and report bounds."""
+    return METHODS[request.param]

@@ -1,0 +1,82 @@
+"""Many samples are grouped, and many constraints wait until they are violated. Neither changes the answer."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxdro as dro
+from tests.boxes import BallOnBox, cvar_under
+from tests.ways import assert_solves, optimum
+
+RETURNS = np.random.default_rng(1).normal([0.03, 0.02, 0.01], [0.09, 0.05, 0.04], (2000, 3)).clip(-0.12, 0.3)
+BALLS = {
+    "everywhere": BallOnBox(RETURNS, 0.002, weights=1 + np.arange(2000) % 3),
+    "a floor in the 1-norm": BallOnBox(RETURNS, 0.015, 1, lower=-0.12),
+    "a box that binds in the 2-norm": BallOnBox(RETURNS, 0.012, lower=-0.12, upper=0.3),
+}
+
+
+@cache
+def least_cvar(name):
+    x, level, constraints = cp.Variable(3, nonneg=True), cp.Variable(), []
+    bound = BALLS[name].dual_of_pieces([(0 * x, level), (-10 * x, -9 * level)], constraints)
+    return optimum(1e4 * bound, [*constraints, cp.sum(x) == 1]) / 1e4  # Clarabel is loose on each sample's small share
+
+
+@pytest.mark.parametrize("name", BALLS)
+def test_the_cvar_of_thousands_of_samples(way, name):
+    (xi, ambiguity), x = BALLS[name].build(), cp.Variable(3, nonneg=True)
+    risk = dro.max_cvar(-(xi @ x), ambiguity, 0.9)
+    assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]), way, least_cvar(name))
+    worst = risk.distribution
+    BALLS[name].assert_contains(worst)
+    assert cvar_under(worst, -worst.points @ x.value, 0.9) == pytest.approx(risk.value, rel=1e-5)
+
+
+def test_stocks_for_thousands_of_demands(way):
+    """Under a small radius some demand can always rise, at the slope of 3."""
+    demands, x = np.random.default_rng(2).uniform(1, 9, (3000, 2)), cp.Variable(2)
+    xi, ambiguity = BallOnBox(demands, 0.05, 1, lower=0, upper=10).build()
+    risk = dro.max_expectation(cp.sum(cp.maximum(x - xi, 3 * (xi - x))), ambiguity)
+    short = demands - np.sort(demands, axis=0)[2250]
+    assert_solves(cp.Problem(cp.Minimize(risk)), way, np.maximum(-short, 3 * short).sum(1).mean() + 3 * 0.05)
+
+
+LOADS = np.random.default_rng(4).normal(1, 0.2, (10, 3))
+LINES = np.random.default_rng(5).uniform(0.1, 1, (30, 3))
+
+
+def line_risks(x):
+    xi, ambiguity = BallOnBox(LOADS, 0.02).build()
+    return [dro.max_cvar(xi @ cp.multiply(line, x), ambiguity, 0.8) for line in LINES]
+
+
+def line_risks_by_hand(x):
+    slopes = [cp.multiply(line, x) for line in LINES]
+    return cp.hstack([cp.sum_largest(LOADS @ slope, 2) / 2 + 0.02 / 0.2 * cp.norm(slope) for slope in slopes])
+
+
+def test_dozens_of_cvar_constraints_of_which_few_bind(way):
+    x = cp.Variable(3, nonneg=True)
+    by_hand, risks = line_risks_by_hand(x), line_risks(x)
+    hand_limits, limits = by_hand <= 1, [risk <= 1 for risk in risks]
+    expected = -optimum(-cp.sum(x), [hand_limits])
+    assert_solves(cp.Problem(cp.Maximize(cp.sum(x)), limits), way, expected)
+    np.testing.assert_allclose([risk.value for risk in risks], by_hand.value, rtol=1e-5)
+    np.testing.assert_allclose([limit.dual_value for limit in limits], hand_limits.dual_value, atol=5e-3)
+
+
+def test_dozens_of_cvar_constraints_that_cannot_all_hold(way):
+    x = cp.Variable(3, nonneg=True)
+    most = -optimum(-cp.sum(x), [line_risks_by_hand(x) <= 1])
+    problem = cp.Problem(cp.Minimize(x[0]), [cp.sum(x) >= 1.02 * most, *(risk <= 1 for risk in line_risks(x))])
+    assert (problem.solve(**way), problem.status) == (np.inf, cp.INFEASIBLE)
+
+
+def test_dozens_of_cvar_constraints_that_leave_a_ray_open(way):
+    x = cp.Variable(3, value=-np.ones(3))
+    assert (line_risks_by_hand(x).value < 0).all()
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [risk <= 1 for risk in line_risks(x)])
+    assert (problem.solve(**way), problem.status) == (-np.inf, cp.UNBOUNDED)
