@@ -17,7 +17,7 @@ test: .venv/.dev
 
 # The long versions of the generated tests.
 fuzz: .venv/.dev
-	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/test_convergence.py
+	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/solvers/test_convergence.py
 	$(BIN)/python -m tests.generated 0 19999
 
 # The tests on the oldest and the newest CVXPY, under both Pythons.

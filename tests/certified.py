@@ -100,7 +100,7 @@ class Ball:
 
 
 @dataclass(frozen=True)
-class PlanSet:
+class Ambiguity:
     """The distributions on `points`, or else on `box`, that lie in the ball and have ``lower <= E[psi] <= upper``.
 
     Each psi is a quadratic form in (u, 1). The samples' own distribution is always a member.
@@ -149,7 +149,7 @@ class Program:
     """Minimise ``cost @ z + risk``, or with a cap, ``cost @ z`` subject to ``risk <= cap``."""
 
     loss: Loss
-    ambiguity: PlanSet
+    ambiguity: Ambiguity
     cost: np.ndarray
     lower: np.ndarray
     upper: np.ndarray

@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxdro as dro
-from tests.certified import SMOOTH, Ball, Loss, PlanSet, Program, Uncertified, bracket, least_risks
+from tests.certified import SMOOTH, Ambiguity, Ball, Loss, Program, Uncertified, bracket, least_risks
 from tests.verdicts import FALSE, OFF, ROUTES, SOLVED, UNANSWERED, check
 
 OUTER = {
@@ -139,7 +139,7 @@ class Data:
             units.to_unit(self.box),
             quadratics.reshape(-1, *axes.shape),
         )
-        found = PlanSet(samples, points, box, ball, quadratics, fall, rise)
+        found = Ambiguity(samples, points, box, ball, quadratics, fall, rise)
         middle = found.psi(samples).mean(0)
         return replace(found, lower=middle - fall, upper=middle + rise)
 

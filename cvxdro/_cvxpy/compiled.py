@@ -30,7 +30,7 @@ class _Arrays(CLARABEL):
     invert = ConicSolver.invert
 
     def name(self) -> str:
-        return "CVXDRO"
+        return "clarabel"  # it may not be an official name, but `perspective` looks a solver up by it, in any case
 
 
 class Readout(NamedTuple):

@@ -110,6 +110,10 @@ class Attempt:
             if self.best.status or self.at_limit:
                 break
             earlier.append(outcome)
+        else:  # a solver that finds no feasible point may have stalled on its way to a proof that there is none
+            stalled = earlier and earlier[-1].x is not None and self.best.verdict.primal_residual > self._tol
+            if stalled and self.relaxation.gives_bound and (y := judge.infeasibility()) is not None:
+                self.best = Finding(cp.INFEASIBLE, "", earlier[-1], Verdict(lower_bound=np.inf), y=y)
         return False
 
     def _call(
@@ -155,7 +159,7 @@ class Attempt:
             outcome,
             verdict,
             priced,
-            y,
+            judge.multipliers(),
             relaxation.states(outcome.terms),
         )
 

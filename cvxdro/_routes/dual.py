@@ -1,6 +1,7 @@
 """The route of ``method="dro"`` that gives the exact duals to an ordinary solver."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import cvxpy as cp
@@ -42,7 +43,9 @@ class DualRoute:
         if (units := next(self._units, None)) is None:
             return None
         accuracy = tol * _MARGIN / (10 if turn.earlier else 1)
-        return units.solve(saddle, partial(self._solver, accuracy=accuracy, clock=turn.effort.clock))
+        outcome = units.solve(saddle, partial(self._solver, accuracy=accuracy, clock=turn.effort.clock))
+        has_room = turn.effort.clock.remaining > 0 and not self._options.max_iters
+        return replace(outcome, master_stopped=outcome.status == cp.USER_LIMIT and has_room)
 
 
 def conic_solver(options: Options, program: SaddleProblem, *, max_iters: int | None, verbose: bool) -> ConicSolver:

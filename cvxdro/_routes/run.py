@@ -65,7 +65,7 @@ class Run:
                 "lower bound on the true largest expected loss."
             )
         elif best.status is None:
-            warn(f'Solution may be inaccurate: method="{name}" {_complaint(attempt, name)}')
+            warn(f'Solution may be inaccurate: method="{name}" {_complaint(attempt, name, self.options)}')
         return self.problem.value
 
     def _why_heuristic(self, attempt: Attempt) -> str | None:
@@ -90,14 +90,20 @@ class Run:
         return for_user(final) | {"points": points, "history": list(map(for_user, history))}
 
 
-def _complaint(attempt: Attempt, name: str) -> str:
+def _remedy(name: str, options: Options) -> str:
+    if options.names_a_solver:
+        return "Check solver_options, try another solver, or loosen tol."
+    return "Rescale the model, or loosen tol." if name == "dro" else 'Try method="dro", or loosen tol.'
+
+
+def _complaint(attempt: Attempt, name: str, options: Options) -> str:
     best = attempt.best
     if not attempt.at_limit:
         if shortfall := next(
             filter(None, (part.dual.shortfall() for part in attempt.relaxation.written.values())), None
         ):
             return f"could only bound the worst case, because {shortfall}: {best.failure}."
-        return f"could not reach tol: {best.failure}. Loosen tol" + ("." if name == "dro" else ', or try method="dro".')
+        return f"could not reach tol: {best.failure}. {_remedy(name, options)}"
     found = "found no point" if best.priced is None else f"returns the best point so far: {best.failure}"
     if attempt.master_stopped:
         return (

@@ -141,7 +141,8 @@ def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:
     flow = np.abs(slope) + np.abs(y) @ abs(program.A)
     unit = max(abs(program.objective(x) - program.offset), 1e-6 * (flow * np.abs(x)).max(initial=0)) or 1.0
     usual = balanced(program).columns
-    usual *= np.exp(np.median(np.log(np.abs(x / usual)[x != 0]))) if x.any() else 1.0
+    matters = flow * np.abs(x) > 1e-4 * (flow * np.abs(x)).max(initial=0)
+    usual *= np.exp(np.median(np.log(np.abs(x / usual)[matters]))) if matters.any() else 1.0
     columns = np.maximum(np.abs(x), np.minimum(usual, unit / np.maximum(flow, 1e-300)))
     columns[program.whole], origin = 1.0, x.copy()
     origin[program.whole] = 0

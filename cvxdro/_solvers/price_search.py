@@ -12,6 +12,7 @@ T = TypeVar("T")
 
 _MOST_STEPS = 300
 _ROUNDING = 1e-12
+_DISCOUNTS = (1e-9, 1e-7, 1e-5, 1e-2)  # on the least price, tried in turn until the rest of the budget is spent
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,8 @@ def best_plan(
     if first.slope < 0:
         bracket = Bracket(first, tangent(cheapest), first).narrowed(tangent_at, _ROUNDING)
     else:
-        bracket = Bracket(tangent_at(least_price * (1 - 1e-9)) if least_price else first, first, first)
+        escapes = (tangent_at(least_price * (1 - cut)) for cut in (_DISCOUNTS if least_price and first.slope else ()))
+        bracket = Bracket(next((escape for escape in escapes if escape.slope < 0), first), first, first)
     near, far = bracket.rising.source.points, bracket.falling.source.points
     moved = np.flatnonzero((near != far).any(1) & (bracket.share > 0))
     mass = np.append(weights, weights[moved] * bracket.share)

@@ -12,7 +12,7 @@ from cvxdro._errors import warn
 from cvxdro._worst_case.inner_problem import InnerProblem
 
 _OFF = 1e-4  # a relative difference that is worth a warning
-_NOISE = 1e-7  # and the share of the losses' terms below which none is
+_NOISE = 1e-5  # and the share of the losses' terms below which none is
 
 _checking = threading.local()
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.certified import Ball, Loss, PlanSet, Program, bracket
+from tests.certified import Ambiguity, Ball, Loss, Program, bracket
 from tests.generated import generate
 from tests.verdicts import FALSE, OFF, SOLVED, check
 
@@ -54,7 +54,7 @@ def test_the_reference_finds_the_closed_form_for_a_linear_loss(norm, dual, order
     samples, slopes, stretch = np.array([[0.0, 1], [2, -3]]), np.array([1.0, -2]), np.array([3.0, 1e6])
     order = 1 if norm == 1 else order
     ball, box = Ball(stretch, norm, order, np.full(2, 0.5)), np.outer([-side, side], [1, 1])
-    ambiguity = PlanSet(samples, None, box, ball, np.zeros((0, 3, 3)), np.zeros(0), np.zeros(0))
+    ambiguity = Ambiguity(samples, None, box, ball, np.zeros((0, 3, 3)), np.zeros(0), np.zeros(0))
     loss = Loss("max", np.outer([*slopes, 0], [1, 0])[None])
     expected = samples.mean(0) @ slopes + np.linalg.norm(slopes / stretch, dual)
     assert bracket(Program(loss, ambiguity, np.zeros(1), np.ones(1), np.ones(1))) == pytest.approx([expected] * 2)

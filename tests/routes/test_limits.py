@@ -9,9 +9,9 @@ import pytest
 
 import cvxdro as dro
 from cvxdro._routes.log import Log
+from cvxdro._runtime import OutOfTime
 from cvxdro._solvers import inner
 from cvxdro._solvers.cutting_plane import highs
-from cvxdro._solvers.runtime import OutOfTime
 from tests import models
 
 
