@@ -18,6 +18,7 @@ from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
+_STRICT = 1e-2
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
 _REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
 _FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times its usual size
@@ -45,7 +46,7 @@ class Verdict:
             return np.inf
         ordinary = self.error / max(min(abs(self.upper_bound), abs(self.lower_bound)), self.least_size, 1e-300)
         nothing = (abs(self.value) + self.error) / max(self.zero, 1e-300)
-        may_be_zero = abs(self.value) <= 2 * self.error
+        may_be_zero = max(self.lower_bound, -self.upper_bound) <= self.error / 100
         return float(nothing if may_be_zero and nothing <= tol < ordinary else ordinary)
 
     def failure(self, tol: float) -> str | None:
@@ -56,6 +57,10 @@ class Verdict:
         if self.lower_bound == -np.inf:
             return "the multipliers prove no lower bound, so a better point may exist"
         return None if self.gap(tol) <= tol else f"its relative gap is {self.gap(tol):.1e}"
+
+    def strict(self) -> "Verdict":
+        """With less allowed for a value near zero. Whoever can still try for that should."""
+        return replace(self, least_size=_STRICT * self.least_size, zero=_STRICT * self.zero)
 
     def with_bound_of(self, other: "Verdict") -> "Verdict":
         """A lower bound holds whatever point it came with."""

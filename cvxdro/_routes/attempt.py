@@ -79,6 +79,8 @@ class Attempt:
                 warm = None
         except OutOfTime:
             self.at_limit = True
+        if self.best.priced is not None and self.best.verdict.failure(self._tol) is None:
+            self.best = replace(self.best, status=cp.OPTIMAL, failure="")
         return self
 
     def _turn_to_rows(self) -> bool:
@@ -152,7 +154,7 @@ class Attempt:
         verdict = judge.optimality(priced, self._tol, is_relaxation)
         if outcome.status != cp.USER_LIMIT:
             _require_domain(saddle, outcome, relaxation.generated)
-        failure = verdict.failure(self._tol)
+        failure = verdict.strict().failure(self._tol)
         return Finding(
             None if failure else cp.OPTIMAL,
             failure or "",
@@ -209,7 +211,7 @@ def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:
     if finding.priced is None:
         return finding if finding.failure != Finding.failure else other
     verdict = finding.verdict.with_bound_of(other.verdict)
-    failure = verdict.failure(tol)
+    failure = verdict.strict().failure(tol)
     return replace(finding, status=None if failure else cp.OPTIMAL, failure=failure or "", verdict=verdict)
 
 
