@@ -173,7 +173,9 @@ class Attempt:
             relaxation.complete()
             return None
         y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility()
-        if y is not None or (outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()):
+        # Branch and bound proves nothing, and on a whole dual's wide rows it errs. So a route with rows has the word.
+        is_credible = outcome.status == cp.INFEASIBLE and self.route.generates_rows
+        if y is not None or (is_credible and judge.has_no_integer_point()):
             return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
         if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:
             priced = self.host.floored(relaxation.price(saddle, ray, None, clock))
