@@ -8,13 +8,14 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from benchmarks import sections
-from benchmarks.field.report import field
+from benchmarks.field.report import field, further
 
 PAGE = sections.DOCS / "benchmarks.md"
 SECTIONS = {
     section.__name__: section
     for section in (
         field,
+        further,
         sections.targets,
         sections.row_generation,
         sections.times,

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.field import finance, learning, operations
+from benchmarks.field import finance, further, learning, operations
 
 MODELS = {
     "history": finance.history,
@@ -29,7 +29,16 @@ MODELS = {
     "quantile": learning.quantile,
     "kelly": finance.Kelly,
 }
-FINITE_SUPPORT = ("safety-100", "safety-1000", "kelly")
+# These are measured in the same way, but count toward no target.
+FURTHER = {
+    "hedge": further.Hedge,
+    "spectra": further.Spectra,
+    "warehouses": further.Warehouses,
+    "radiotherapy": further.Radiotherapy,
+    "reservoir": further.Reservoir,
+    "depot": further.Depot,
+}
+FINITE_SUPPORT = ("safety-100", "safety-1000", "kelly", "hedge", "radiotherapy")
 
 # For three of the models: what they have many of, and the sizes that give a tenth as many.
 TENTHS = {
@@ -58,4 +67,10 @@ SMALL = {
     "credit": {"samples": 60},
     "quantile": {"samples": 40},
     "kelly": {"runners": 5},
+    "hedge": {"prices": 80, "strikes": 5},
+    "spectra": {"wavelengths": 12, "samples": 20},
+    "warehouses": {"sites": 4, "towns": 5, "samples": 8},
+    "radiotherapy": {"voxels": 14, "beams": 20, "phases": 3},
+    "reservoir": {"months": 6, "samples": 15},
+    "depot": {"calls": 30},
 }

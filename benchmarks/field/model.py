@@ -7,7 +7,12 @@ import numpy as np
 
 import cvxdro as dro
 
-BY_HAND = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10}  # the default is too loose for values near 0.01
+
+def solve_by_hand(problem):
+    """The solvers' default gaps are too loose for a reference."""
+    if problem.is_mixed_integer():
+        return problem.solve(solver=cp.HIGHS, mip_rel_gap=1e-7)
+    return problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10)
 
 
 class Model(ABC):

@@ -4,7 +4,7 @@ import json
 from functools import cache
 from statistics import geometric_mean
 
-from benchmarks.field import FINITE_SUPPORT, MODELS, TENTHS
+from benchmarks.field import FINITE_SUPPORT, FURTHER, MODELS, TENTHS
 from benchmarks.process import launch
 from benchmarks.tables import cell, met, table
 
@@ -131,3 +131,7 @@ def report(results, tenths):
 def field():
     results = {name: {route: measure(name, route) for route in ROUTES} for name in MODELS}
     return report(results, {name: measure(name, "dro", **sizes) for name, (_, sizes) in TENTHS.items()})
+
+
+def further():
+    return times({name: {route: measure(name, route) for route in ROUTES} for name in FURTHER})

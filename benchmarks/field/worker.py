@@ -9,18 +9,20 @@ import time
 
 import cvxpy as cp
 
-from benchmarks.field import MODELS, SMALL
-from benchmarks.field.model import BY_HAND
+from benchmarks.field import FURTHER, MODELS, SMALL
+from benchmarks.field.model import solve_by_hand
 from benchmarks.process import confine, median_run, peak_memory
 
 
 def run(model, route, limit):
     """Seconds from building the problem to the answer, and the answer."""
-    options = {"by_hand": BY_HAND, "plain": {}}.get(route, {"method": route, "time_limit": limit})
+    options = {} if route == "plain" else {"method": route, "time_limit": limit}
     start = time.perf_counter()
     try:
-        problem = model.by_hand() if route == "by_hand" else model.as_stated()
-        problem.solve(**options)
+        if route == "by_hand":
+            solve_by_hand(problem := model.by_hand())
+        else:
+            (problem := model.as_stated()).solve(**options)
     except cp.SolverError:
         return {"status": "refused", "seconds": time.perf_counter() - start}
     return {"status": problem.status, "value": problem.value, "seconds": time.perf_counter() - start}
@@ -30,7 +32,7 @@ def main(name, sizes, route, limit):
     confine()
     for rehearsal in [route, "spdhg"] if route == "dro" else [route]:  # loads the solvers and the kernels
         run(MODELS["safety-100"](**SMALL["safety-100"]), rehearsal, 10)
-    model = MODELS[name](**sizes)
+    model = (MODELS | FURTHER)[name](**sizes)
     first, memory = run(model, route, limit), peak_memory()
     print(json.dumps(median_run(first, lambda: run(model, route, limit), budget=0.25) | {"memory": memory}))
 
