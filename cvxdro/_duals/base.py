@@ -48,6 +48,18 @@ class Emitted:
     constraints: list[cp.Constraint]
 
 
+@dataclass(frozen=True)
+class DualGraphs:
+    """A dual as graphs without xi."""
+
+    value: Node
+    nonpositive: Sequence[Node] = ()
+    zero: Sequence[Node] = ()
+
+    def lifted(self, stand_ins: StandIns) -> Emitted:
+        return lifted(self.value, self.nonpositive, self.zero, stand_ins)
+
+
 class ExactDual(ABC):
     """One form of dual, for one worst case. Neither making it nor asking whether it applies touches the support."""
 
@@ -80,6 +92,10 @@ class ExactDual(ABC):
     def multipliers(self) -> list[cp.Variable]:
         """The variables of the dual that `bounds` needs."""
         return []
+
+    def graphs(self) -> DualGraphs | None:
+        """What `emit` gives, for a form that can say all of it in graphs."""
+        return None
 
     def cone_atoms(self) -> list[type]:
         """Atoms that need the cones which the form adds to the loss's own. It is asked before `refusal`."""

@@ -3,6 +3,7 @@
 from cvxdro._duals.bare import BareDual
 from cvxdro._duals.base import ExactDual, LossAndSet
 from cvxdro._duals.finite import FiniteDual
+from cvxdro._duals.hull import HullDual
 from cvxdro._duals.lipschitz import LipschitzDual
 from cvxdro._duals.pieces import PiecesDual
 from cvxdro._duals.quadratic import QuadraticDual
@@ -10,7 +11,7 @@ from cvxdro._duals.sample_average import SampleAverage
 from cvxdro._duals.separable import SeparableDual
 
 # Of two forms of one size, the earlier is taken.
-_FORMS = (FiniteDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual)
+_FORMS = (FiniteDual, HullDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual)
 
 
 def smallest_dual(case: LossAndSet) -> ExactDual | None:

@@ -98,8 +98,11 @@ class FiniteDual(ExactDual):
         root, points, transport = self.case.root, all_points(plans.space), plans.transport
         count, moments, constraints = len(points), plans.features(points), []
         # Solvers equilibrate too mildly for a point that lies far beyond the members' mass.
-        distance = _sizes(self.case.definition.table().remoteness(points))
-        lift, size = Lift(points, stand_ins, distance), np.maximum(_sizes(np.abs(moments).max(1, initial=0)), distance)
+        distance = row_sizes(self.case.definition.table().remoteness(points))
+        lift, size = (
+            Lift(points, stand_ins, distance),
+            np.maximum(row_sizes(np.abs(moments).max(1, initial=0)), distance),
+        )
         if self._price is None:
             for k, pieces in enumerate(self._few_pieces):
                 losses = lift(root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
@@ -118,7 +121,7 @@ class FiniteDual(ExactDual):
                 score = scaled(cp.Variable(count), size)
                 constraints.append(scaled(net - score, 1 / size) <= 0)
             excess = selector(point, count) @ score - cost * self._price[k] - selector(sample, level.size) @ level
-            constraints.append(scaled(excess, 1 / np.maximum(size[point], _sizes(cost))) <= 0)
+            constraints.append(scaled(excess, 1 / np.maximum(size[point], row_sizes(cost))) <= 0)
         return lift.constraints + constraints
 
     @cached_property
@@ -133,5 +136,5 @@ class FiniteDual(ExactDual):
         return [loss.piece_vector if loss.piece_count <= 2 else None for loss in self.case.losses]
 
 
-def _sizes(magnitudes: Array) -> Array:
+def row_sizes(magnitudes: Array) -> Array:
     return np.where(magnitudes > _REMOTE, magnitudes / 4, 1.0)

@@ -7,7 +7,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._duals.base import Emitted, ExactDual, LossAndSet, StandIns, lifted
+from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
 from cvxdro._duals.writer import Writer, writer_for
 from cvxdro._expressions.graph import Input, Node, add, scale, stack, take, times
 from cvxdro._expressions.lift import nonzeros_per_point
@@ -134,12 +134,18 @@ class AverageDual(BallDual):
 
     def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
         """`samples` stand in for the ball's. `average` stands for the whole average, which the caller then bounds."""
+        return self._graphs(samples, average).lifted(stand_ins)
+
+    def graphs(self, samples: Samples | None = None) -> DualGraphs | None:
+        return None if self.has_moments else self._graphs(samples, None)
+
+    def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
         samples, writer = samples or self.samples, writer_for(self.samples.points)
         value = add([self.times_radius(self.price), average or self.average(writer, samples)])
         least, owner = self.least_prices(writer, samples)
         nonpositive = [add([least, scale(take(self.price, owner), -1.0)])] if least.size else []
         nonpositive += [scale(node, -1.0) for node in self.nonnegative()]
-        return lifted(value, [stack(nonpositive)], writer.definitions, stand_ins)
+        return DualGraphs(value, [stack(nonpositive)], writer.definitions)
 
     def average(self, writer: Writer, samples: Samples) -> Node:
         return writer.average(self.per_sample, samples.points, samples.weights)

@@ -18,12 +18,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._duals.algebra import along_xi, maxima, norms, row_sums
-from cvxdro._duals.base import Emitted, StandIns
+from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
 from cvxdro._expressions.graph import Input, Node, add, combine, scale, selector, take
-from cvxdro._inputs import DUAL_NORM, Array, Indices
+from cvxdro._inputs import DUAL_NORM, Array, Indices, group_maxima
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
 
@@ -74,10 +74,13 @@ class PiecesDual(AverageDual):
         return maxima(self._walled if self._shares else self._pieces, self.pieces[1], self.entries)
 
     def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
+        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+
+    def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
         samples = samples or replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
         rows = 0 if samples.mobile is None else int(samples.mobile.sum()) * self._pieces.size
         self._sides = self._new_sides(rows) if rows else self._shared_sides
-        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+        return super()._graphs(samples, average)
 
     def nonnegative(self) -> list[Node]:
         return [self.price, *self._sides]
@@ -108,6 +111,11 @@ class PiecesDual(AverageDual):
         return norms(slopes, self.dimension, DUAL_NORM[self.norm]), self.pieces[1][piece]
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        if self.is_everywhere and not self.has_moments:  # the best price is the steepest slope, and nothing moves
+            slopes = self.function(self._pieces, x).frontier[self._pieces][0]
+            steepness = np.linalg.norm(slopes, DUAL_NORM[self.norm], axis=1)
+            price = group_maxima(self.pieces[1], steepness, np.zeros(self.entries))
+            return self.average_at(x, None) + self.ball.radius_value() * price
         return np.array([self._priced(k, x, multipliers, 1.0, clock).bound for k in range(self.entries)])
 
     def gains(self, x: Array, multipliers: Array) -> Array | None:

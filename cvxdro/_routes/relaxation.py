@@ -8,24 +8,18 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxdro._cvxpy.compiled import ConeForm, Readout
-from cvxdro._duals.base import Emitted, ExactDual, StandIns
+from cvxdro._cvxpy.compiled import Readout
+from cvxdro._duals.base import ExactDual
 from cvxdro._duals.on_box import AverageDual
-from cvxdro._expressions.evaluate import parameter_value
-from cvxdro._expressions.features import moment_features
-from cvxdro._expressions.graph import Input
-from cvxdro._expressions.loss import entry_losses
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import NoTransport, PlanSet, SaddleProblem, Term, TermState, widened
+from cvxdro._problem import SaddleProblem, Term, TermState
+from cvxdro._routes.blocks import Block, Form, compiled_block, direct_block, joined
 from cvxdro._routes.groups import Groups
 from cvxdro._routes.host import Host, Place
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
 from cvxdro._solvers.layout import Layout
-from cvxdro._supports.finite_space import OwnPoints
-from cvxdro._supports.table import PointTable
 
 _MANY_NONZEROS = 60_000  # from here on, a few small solves are quicker than one with every sample
 _MANY_CONSTRAINTS = 12  # from here on they are left out until they are violated, and so many are added at once
@@ -40,6 +34,10 @@ class Written:
     groups: Groups | None
     averaged_by_rows: bool  # its samples' average is a term, whose tangents spare the solver its cones
     multipliers: Readout | None = None  # where they are in the last program
+    block: Block | None = None  # its rows, kept until its groups change
+
+    def form(self) -> Form:
+        return Form(self.dual, self.groups.samples() if self.groups else None, self.averaged_by_rows)
 
 
 class Relaxation:
@@ -109,7 +107,8 @@ class Relaxation:
         for place, part in self.written.items():
             if part.groups and part.multipliers and (place in wanting or part.groups.is_pilot):
                 allowed = tol / 10 * np.abs(priced[place.epigraphs])
-                changed |= part.groups.refine(place.decision(u), part.multipliers(u), allowed)
+                if part.groups.refine(place.decision(u), part.multipliers(u), allowed):
+                    changed, part.block = True, None
         for place in absent[: max(_MANY_CONSTRAINTS, sum(part.present for part in self.written.values()))]:
             self.written[place].present = True
         return changed
@@ -126,36 +125,20 @@ class Relaxation:
         """Leave nothing out from now on, and say whether anything was."""
         was_partial = any(part.groups or not part.present for part in self.written.values())
         for part in self.written.values():
-            part.present, part.groups = True, None
+            part.present, part.groups, part.block = True, None, None
         return was_partial
 
     def _duals(self) -> SaddleProblem:
         """The rows of the duals that are present, over the host's unknowns and then their own."""
         present = {place: part for place, part in self.written.items() if part.present}
-        copies = {id(variable): cp.Variable(variable.shape) for place in present for variable in place.operands}
-        averages = {
-            place: cp.Variable(len(place.epigraphs)) for place, part in present.items() if part.averaged_by_rows
-        }
-        emitted = [_affine(_emit(place, part, copies, averages.get(place))) for place, part in present.items()]
-        watched = [*copies.values(), *(dual.value for dual in emitted), *averages.values()]
-        watched += [variable for part in present.values() for variable in part.dual.multipliers]
-        form = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
-        readouts = iter(form.readouts)
-        columns = {key: next(readouts).matrix.indices for key in copies}
-        lift = _onto_host(len(form.program.c), columns, list(present))
-        values = [next(readouts) for _ in emitted]
-        terms = []
-        for place in averages:
-            terms += _average_terms(place, present[place].dual, (next(readouts).matrix @ lift).indices, lift.shape[1])
-        for part in present.values():
-            matrices = [next(readouts).matrix for _ in part.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
-            matrix = sp.vstack(matrices, format="csr") @ lift
-            part.multipliers = Readout(matrix, np.zeros(matrix.shape[0]))
-        epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in present])]
-        bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
-        offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
-        rows = replace(form.program, c=cost, A=form.program.A @ lift, terms=terms)
-        return rows.extended(SaddleProblem(cost, sp.csr_array(bounded), -offsets, (), nonneg=len(offsets)))[0]
+        for place, part in present.items():
+            part.block = part.block or direct_block(place, part.form())
+        others = {place: part.form() for place, part in present.items() if part.block is None}
+        blocks = [compiled_block(others)] if others else []
+        whole = joined(blocks + [part.block for part in present.values() if part.block], len(self.host.program.c))
+        for place, matrix in whole.multipliers.items():
+            present[place].multipliers = Readout(matrix, np.zeros(matrix.shape[0]))
+        return whole.rows
 
 
 def saddle_of(problem: cp.Problem, clock: Clock) -> SaddleProblem:
@@ -170,53 +153,3 @@ def _written(dual: ExactDual, present: bool, takes_curves: bool) -> Written:
         return Written(dual, present, Groups(dual) if dual.nonzeros() > _MANY_NONZEROS else None, False)
     is_smooth = not all(loss.piecewise_linear for loss in dual.case.losses)
     return Written(dual, present, None, is_smooth and not takes_curves and not dual.multipliers)
-
-
-def _emit(place: Place, part: Written, copies: dict[int, cp.Variable], average: cp.Variable | None) -> Emitted:
-    case = place.case
-    stand_ins: StandIns = {
-        id(own): copies[id(given)] for own, given in zip(case.variables, place.operands, strict=True)
-    }
-    stand_ins |= {id(p): cp.Constant(parameter_value(p).reshape(p.shape)) for p in case.parameters}
-    if not isinstance(part.dual, AverageDual):
-        return part.dual.emit(stand_ins)
-    return part.dual.emit(
-        stand_ins, part.groups.samples() if part.groups else None, None if average is None else Input(average)
-    )
-
-
-def _affine(dual: Emitted) -> Emitted:
-    if dual.value.is_affine():
-        return dual
-    above = cp.Variable(dual.value.size)
-    return Emitted(above, [*dual.constraints, dual.value <= above])
-
-
-def _onto_host(size: int, columns: dict[int, Indices], places: list[Place]) -> sp.csr_array:
-    """The matrix that gives a dual's unknowns from the host's and its own. `columns` are those of the copies."""
-    width, target = places[0].selection.shape[1], np.full(size, -2)
-    for place in places:
-        rows = np.concatenate([columns[id(operand)] for operand in place.operands])
-        target[rows] = -1  # an entry that the host fixes at zero, as off the diagonal of a diagonal matrix
-        target[rows[np.diff(place.selection.indptr) > 0]] = place.selection.indices
-    own = np.flatnonzero(target == -2)
-    target[own] = width + np.arange(len(own))
-    used = np.flatnonzero(target >= 0)
-    return sp.csr_array((np.ones(len(used)), (used, target[used])), (size, width + len(own)))
-
-
-def _average_terms(place: Place, dual: ExactDual, columns: Indices, size: int) -> list[Term]:
-    assert isinstance(dual, AverageDual)
-    points, weights, nothing = dual.samples.points, dual.samples.weights, np.zeros(0)
-    anchors = np.arange(len(points)), points
-    stay = PlanSet(
-        OwnPoints(PointTable(points)),
-        moment_features([], points[0]),
-        NoTransport(points[0]),
-        weights,
-        nothing,
-        nothing,
-        anchors,
-    )
-    losses = entry_losses(dual.per_sample, place.case.variables, dual.dimension)
-    return [Term(loss, stay, widened(place.selection, size), int(k)) for loss, k in zip(losses, columns, strict=True)]

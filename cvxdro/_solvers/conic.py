@@ -23,6 +23,7 @@ _STATUSES = {
     "MaxIterations": "user_limit",
     "MaxTime": "user_limit",
 }
+_LARGE_FACTOR = 1_000_000  # nonzeros, below which the plain factorisation beats the supernodal one up to threefold
 _LOPSIDED = 30.0  # a second-order cone is boosted if its first two entries cancel to this share
 
 
@@ -50,7 +51,12 @@ class Clarabel:
         cones = [clarabel.ZeroConeT(program.zero), clarabel.NonnegativeConeT(program.nonneg)]
         cones += [*map(clarabel.SecondOrderConeT, program.second_order), *map(_clarabel_cone, program.other_cones)]
         P = sp.csc_array((size, size)) if program.P is None else sp.triu(program.P, format="csc")
-        found = clarabel.DefaultSolver(P, program.c, sp.csc_array(program.A), program.b, cones, settings).solve()
+        data = P, program.c, sp.csc_array(program.A), program.b, cones
+        settings.direct_solve_method = "qdldl"
+        if (solver := clarabel.DefaultSolver(*data, settings)).get_info().linsolver.nnzL > _LARGE_FACTOR:
+            settings.direct_solve_method = "auto"
+            solver = clarabel.DefaultSolver(*data, settings)
+        found = solver.solve()
         status, x, y = _STATUSES.get(str(found.status), "optimal_inaccurate"), np.array(found.x), np.array(found.z)
         if str(found.status) == "MaxIterations" and self.max_iters is None:
             status = "optimal_inaccurate"
