@@ -98,7 +98,7 @@ class Attempt:
         self.setup_time += clock.elapsed - start
         earlier: list[Outcome] = []
         while (outcome := self._call(saddle, report, earlier, warm)) is not None:
-            judge = Judge(self.host, host_rows, saddle, outcome)
+            judge = Judge(self.host, host_rows, saddle, outcome, clock)
             self.at_limit, self.master_stopped = outcome.status == cp.USER_LIMIT, outcome.master_stopped
             if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
                 finding = self._judge_divergence(judge, saddle, host_rows, outcome, report)
@@ -110,6 +110,10 @@ class Attempt:
             if self.best.status or self.at_limit:
                 break
             earlier.append(outcome)
+        else:  # a solver that finds no feasible point may have stalled on its way to a proof that there is none
+            stalled = earlier and earlier[-1].x is not None and self.best.verdict.primal_residual > self._tol
+            if stalled and self.relaxation.gives_bound and (y := judge.infeasibility()) is not None:
+                self.best = Finding(cp.INFEASIBLE, "", earlier[-1], Verdict(lower_bound=np.inf), y=y)
         return False
 
     def _call(
@@ -135,7 +139,7 @@ class Attempt:
         if (u := outcome.x) is None:
             return Finding(outcome=outcome)
         relaxation, clock, is_relaxation = self.relaxation, self._effort.clock, self.relaxation.gives_bound
-        priced = relaxation.price(saddle, u, outcome.terms, clock)
+        priced = self.host.floored(relaxation.price(saddle, u, outcome.terms, clock))
         y = None if outcome.y is None else outcome.y[host_rows]
         if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
             verdict = judge.feasibility(u, priced, self._tol)
@@ -155,7 +159,7 @@ class Attempt:
             outcome,
             verdict,
             priced,
-            y,
+            judge.multipliers(),
             relaxation.states(outcome.terms),
         )
 
@@ -166,11 +170,11 @@ class Attempt:
         if outcome.status != cp.UNBOUNDED and not relaxation.gives_bound:
             relaxation.complete()
             return None
-        y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility(clock)
-        if y is not None or (outcome.status == cp.INFEASIBLE and len(saddle.whole)):  # branch and bound has no proof
+        y = None if outcome.status == cp.UNBOUNDED else judge.infeasibility()
+        if y is not None or (outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()):
             return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
-        if outcome.status != cp.INFEASIBLE and (ray := judge.ray(clock)) is not None:
-            priced = relaxation.price(saddle, ray, None, clock)
+        if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:
+            priced = self.host.floored(relaxation.price(saddle, ray, None, clock))
             if judge.holds_along(ray, priced):
                 return self._unbounded_if_feasible(outcome, report)
             if relaxation.refine(ray, priced, judge.harm(ray, priced), self._tol):
@@ -193,9 +197,11 @@ class Attempt:
 
 
 def _beats_rows(place: Place, dual: ExactDual, host: SaddleProblem) -> bool:
-    """Rows keep a mixed-integer linear problem linear, and few solvers take any other."""
+    """With integers, cones are replaced by tangents anyway. On a bounded support, rows are the better tangents."""
     adds_cones = len(host.whole) and host.is_linear and not place.atom.is_pwl()
-    return dual.beats_rows() and not (adds_cones and place.case.has_exact_rows())
+    return dual.beats_rows() and not (
+        adds_cones and place.case.definition.space.bounded and place.case.has_exact_rows()
+    )
 
 
 def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:

@@ -78,6 +78,13 @@ class Host:
         self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
         self.has_objective_risk = any(place.in_objective for place in self.places)
 
+    def floored(self, x: Array) -> Array:
+        """Rounding can leave exact moments just out of reach, and their dual unbounded. No worst case is that low."""
+        for place in (place for place in self.places if place.case.definition.bounds):
+            floors = [place.case.floor(k, place.decision(x)) for k in range(len(place.epigraphs))]
+            x[place.epigraphs] = np.fmax(x[place.epigraphs], floors)
+        return x
+
     def terms(self, u: Array) -> Array:
         return self._by_entry(InnerProblem.terms, u)
 
