@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._duals.algebra import Coefficients, magnitude, maxima, row_sums
-from cvxdro._duals.base import DualGraphs, Emitted, StandIns, lifted
+from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import BoxDual
 from cvxdro._duals.separable import Split, by_coordinate
@@ -40,7 +40,7 @@ class BareDual(BoxDual):
         return self._moments.variables
 
     def emit(self, stand_ins: StandIns) -> Emitted:
-        return self._moments.added_to(lifted(self._value, [], [], stand_ins), stand_ins)
+        return self._moments.added_to(DualGraphs(self._value).lifted(stand_ins), stand_ins)
 
     def graphs(self) -> DualGraphs | None:
         return None if self.has_moments else DualGraphs(self._value)

@@ -8,14 +8,15 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._expressions.cone_rows import cone_rows, has_cone_rows
 from cvxdro._expressions.evaluate import Folded, Values, evaluate
 from cvxdro._expressions.graph import Input, Node, in_order, scale
 from cvxdro._expressions.lift import Lift
 from cvxdro._expressions.loss import GraphLoss, entry_losses
 from cvxdro._expressions.reading import Reading
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Indices
 from cvxdro._membership import plans_of
-from cvxdro._problem import PlanSet, TermState
+from cvxdro._problem import PlanSet, SaddleProblem, TermState
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet, definition_of
 
@@ -57,7 +58,16 @@ class DualGraphs:
     zero: Sequence[Node] = ()
 
     def lifted(self, stand_ins: StandIns) -> Emitted:
-        return lifted(self.value, self.nonpositive, self.zero, stand_ins)
+        """Parameters need `Lift`. Without any, a few matrices are far quicker for CVXPY to compile."""
+        roots = [self.value, *self.nonpositive, *self.zero]
+        if any(root.has_parameters for root in roots) or not (self.value.has_variables and has_cone_rows(roots)):
+            return lifted(self.value, self.nonpositive, self.zero, stand_ins)
+        variables = list({id(node.leaf): node.leaf for node in _variables(roots)}.values())
+        program = cone_rows([self.value, *self.nonpositive], self.zero, variables)
+        parts = [cp.vec(stand_ins.get(id(variable), variable), order="C") for variable in variables]
+        if epigraphs := len(program.c) - sum(variable.size for variable in variables):
+            parts.append(cp.Variable(epigraphs))
+        return _from_rows(program, cp.hstack(parts), self.value.size)
 
 
 class ExactDual(ABC):
@@ -139,6 +149,23 @@ def lifted(value: Node, nonpositive: Sequence[Node], zero: Sequence[Node], stand
     lift = Lift(np.zeros((1, 0)), own | stand_ins)
     constraints = [lift(node) <= 0 for node in nonpositive] + [lift(node) == 0 for node in zero]
     return Emitted(cp.Expression.cast_to_const(lift(value)), constraints + lift.constraints)
+
+
+def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) -> Emitted:
+    """The program's first inequalities are no constraints, but the value's entries."""
+
+    def rows(index: Indices) -> cp.Expression:
+        return program.A[index] @ unknowns - program.b[index]
+
+    linear, sizes = program.zero + program.nonneg, np.array(program.second_order, np.intp)
+    equalities, value, inequalities = np.split(np.arange(linear), [program.zero, program.zero + entries])
+    constraints = [rows(inequalities) <= 0] if len(inequalities) else []
+    constraints += [rows(equalities) == 0] if len(equalities) else []
+    for size in np.unique(sizes).tolist():
+        heads = (linear + sizes.cumsum() - sizes)[sizes == size]
+        tails = cp.reshape(rows((heads + np.arange(1, size)[:, None]).ravel()), (size - 1, len(heads)), order="C")
+        constraints.append(cp.norm(tails, 2, axis=0) + rows(heads) <= 0)
+    return Emitted(rows(value), constraints)
 
 
 def _variables(roots: Sequence[Node]) -> list[Input]:

@@ -136,9 +136,8 @@ def upper_hulls(cost: Array, gains: Array) -> tuple[Indices, Indices]:
     """Columns and rows of `gains`, among them a best row for ``gains - price * cost`` in each column at each price."""
     order = np.argsort(cost)
     best = np.maximum.accumulate(gains[order], axis=0)
-    rank, column = np.divmod(
-        np.flatnonzero(np.vstack([np.ones_like(best[0], bool), best[1:] > best[:-1]])), best.shape[1]
-    )
+    is_record = np.vstack([np.ones_like(best[0], bool), best[1:] > best[:-1]])
+    rank, column = np.divmod(np.flatnonzero(is_record), gains.shape[1])
     by_column = np.argsort(column, kind="stable")
     column, row = column[by_column], order[rank[by_column]]
     for _ in range(_PASSES):

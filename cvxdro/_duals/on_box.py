@@ -92,6 +92,11 @@ class BallDual(BoxDual):
     def samples(self) -> Samples:
         return Samples(self.ball.samples[self.ball.weighted], self.ball.weights[self.ball.weighted])
 
+    def chunks(self, width: int) -> list[slice]:
+        """The samples, so few at a time that `width` numbers can be held for each."""
+        step = max(1, _CHUNK_ENTRIES // width)
+        return [slice(start, start + step) for start in range(0, len(self.samples.weights), step)]
+
     def why_samples_outside(self) -> str | None:
         inside = ((self.lower <= self.samples.points) & (self.samples.points <= self.upper)).all()
         return None if inside else "some samples lie outside the box"
@@ -151,11 +156,6 @@ class AverageDual(BallDual):
         return writer.average(self.per_sample, samples.points, samples.weights)
 
     def average_at(self, x: Array, multipliers: Array | None) -> Array:
-        graph, points, weights = (
-            self.function(self.per_sample, x, multipliers),
-            self.samples.points,
-            self.samples.weights,
-        )
-        step = max(1, _CHUNK_ENTRIES // (self.entries * self.dimension))
-        chunks = (slice(start, start + step) for start in range(0, len(points), step))
+        graph, chunks = self.function(self.per_sample, x, multipliers), self.chunks(self.entries * self.dimension)
+        points, weights = self.samples.points, self.samples.weights
         return sum(((graph(points[chunk]) * weights[chunk]).sum(1) for chunk in chunks), np.zeros(self.entries))

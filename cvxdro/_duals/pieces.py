@@ -23,7 +23,7 @@ from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
 from cvxdro._expressions.graph import Input, Node, add, combine, scale, selector, take
-from cvxdro._inputs import DUAL_NORM, Array, Indices, group_maxima
+from cvxdro._inputs import DUAL_NORM, Array, Indices
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
 
@@ -111,11 +111,8 @@ class PiecesDual(AverageDual):
         return norms(slopes, self.dimension, DUAL_NORM[self.norm]), self.pieces[1][piece]
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        if self.is_everywhere and not self.has_moments:  # the best price is the steepest slope, and nothing moves
-            slopes = self.function(self._pieces, x).frontier[self._pieces][0]
-            steepness = np.linalg.norm(slopes, DUAL_NORM[self.norm], axis=1)
-            price = group_maxima(self.pieces[1], steepness, np.zeros(self.entries))
-            return self.average_at(x, None) + self.ball.radius_value() * price
+        if self.is_everywhere and not self.has_moments:
+            return self._at_steepest_price(x)
         return np.array([self._priced(k, x, multipliers, 1.0, clock).bound for k in range(self.entries)])
 
     def gains(self, x: Array, multipliers: Array) -> Array | None:
@@ -123,6 +120,16 @@ class PiecesDual(AverageDual):
             return None
         levels = [self._priced(k, x, multipliers, _NEARLY, Clock()).levels for k in range(self.entries)]
         return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
+
+    def _at_steepest_price(self, x: Array) -> Array:
+        """On all of R^d that price is the best, and no sample gains by moving."""
+        slopes, heights = self.function(self._pieces, x).frontier[self._pieces]
+        points, weights = self.samples.points, self.samples.weights
+        starts = np.searchsorted(self.pieces[1], np.arange(self.entries))
+        steepest = np.maximum.reduceat(np.linalg.norm(slopes, DUAL_NORM[self.norm], axis=1), starts)
+        chunks = self.chunks(len(slopes))
+        average = sum(np.maximum.reduceat(slopes @ points[c].T + heights, starts) @ weights[c] for c in chunks)
+        return average + self.ball.radius_value() * steepest
 
     def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
         plans, loss, count = self.case.plans(clock), self.case.losses[entry], self._moments.count

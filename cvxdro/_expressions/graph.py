@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import hidden_operands
 from cvxdro._expressions.rules import Rule
+from cvxdro._expressions.sparse import from_rows
 from cvxdro._expressions.walk import children_first
 from cvxdro._inputs import Array, Indices
 
@@ -152,7 +153,7 @@ def selector(index: Any, size: int, factor: Array | float = 1.0) -> Any:
     index = np.ravel(index)
     used = index >= 0
     data = np.full(len(index), factor)[used]
-    return sp.csr_array((data, index[used], _pointers(used)), shape=(len(index), size))
+    return from_rows(data, index[used], _pointers(used), size)
 
 
 def take(node: Node, index: Any) -> Node:
@@ -223,7 +224,7 @@ def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
         pointers = _pointers(counts)
         places = (starts - pointers[:-1]).repeat(counts) + np.arange(pointers[-1])
         arrays = matrix.data[places] * factors.repeat(counts), matrix.indices[places], pointers
-        parts.append((sp.csr_array(arrays, shape=(len(index), child.size)), child))
+        parts.append((from_rows(*arrays, child.size), child))
     return _merged(parts, factors * np.where(used, node.offset[index], 0.0))
 
 
@@ -233,7 +234,7 @@ def _stacked(blocks: list[tuple[int, Any]], height: int) -> Any:
     for start, matrix in blocks:
         counts[start : start + matrix.shape[0]] = matrix.indptr[1:] - matrix.indptr[:-1]
     data, columns = np.concatenate([m.data for _, m in blocks]), np.concatenate([m.indices for _, m in blocks])
-    return sp.csr_array((data, columns, _pointers(counts)), shape=(height, blocks[0][1].shape[1]))
+    return from_rows(data, columns, _pointers(counts), blocks[0][1].shape[1])
 
 
 def _pointers(counts: Any) -> Indices:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._expressions.graph import Affine, Node, Nonlinear, Product, combine, in_order, selector, take
+from cvxdro._expressions.graph import Affine, Node, Nonlinear, Product, combine, in_order, take
 from cvxdro._expressions.rules import Max
+from cvxdro._expressions.sparse import from_rows
 from cvxdro._inputs import Array, Indices
 from cvxdro._limits import limits
 
@@ -77,9 +78,7 @@ class _Choices:
     def pieces(self, root: Node) -> Node:
         summands: list[_Summand] = []
         choices = list(self._choices(root, summands))
-        pointers = np.cumsum([0] + [len(choice) for choice in choices])
-        used = sp.csr_array((np.ones(pointers[-1]), np.concatenate(choices), pointers), (len(choices), len(summands)))
-        used = used.tocsc()
+        piece, used = np.repeat(np.arange(len(choices)), list(map(len, choices))), np.concatenate(choices)
         groups: dict[tuple[Node, Node | None], list[int]] = defaultdict(list)
         for k, summand in enumerate(summands):
             groups[summand.node, summand.factor].append(k)
@@ -89,7 +88,12 @@ class _Choices:
             distinct, places = np.unique(rows, return_inverse=True)
             part = take(node, distinct)
             part = part if factor is None else Product(take(factor, np.zeros(part.size, np.intp)), part)
-            terms.append(((used[:, members] @ selector(places, part.size, weights)).tocsr(), part))
+            chosen = np.isin(used, members, kind="table")
+            member = np.searchsorted(members, used[chosen])
+            pointers = np.searchsorted(piece[chosen], np.arange(len(choices) + 1))
+            matrix = from_rows(weights[member], places[member], pointers, part.size)
+            matrix.sum_duplicates()
+            terms.append((matrix, part))
         return combine(terms)
 
     def _choices(self, root: Node, summands: list[_Summand]) -> Iterator[Indices]:

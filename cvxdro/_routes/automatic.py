@@ -17,9 +17,11 @@ from cvxdro._routes.options import Options, parse, time_limit_option
 from cvxdro._routes.run import Run
 from cvxdro._routes.spdhg import SpdhgRoute, refusal
 from cvxdro._runtime import Clock
+from cvxdro._worst_case.inner_problem import InnerProblem
 
 # The measured crossovers; see docs/choosing.md.
 SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
+SMALL_CURVED_DUAL = 20_000  # the same for losses that are not piecewise linear, whose rows take many more rounds
 MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are at most half as many samples
 
 _PATIENCE = 60  # rounds in which a route must halve its error, or three times those it took to get there
@@ -125,7 +127,17 @@ def _generated_size(host: Host) -> float:
 def _why_dual_is_slow(host: Host) -> str | None:
     if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
         return weakness
-    return f"the dual would have about {size:.2g} nonzeros" if (size := _generated_size(host)) > SMALL_DUAL else None
+    size, generated = (
+        _generated_size(host),
+        (p.case for p in host.places if p.case.dual and not p.case.dual.beats_rows()),
+    )
+    if size <= SMALL_DUAL or (size <= SMALL_CURVED_DUAL and any(map(_is_curved, generated))):
+        return None
+    return f"the dual would have about {size:.2g} nonzeros"
+
+
+def _is_curved(case: InnerProblem) -> bool:
+    return not all(loss.piecewise_linear for loss in case.losses)
 
 
 def _why_not_spdhg(host: Host, options: Options) -> str | None:

@@ -16,7 +16,6 @@ from cvxdro._inputs import Array, Indices, Mask
 _PILOT = 2.0  # the pilot's samples, over the root of samples times unknowns: about what Portnoy and Koenker advise
 _MOST_GROUPS = 0.6  # from this share of the samples on, groups save nothing
 _FIRST_MOBILE = 8
-_CHUNK_ENTRIES = 2**20
 
 
 class Groups:
@@ -79,8 +78,7 @@ class Groups:
         """For each sample, a number for the pieces it is on, and how near it is to another."""
         graph, points = self._dual.function(self._dual.per_sample, x, multipliers), self._all.points
         pattern, margin = np.zeros(len(points)), np.full(len(points), np.inf)
-        step = max(1, _CHUNK_ENTRIES // (self._dual.entries * self._dual.dimension))
-        for chunk in (slice(start, start + step) for start in range(0, len(points), step)):
+        for chunk in self._dual.chunks(self._dual.entries * self._dual.dimension):
             values, random = graph.values(points[chunk]), np.random.default_rng(0)
             for node in values:
                 if isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.degree > 1 and node.width > 1:

@@ -23,6 +23,7 @@ from cvxdro._solvers.layout import Layout
 
 _MANY_NONZEROS = 60_000  # from here on, a few small solves are quicker than one with every sample
 _MANY_CONSTRAINTS = 12  # from here on they are left out until they are violated, and so many are added at once
+_LEAST_BATCH = 1 / 8  # of all constraints: writing so many costs about as much as one more round of pricing them all
 
 
 @dataclass
@@ -109,7 +110,8 @@ class Relaxation:
                 allowed = tol / 10 * np.abs(priced[place.epigraphs])
                 if part.groups.refine(place.decision(u), part.multipliers(u), allowed):
                     changed, part.block = True, None
-        for place in absent[: max(_MANY_CONSTRAINTS, sum(part.present for part in self.written.values()))]:
+        present = sum(part.present for part in self.written.values())
+        for place in absent[: max(_MANY_CONSTRAINTS, present, int(_LEAST_BATCH * len(self.written)))]:
             self.written[place].present = True
         return changed
 

@@ -24,6 +24,7 @@ _STATUSES = {
     "MaxTime": "user_limit",
 }
 _LARGE_FACTOR = 1_000_000  # nonzeros, below which the plain factorisation beats the supernodal one up to threefold
+_LARGE_LINEAR = 10_000  # nonzeros; refining each step doubles the time, and a linear program seldom needs it
 _LOPSIDED = 30.0  # a second-order cone is boosted if its first two entries cancel to this share
 
 
@@ -52,17 +53,26 @@ class Clarabel:
         cones += [*map(clarabel.SecondOrderConeT, program.second_order), *map(_clarabel_cone, program.other_cones)]
         P = sp.csc_array((size, size)) if program.P is None else sp.triu(program.P, format="csc")
         data = P, program.c, sp.csc_array(program.A), program.b, cones
-        settings.direct_solve_method = "qdldl"
-        if (solver := clarabel.DefaultSolver(*data, settings)).get_info().linsolver.nnzL > _LARGE_FACTOR:
-            settings.direct_solve_method = "auto"
-            solver = clarabel.DefaultSolver(*data, settings)
-        found = solver.solve()
+        settings.iterative_refinement_enable = not (program.is_linear and program.A.nnz > _LARGE_LINEAR)
+        found = _clarabel_solver(data, settings).solve()
+        if not settings.iterative_refinement_enable and str(found.status) not in ("Solved", "MaxTime"):
+            settings.iterative_refinement_enable, settings.time_limit = True, max(clock.remaining, 1e-3)
+            found = _clarabel_solver(data, settings).solve()
         status, x, y = _STATUSES.get(str(found.status), "optimal_inaccurate"), np.array(found.x), np.array(found.z)
         if str(found.status) == "MaxIterations" and self.max_iters is None:
             status = "optimal_inaccurate"
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             return Outcome("solver_error", iterations=found.iterations)
         return Outcome(status, x, y, iterations=found.iterations)
+
+
+def _clarabel_solver(data: tuple[Any, ...], settings: Any) -> Any:
+    """With the factorisation that suits the size of the factor."""
+    settings.direct_solve_method = "qdldl"
+    if (solver := clarabel.DefaultSolver(*data, settings)).get_info().linsolver.nnzL <= _LARGE_FACTOR:
+        return solver
+    settings.direct_solve_method = "auto"
+    return clarabel.DefaultSolver(*data, settings)
 
 
 def _clarabel_cone(cone: Cone) -> Any:
