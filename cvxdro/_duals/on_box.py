@@ -7,7 +7,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._duals.base import Emitted, ExactDual, LossAndSet, StandIns, lifted
+from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
 from cvxdro._duals.writer import Writer, writer_for
 from cvxdro._expressions.graph import Input, Node, add, scale, stack, take, times
 from cvxdro._expressions.lift import nonzeros_per_point
@@ -92,6 +92,11 @@ class BallDual(BoxDual):
     def samples(self) -> Samples:
         return Samples(self.ball.samples[self.ball.weighted], self.ball.weights[self.ball.weighted])
 
+    def chunks(self, width: int) -> list[slice]:
+        """The samples, so few at a time that `width` numbers can be held for each."""
+        step = max(1, _CHUNK_ENTRIES // width)
+        return [slice(start, start + step) for start in range(0, len(self.samples.weights), step)]
+
     def why_samples_outside(self) -> str | None:
         inside = ((self.lower <= self.samples.points) & (self.samples.points <= self.upper)).all()
         return None if inside else "some samples lie outside the box"
@@ -134,22 +139,23 @@ class AverageDual(BallDual):
 
     def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
         """`samples` stand in for the ball's. `average` stands for the whole average, which the caller then bounds."""
+        return self._graphs(samples, average).lifted(stand_ins)
+
+    def graphs(self, samples: Samples | None = None) -> DualGraphs | None:
+        return None if self.has_moments else self._graphs(samples, None)
+
+    def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
         samples, writer = samples or self.samples, writer_for(self.samples.points)
         value = add([self.times_radius(self.price), average or self.average(writer, samples)])
         least, owner = self.least_prices(writer, samples)
         nonpositive = [add([least, scale(take(self.price, owner), -1.0)])] if least.size else []
         nonpositive += [scale(node, -1.0) for node in self.nonnegative()]
-        return lifted(value, [stack(nonpositive)], writer.definitions, stand_ins)
+        return DualGraphs(value, [stack(nonpositive)], writer.definitions)
 
     def average(self, writer: Writer, samples: Samples) -> Node:
         return writer.average(self.per_sample, samples.points, samples.weights)
 
     def average_at(self, x: Array, multipliers: Array | None) -> Array:
-        graph, points, weights = (
-            self.function(self.per_sample, x, multipliers),
-            self.samples.points,
-            self.samples.weights,
-        )
-        step = max(1, _CHUNK_ENTRIES // (self.entries * self.dimension))
-        chunks = (slice(start, start + step) for start in range(0, len(points), step))
+        graph, chunks = self.function(self.per_sample, x, multipliers), self.chunks(self.entries * self.dimension)
+        points, weights = self.samples.points, self.samples.weights
         return sum(((graph(points[chunk]) * weights[chunk]).sum(1) for chunk in chunks), np.zeros(self.entries))

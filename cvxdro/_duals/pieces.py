@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._duals.algebra import along_xi, maxima, norms, row_sums
-from cvxdro._duals.base import Emitted, StandIns
+from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
@@ -74,10 +74,13 @@ class PiecesDual(AverageDual):
         return maxima(self._walled if self._shares else self._pieces, self.pieces[1], self.entries)
 
     def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
+        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+
+    def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
         samples = samples or replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
         rows = 0 if samples.mobile is None else int(samples.mobile.sum()) * self._pieces.size
         self._sides = self._new_sides(rows) if rows else self._shared_sides
-        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+        return super()._graphs(samples, average)
 
     def nonnegative(self) -> list[Node]:
         return [self.price, *self._sides]
@@ -108,6 +111,8 @@ class PiecesDual(AverageDual):
         return norms(slopes, self.dimension, DUAL_NORM[self.norm]), self.pieces[1][piece]
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        if self.is_everywhere and not self.has_moments:
+            return self._at_steepest_price(x)
         return np.array([self._priced(k, x, multipliers, 1.0, clock).bound for k in range(self.entries)])
 
     def gains(self, x: Array, multipliers: Array) -> Array | None:
@@ -115,6 +120,16 @@ class PiecesDual(AverageDual):
             return None
         levels = [self._priced(k, x, multipliers, _NEARLY, Clock()).levels for k in range(self.entries)]
         return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
+
+    def _at_steepest_price(self, x: Array) -> Array:
+        """On all of R^d that price is the best, and no sample gains by moving."""
+        slopes, heights = self.function(self._pieces, x).frontier[self._pieces]
+        points, weights = self.samples.points, self.samples.weights
+        starts = np.searchsorted(self.pieces[1], np.arange(self.entries))
+        steepest = np.maximum.reduceat(np.linalg.norm(slopes, DUAL_NORM[self.norm], axis=1), starts)
+        chunks = self.chunks(len(slopes))
+        average = sum(np.maximum.reduceat(slopes @ points[c].T + heights, starts) @ weights[c] for c in chunks)
+        return average + self.ball.radius_value() * steepest
 
     def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
         plans, loss, count = self.case.plans(clock), self.case.losses[entry], self._moments.count
