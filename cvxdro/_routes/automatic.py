@@ -127,11 +127,10 @@ def _generated_size(host: Host) -> float:
 def _why_dual_is_slow(host: Host) -> str | None:
     if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
         return weakness
-    size, generated = (
-        _generated_size(host),
-        (p.case for p in host.places if p.case.dual and not p.case.dual.beats_rows()),
-    )
-    if size <= SMALL_DUAL or (size <= SMALL_CURVED_DUAL and any(map(_is_curved, generated))):
+    size, cases = _generated_size(host), [p.case for p in host.places if p.case.dual and not p.case.dual.beats_rows()]
+    entries = sum(len(case.losses) for case in cases)  # generating rows has its overhead for each
+    small = SMALL_CURVED_DUAL if any(map(_is_curved, cases)) else SMALL_DUAL
+    if size <= max(small, min(entries * SMALL_DUAL / 2, limits.slow_dual_nonzeros)):
         return None
     return f"the dual would have about {size:.2g} nonzeros"
 

@@ -15,6 +15,7 @@ from cvxdro._solvers.layout import Layout, Slot
 
 _EVEN_SHARE = 0.02  # rows without mass count this much in total, so that no column's size is taken for zero
 _OUTLIER = 30.0  # and none of them as more than this many times a usual row
+_NEGLIGIBLE = 30.0  # a row's tiny entries raise its multiplier to at most this many times what its largest asks for
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if it is below this times the tolerance times the scale at the start
 
@@ -105,8 +106,10 @@ def _spread(row: Indices, column: Indices, size: Array, flow: Array, multiplier:
             flow[column[pending]] = 1.0
             continue
         count = np.bincount(row[reached], minlength=len(multiplier))
-        logs = np.bincount(row[reached], np.log(flow[column[reached]] / size[reached]), len(multiplier))
-        multiplier[count > 0] = np.exp(logs[count > 0] / count[count > 0])
+        logs, least = np.log(flow[column[reached]] / size[reached]), np.full(len(multiplier), np.inf)
+        np.minimum.at(least, row[reached], logs)
+        mean = np.bincount(row[reached], logs, len(multiplier)) / np.maximum(count, 1)
+        multiplier[count > 0] = np.exp(np.minimum(mean, least + np.log(_NEGLIGIBLE)))[count > 0]
         opened = flow[column] == 0
         np.maximum.at(flow, column[opened], multiplier[row[opened]] * size[opened])
     # The slope of a smooth loss can vanish, but the unknown still takes part in its constraints.
