@@ -88,9 +88,9 @@ class Warehouses(Model):
     def by_hand(self):
         """Each town's demand stays, or moves to its upper end."""
         (stock, cost, constraints), price = self.plan(), cp.Variable(nonneg=True)
-        stock = np.ones((len(self.demand), 1)) @ stock[None]
-        lost = cp.maximum(0, self.demand - stock, self.most - price * (self.most - self.demand) - stock)
-        return cp.Problem(cp.Minimize(cost + self.penalty * (self.radius * price + average(lost).sum())), constraints)
+        short = self.demand - cp.vstack([stock] * len(self.demand))
+        lost = cp.maximum(0, short, short + (1 - price) * (self.most - self.demand))
+        return cp.Problem(cp.Minimize(cost + self.penalty * (self.radius * price + average(lost))), constraints)
 
 
 class Radiotherapy(Model):

@@ -10,11 +10,15 @@ import cvxpy as cp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxdro._duals.base import Emitted, ExactDual, LossAndSet, StandIns
+from cvxdro._duals.algebra import row_sums
+from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
-from cvxdro._expressions.graph import Node, Nonlinear, selector
+from cvxdro._duals.writer import Writer
+from cvxdro._expressions.cone_rows import has_cone_rows
+from cvxdro._expressions.graph import Input, Node, Nonlinear, add, constant, scale, selector, take, times
 from cvxdro._expressions.lift import Lift, nonzeros_per_point, scaled
-from cvxdro._inputs import METRICS, Array
+from cvxdro._expressions.translate import Translator
+from cvxdro._inputs import METRICS, Array, Indices
 from cvxdro._problem import PlanSet
 from cvxdro._runtime import Clock
 from cvxdro._sets.wasserstein import Ball
@@ -68,6 +72,21 @@ class FiniteDual(ExactDual):
             constraints.append(self._price >= 0)
         return self._moments.added_to(Emitted(value, constraints), stand_ins)
 
+    def graphs(self) -> DualGraphs | None:
+        """For a ball alone and a loss of sums, maxima and norms, unless a point is so remote as to need scaling."""
+        ball, root, definition = self._ball, self.case.root, self.case.definition
+        if ball is None or definition.bounds or (ball.order != 1 and ball.radius.parameters()):
+            return None
+        plans = self.case.plans()
+        points = all_points(plans.space)
+        if not has_cone_rows([root]) or definition.table().remoteness(points).max() > _REMOTE:
+            return None
+        scores, cost = Input(cp.Variable(self.entries * len(points))), self._costs(plans)
+        above = add([Writer(points.mean(0), naming=False).at(root, points), scale(scores, -1.0)])
+        entry, move = np.divmod(np.arange(self.entries * len(cost)), len(cost))
+        sample, point = np.divmod(move, len(points))
+        return self._charged(take(scores, entry * len(points) + point), entry, sample, cost[move], [above])
+
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         plans, count = self.case.plans(clock), self._moments.count
         values = np.zeros(self.entries * plans.size) if multipliers is None else multipliers
@@ -85,6 +104,29 @@ class FiniteDual(ExactDual):
     def _price(self) -> cp.Variable | None:
         return None if self._ball is None else cp.Variable(self.entries)
 
+    def _charged(self, score: Node, entry: Indices, sample: Indices, cost: Array, rows: list[Node]) -> DualGraphs:
+        """The dual of a ball alone. Each move has a score, an entry of the loss, a sample and a cost."""
+        weights, price = self.case.plans().weights, Input(self._price)
+        level = Input(cp.Variable(self.entries * len(weights)))
+        charge = add([scale(take(price, entry), cost), take(level, entry * len(weights) + sample)])
+        excess = scale(add([score, scale(charge, -1.0)]), 1 / row_sizes(cost))
+        average = row_sums(scale(level, np.tile(weights, self.entries)), len(weights))
+        return DualGraphs(add([times(self._budgets(), price), average]), [*rows, excess, scale(price, -1.0)])
+
+    def _budgets(self) -> Node:
+        """For each entry. A parameter in the radius stays one."""
+        ball, plans = self._ball, self.case.plans()
+        assert ball is not None
+        if not ball.radius.parameters():
+            return constant(np.full(self.entries, plans.budget))
+        return scale(take(Translator()(ball.radius), np.zeros(self.entries, np.intp)), 1 / plans.transport.unit)
+
+    def _costs(self, plans: PlanSet) -> Array:
+        """Sample by sample, of the move to each point."""
+        transport = plans.transport
+        distances = cdist(transport.samples, all_points(plans.space), METRICS[transport.norm]).ravel()
+        return distances**transport.order / transport.unit
+
     def _budget(self, plans: PlanSet, stand_ins: StandIns) -> cp.Expression | float:
         """A parameter in the radius stays one, unless CVXPY has put a number in its place."""
         ball = self._ball
@@ -95,7 +137,7 @@ class FiniteDual(ExactDual):
         return (radius if ball.order == 1 else radius**ball.order) / plans.transport.unit
 
     def _rows(self, plans: PlanSet, levels: list[cp.Variable], stand_ins: StandIns) -> list[cp.Constraint]:
-        root, points, transport = self.case.root, all_points(plans.space), plans.transport
+        root, points = self.case.root, all_points(plans.space)
         count, moments, constraints = len(points), plans.features(points), []
         # Solvers equilibrate too mildly for a point that lies far beyond the members' mass.
         distance = row_sizes(self.case.definition.table().remoteness(points))
@@ -110,7 +152,7 @@ class FiniteDual(ExactDual):
                 charge = np.tile(moments, (repeats, 1)) @ self._moments.of(k) if moments.size else 0
                 constraints.append(scaled(losses - charge - levels[k][0], 1 / np.tile(size, repeats)) <= 0)
             return lift.constraints + constraints
-        cost = cdist(transport.samples, points, METRICS[transport.norm]).ravel() ** transport.order / transport.unit
+        cost = self._costs(plans)
         (sample, point), losses = np.divmod(np.arange(len(cost)), count), lift(root)
         for k, level in enumerate(levels):
             score = losses[k * count : (k + 1) * count]

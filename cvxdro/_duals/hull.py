@@ -8,17 +8,14 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
-from cvxdro._duals.finite import FiniteDual, row_sizes
+from cvxdro._duals.finite import FiniteDual
 from cvxdro._expressions.additive import AdditivePieces, additive_pieces
 from cvxdro._expressions.evaluate import evaluate
-from cvxdro._expressions.graph import Input, Node, add, constant, scale, take, times
-from cvxdro._expressions.translate import Translator
+from cvxdro._expressions.graph import Node, add, constant, take
 from cvxdro._inputs import METRICS, Array, Indices, group_maxima, require_defined
 from cvxdro._runtime import Clock
 from cvxdro._supports.box import all_points
@@ -59,13 +56,9 @@ class HullDual(FiniteDual):
         """The loss's cones are free of xi, so a remote point does not reach them."""
 
     def graphs(self) -> DualGraphs:
-        weights, moves, price = self.case.plans().weights, self._moves, Input(self._price)
-        level, entry = Input(cp.Variable(self.entries * len(weights))), self._pieces.owner[moves.piece]
+        moves = self._moves
         score = add([take(self._pieces.decided, moves.piece), constant(moves.gain)])
-        charge = add([scale(take(price, entry), moves.cost), take(level, entry * len(weights) + moves.sample)])
-        excess = scale(add([score, scale(charge, -1.0)]), 1 / row_sizes(moves.cost))
-        average = row_sums(scale(level, np.tile(weights, self.entries)), len(weights))
-        return DualGraphs(add([times(self._budgets(), price), average]), [excess, scale(price, -1.0)], [])
+        return self._charged(score, self._pieces.owner[moves.piece], moves.sample, moves.cost, [])
 
     def emit(self, stand_ins: StandIns) -> Emitted:
         return self.graphs().lifted(stand_ins)
@@ -84,14 +77,6 @@ class HullDual(FiniteDual):
             return at(np.maximum(multipliers, 0))
         slope = np.full(self.entries, np.ptp(moves.gain) / (np.ptp(moves.cost) or 1))
         return np.min([at(factor * slope) for factor in _TRIAL_PRICES], axis=0)
-
-    def _budgets(self) -> Node:
-        """For each entry. A parameter in the radius stays one."""
-        ball, plans = self._ball, self.case.plans()
-        assert ball is not None
-        if not ball.radius.parameters():
-            return constant(np.full(self.entries, plans.budget))
-        return scale(take(Translator()(ball.radius), np.zeros(self.entries, np.intp)), 1 / plans.transport.unit)
 
     @cached_property
     def _found(self) -> AdditivePieces | None:

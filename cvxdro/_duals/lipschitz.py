@@ -15,7 +15,7 @@ from cvxdro._duals.writer import Writer, at_points
 from cvxdro._expressions.entries import entries
 from cvxdro._expressions.evaluate import Folded
 from cvxdro._expressions.graph import Node, as_affine, scale, stack
-from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi
+from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi, without_norms
 from cvxdro._expressions.pieces import count_pieces, list_pieces
 from cvxdro._inputs import DUAL_NORM, Array, Indices, group_maxima
 from cvxdro._limits import limits
@@ -44,6 +44,8 @@ class LipschitzDual(AverageDual):
     def refusal(self) -> str | None:
         if not is_convex_in_xi(self.case.root) or (growth := growth_rate(self.case.root)) is None:
             return "the loss is not convex and Lipschitz in xi"
+        if self.norm == 2 and self.is_everywhere:
+            growth = without_norms(growth)
         self._growth = growth
         self._each = [growth] if growth.degree <= 1 else entries(growth)
         most = max(map(count_pieces, self._each))

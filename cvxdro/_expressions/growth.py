@@ -10,6 +10,7 @@ from cvxdro._expressions.graph import (
     Nonlinear,
     Point,
     Product,
+    as_affine,
     both_signs,
     combine,
     constant,
@@ -81,6 +82,42 @@ def _rate(node: Node, rates: dict[Node, Node | None]) -> Node | None:
             magnitude = nonlinear(rules.Max(), both_signs(scale(inner[0], 2.0)), 2)
             return times(take(limit, np.zeros(node.size, np.intp)), magnitude, (1, 1))
     return None
+
+
+def without_norms(growth: Node) -> Node:
+    """A growth rate with the same steepest slope in the 2-norm, in which each ``norm(A @ xi)`` is its steepest piece.
+
+    That holds where the norms meet only in maxima. Any other graph is returned as it is.
+    """
+    straight: dict[Node, Node] = {}
+    if not any(isinstance(node, Nonlinear) and isinstance(node.rule, rules.Norm2) for node in in_order(growth)):
+        return growth
+    for node in in_order(growth, lambda node: node.degree <= 1):
+        inner = [straight.get(child, child) for child in node.children]
+        if node.degree <= 1:
+            continue
+        if isinstance(node, Affine) and _only_selects(node):
+            straight[node] = combine(zip(node.matrices, inner, strict=True))
+        elif isinstance(node, Nonlinear) and isinstance(node.rule, rules.Max):
+            straight[node] = nonlinear(node.rule, inner[0], node.width)
+        elif isinstance(node, Nonlinear) and isinstance(node.rule, rules.Norm2) and _is_fixed_map(node.children[0]):
+            argument = as_affine(node.children[0])
+            maps = argument.matrices[0].toarray().reshape(node.width, node.size, -1).swapaxes(0, 1)
+            _, gains, directions = np.linalg.svd(maps, full_matrices=False)
+            straight[node] = combine([(sp.csr_array(gains[:, :1] * directions[:, 0]), argument.children[0])])
+        else:
+            return growth
+    return straight.get(growth, growth)
+
+
+def _only_selects(node: Affine) -> bool:
+    """Whether each entry that is not linear in xi is a multiple of a single one of a child's."""
+    counts = np.array([np.diff(matrix.indptr) for matrix in node.matrices])
+    return bool((counts.sum(0)[counts[[child.degree > 1 for child in node.children]].any(0)] == 1).all())
+
+
+def _is_fixed_map(node: Node) -> bool:
+    return [type(child) for child in as_affine(node).children] == [Point]
 
 
 def coordinates_seen(root: Node, dimension: int) -> dict[Node, sp.csr_array]:

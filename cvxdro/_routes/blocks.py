@@ -66,12 +66,12 @@ def compiled_block(forms: dict[Place, Form]) -> Block:
     columns = {key: next(readouts).matrix.indices for key in copies}
     lift = _onto_host(len(compiled.program.c), columns, list(forms))
     values = [next(readouts) for _ in emitted]
-    terms, multipliers = [], {}
-    for place in averages:
-        terms += _average_terms(place, forms[place].dual, (next(readouts).matrix @ lift).indices, lift.shape[1])
+    means, terms, multipliers = {place: (next(readouts).matrix @ lift).indices for place in averages}, [], {}
     for place, form in forms.items():
         matrices = [next(readouts).matrix for _ in form.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
         multipliers[place] = sp.vstack(matrices, format="csr") @ lift
+        if place in means:
+            terms += _average_terms(place, form.dual, means[place], multipliers[place])
     epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in forms])]
     bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
     offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
@@ -139,7 +139,7 @@ def _affine(dual: Emitted) -> Emitted:
     return Emitted(above, [*dual.constraints, dual.value <= above])
 
 
-def _average_terms(place: Place, dual: ExactDual, columns: Indices, size: int) -> list[Term]:
+def _average_terms(place: Place, dual: ExactDual, columns: Indices, multipliers: sp.csr_array) -> list[Term]:
     assert isinstance(dual, AverageDual)
     points, weights, nothing = dual.samples.points, dual.samples.weights, np.zeros(0)
     anchors = np.arange(len(points)), points
@@ -152,5 +152,6 @@ def _average_terms(place: Place, dual: ExactDual, columns: Indices, size: int) -
         nothing,
         anchors,
     )
-    losses = entry_losses(dual.per_sample, place.case.variables, dual.dimension)
-    return [Term(loss, stay, widened(place.selection, size), int(k)) for loss, k in zip(losses, columns, strict=True)]
+    losses = entry_losses(dual.per_sample, [*place.case.variables, *dual.multipliers], dual.dimension)
+    selection = sp.vstack([widened(place.selection, multipliers.shape[1]), multipliers], format="csr")
+    return [Term(loss, stay, selection, int(k)) for loss, k in zip(losses, columns, strict=True)]

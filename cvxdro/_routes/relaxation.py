@@ -45,7 +45,8 @@ class Relaxation:
     def __init__(self, host: Host, duals: dict[Place, ExactDual], *, takes_curves: bool) -> None:
         """The places without a dual generate rows. Without `takes_curves`, so do averages of smooth losses."""
         self.host, self.generated = host, [place for place in host.places if place not in duals]
-        lazy = sum(not place.in_objective for place in duals) > _MANY_CONSTRAINTS
+        sizes = [dual.nonzeros() for place, dual in duals.items() if not place.in_objective]
+        lazy = len(sizes) > _MANY_CONSTRAINTS and sum(sizes) > _MANY_NONZEROS / 2
         self.written = {
             place: _written(dual, place.in_objective or not lazy, takes_curves) for place, dual in duals.items()
         }
@@ -154,4 +155,4 @@ def _written(dual: ExactDual, present: bool, takes_curves: bool) -> Written:
     if dual.groups_well():
         return Written(dual, present, Groups(dual) if dual.nonzeros() > _MANY_NONZEROS else None, False)
     is_smooth = not all(loss.piecewise_linear for loss in dual.case.losses)
-    return Written(dual, present, None, is_smooth and not takes_curves and not dual.multipliers)
+    return Written(dual, present, None, is_smooth and not takes_curves)

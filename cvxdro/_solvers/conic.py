@@ -25,6 +25,8 @@ _STATUSES = {
 }
 _LARGE_FACTOR = 1_000_000  # nonzeros, below which the plain factorisation beats the supernodal one up to threefold
 _LARGE_LINEAR = 10_000  # nonzeros; refining each step doubles the time, and a linear program seldom needs it
+_TINY, _FEW = 12.0, 0.01  # a scaling is redone if over this share of the entries lie so many binary digits below one
+_REWEIGHTINGS = 4
 _LOPSIDED = 30.0  # a second-order cone is boosted if its first two entries cancel to this share
 
 
@@ -144,10 +146,22 @@ def balanced(program: SaddleProblem) -> Rescaling:
         (factors[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
         (len(kept), objective + 1),
     )
-    normal = system.T.tocsr() @ system + 1e-9 * sp.eye_array(objective + 1)
-    logs = cg(normal, -np.log(data[kept]) @ system, rtol=1e-7, maxiter=200, M=sp.diags_array(1 / normal.diagonal()))[0]
-    scale = np.exp2(np.round(logs / np.log(2)))
+    scale = np.exp2(np.round(_levelling(system, np.log2(data[kept]))))
     return Rescaling(sp.diags_array(scale[cones.owner], format="csr"), scale[column], 1 / scale[-1], np.zeros(width))
+
+
+def _levelling(system: sp.csr_array, sizes: Array) -> Array:
+    """The least squares solution of ``sizes + system @ logs = 0``. Entries that stay tiny then count less."""
+    weights, logs = np.ones(len(sizes)), np.zeros(system.shape[1])
+    for _ in range(_REWEIGHTINGS):
+        weighted = sp.csr_array(system.T * weights)
+        normal = weighted @ system + 1e-9 * sp.eye_array(len(logs))
+        logs = cg(normal, -(weighted @ sizes), logs, rtol=1e-7, maxiter=200, M=sp.diags_array(1 / normal.diagonal()))[0]
+        scaled = sizes + system @ logs
+        if (scaled < -_TINY).mean() < _FEW or scaled.max() < _TINY / 2:
+            break
+        weights = np.minimum(1, np.exp2(scaled / 2)).clip(1e-3)
+    return logs
 
 
 def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:

@@ -12,6 +12,7 @@ from cvxdro._runtime import Effort
 FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
+_RETREAT = (1e-3, 1e-2, 0.1, *[0.5] * 60)  # shares of the way back; from the edge of a domain, a short step is enough
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
 _LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best
@@ -134,12 +135,11 @@ class Pricer:
             limit = max(limit, _STEEPEST * first)  # a remote point is steep at every decision
             if calm > limit:  # it was calm for other points than these
                 self._calm = self._first
-        for _ in range(60):
+        for share in _RETREAT:
             if not (wild := _steepness(rows) > limit).any():
                 break
-            rows = rows[~wild] + self.term.rows(
-                rows.sample[wild], rows.points[wild], (rows.origin[wild] + self._calm) / 2
-            )
+            origins = rows.origin[wild] + share * (self._calm - rows.origin[wild])
+            rows = rows[~wild] + self.term.rows(rows.sample[wild], rows.points[wild], origins)
         return rows[np.isfinite(rows.constant)]
 
     def _first_decision(self) -> Array:

@@ -120,6 +120,19 @@ def test_a_norm_under_the_one_norm_grows_along_its_longest_column(way, x, p):
     assert_exact(way, ball, loss, x, expected)
 
 
+def test_a_euclidean_norm_grows_by_its_largest_singular_value(way, x):
+    ball, loss = BallOnBox(SAMPLES, 0.2), lambda xi: cp.maximum(2 * cp.norm(MIXING @ xi - x), xi[0] + xi[1] + 4)
+    expected = optimum(ball.average(loss), budget(x)) + 0.2 * 2 * np.linalg.norm(MIXING, 2)
+    assert_exact(way, ball, loss, x, expected)
+
+
+def test_a_sum_of_euclidean_norms_is_refused(x):
+    xi, ball = BallOnBox(SAMPLES, 0.2).build()
+    risk = dro.max_expectation(cp.norm(MIXING @ xi - x) + cp.norm(xi), ball)
+    with pytest.raises(cp.SolverError, match="no convex formula"):
+        cp.Problem(cp.Minimize(risk)).solve(method="dro")
+
+
 def test_each_entry_of_a_lipschitz_loss_has_its_own_slope(way, x):
     ball, loss = BallOnBox(SAMPLES, 0.2), lambda xi: cp.hstack([cp.abs(xi @ x - 1), cp.pos(xi @ (MIXING @ x))])
     by_hand = ball.average(lambda xi: cp.sum(loss(xi))) + 0.2 * (cp.norm(x) + cp.norm(MIXING @ x))
