@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+Result = TypeVar("Result")
 
 # A pass over the support may overrun the time limit by this many seconds, so that even a very short
 # limit returns a point with a valid bound.
@@ -85,7 +87,7 @@ def default_threads() -> int:
     return int(os.environ.get("NUMBA_NUM_THREADS", cores))
 
 
-def in_order(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+def in_order(function: Callable[[int], Result], items: range, threads: int) -> Iterator[Result]:
     """The function's results, computed on several threads. An error, or leaving early, cancels the rest.
 
     The caller's thread is one of them. If it only collected results, it would wake after every item and take

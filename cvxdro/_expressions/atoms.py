@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._blas import serial_blas
-from cvxdro._cvxpy import atom_name, exponent
+from cvxdro._cvxpy import Atom, atom_name, exponent
 from cvxdro._expressions import rules
 from cvxdro._expressions.graph import (
     Node,
@@ -52,18 +52,18 @@ def _values(node: Any, shape: tuple[int, ...]) -> Array:
     return node.offset.reshape(shape)
 
 
-def _broadcast(atom: Any, args: list[Node]) -> list[Node]:
+def _broadcast(atom: Atom, args: list[Node]) -> list[Node]:
     return [
         node if arg.shape == atom.shape else take(node, np.broadcast_to(_labels(arg.shape), atom.shape))
         for node, arg in zip(args, atom.args, strict=True)
     ]
 
 
-def _sign(expression: Any) -> int:
+def _sign(expression: cp.Expression) -> int:
     return 1 if expression.is_nonneg() else -1 if expression.is_nonpos() else 0
 
 
-def _columns(atom: Any, node: Node) -> tuple[Node, int]:
+def _columns(atom: Atom, node: Node) -> tuple[Node, int]:
     """The argument of a reducing atom, laid out so that each result comes from one column, and the height."""
     labels, axis = _labels(atom.args[0].shape), getattr(atom, "axis", None)
     if axis is not None and labels.ndim:
@@ -72,7 +72,7 @@ def _columns(atom: Any, node: Node) -> tuple[Node, int]:
     return take(node, labels), node.size // atom.size
 
 
-def _rearrange(atom: Any, args: list[Node]) -> Node:
+def _rearrange(atom: Atom, args: list[Node]) -> Node:
     """An atom that only moves entries: running it on their numbers shows where each one goes."""
     starts = np.cumsum([0] + [node.size for node in args])
     numbered = [_labels(arg.shape) + (start + 1.0) for arg, start in zip(atom.args, starts, strict=False)]
@@ -80,12 +80,12 @@ def _rearrange(atom: Any, args: list[Node]) -> Node:
     return take(args[0] if len(args) == 1 else stack(args), source)
 
 
-def _multiply(atom: Any, args: list[Node]) -> Node:
+def _multiply(atom: Atom, args: list[Node]) -> Node:
     left, right = _broadcast(atom, args)
     return times(left, right, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
-def _divide(atom: Any, args: list[Node]) -> Node:
+def _divide(atom: Atom, args: list[Node]) -> Node:
     top, bottom = _broadcast(atom, args)
     if is_constant(bottom) and not _values(bottom, (-1,)).all():
         raise ValueError(f"{atom} divides by zero. Every entry of a divisor must be nonzero.")
@@ -93,14 +93,14 @@ def _divide(atom: Any, args: list[Node]) -> Node:
     return times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
-def _bilinear(atom: Any, args: list[Node], left: Indices, right: Indices, result: Indices) -> Node:
+def _bilinear(atom: Atom, args: list[Node], left: Indices, right: Indices, result: Indices) -> Node:
     """The sum of ``args[0][left] * args[1][right]`` over all places that have the same entry in `result`."""
     left, right, result = np.broadcast_arrays(left, right, result)
     terms = times(take(args[0], left), take(args[1], right), (_sign(atom.args[0]), _sign(atom.args[1])))
     return combine([(selector(result, atom.size).T.tocsr(), terms)])
 
 
-def _matmul(atom: Any, args: list[Node]) -> Node | None:
+def _matmul(atom: Atom, args: list[Node]) -> Node | None:
     (left, right), (first, second) = args, atom.args
     if not (first.ndim and second.ndim):
         return None
@@ -118,18 +118,18 @@ def _matmul(atom: Any, args: list[Node]) -> Node | None:
     return _bilinear(atom, args, i, j, _labels(i.shape[1:]))
 
 
-def _kron(atom: Any, args: list[Node]) -> Node:
+def _kron(atom: Atom, args: list[Node]) -> Node:
     first, second = (_labels(arg.shape) for arg in atom.args)
     left, right = np.kron(first, np.ones_like(second)), np.kron(np.ones_like(first), second)
     return _bilinear(atom, args, left, right, _labels(atom.shape))
 
 
-def _convolve(atom: Any, args: list[Node]) -> Node:
+def _convolve(atom: Atom, args: list[Node]) -> Node:
     i, j = np.indices((args[0].size, args[1].size))
     return _bilinear(atom, args, i, j, i + j)
 
 
-def _magnitude(atom: Any, node: Node) -> Node:
+def _magnitude(atom: Atom, node: Node) -> Node:
     sign = _sign(atom.args[0])
     return scale(node, sign) if sign else Nonlinear(rules.Max(), both_signs(node), 2)
 
@@ -138,21 +138,21 @@ def _minimum(node: Node, width: int) -> Node:
     return scale(Nonlinear(rules.Max(), scale(node, -1), width), -1)
 
 
-def _power(atom: Any, args: list[Node]) -> Node | None:
+def _power(atom: Atom, args: list[Node]) -> Node | None:
     p = exponent(atom)
     if p is None:
         return None
     return constant(np.ones(atom.size)) if p == 0 else args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
 
 
-def _quad_over_lin(atom: Any, args: list[Node]) -> Node | None:
+def _quad_over_lin(atom: Atom, args: list[Node]) -> Node | None:
     if not is_constant(args[1]) or _values(args[1], (-1,))[0] <= 0:
         return None
     squares = column_sums(*_columns(atom, Nonlinear(rules.Power(2), args[0])))
     return scale(squares, 1 / _values(args[1], (-1,)))
 
 
-def _quad_form(atom: Any, args: list[Node]) -> Node | None:
+def _quad_form(atom: Atom, args: list[Node]) -> Node | None:
     vector, matrix = args
     if not vector.has_variables:
         i, j = np.indices((vector.size, vector.size))
@@ -166,7 +166,7 @@ def _quad_form(atom: Any, args: list[Node]) -> Node | None:
     return combine([(sp.csr_array(eigenvalues[None]), squares)])
 
 
-def _probe(atom: Any, args: list[Node]) -> Node:
+def _probe(atom: Atom, args: list[Node]) -> Node:
     """An atom that is linear in its only argument: its values at the unit vectors are its matrix."""
     size, shape = args[0].size, atom.args[0].shape
     images = (atom.numeric([np.eye(1, size, entry).reshape(shape)]) for entry in range(size))
@@ -180,7 +180,7 @@ _REARRANGING = (
 )
 
 # For each atom, a function of the atom and its translated arguments. None means that it does not apply.
-_Rules = dict[str, Callable[[Any, list[Node]], Node | None]]
+_Rules = dict[str, Callable[[Atom, list[Node]], Node | None]]
 _LINEAR: _Rules = {
     **dict.fromkeys(_REARRANGING.split(), _rearrange),
     "AddExpression": lambda atom, args: add(_broadcast(atom, args)),

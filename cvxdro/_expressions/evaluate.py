@@ -17,7 +17,7 @@ from cvxdro._inputs import Array, as_floats, require_finite
 Values: TypeAlias = dict[Node, Array]
 
 
-def parameter_value(parameter: Any) -> Array:
+def parameter_value(parameter: cp.Expression) -> Array:
     """A parameter's current value, flat and checked."""
     if parameter.value is None:
         raise cp.error.ParameterError(

@@ -7,7 +7,6 @@ A weighted sum of all second moments is then one quadratic form, and no K x d^2 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 from cvxdro._expressions.evaluate import Folded, Values, evaluate
 from cvxdro._expressions.graph import Affine, Node, Point, in_order, selector, stack
 from cvxdro._expressions.lipschitz import lipschitz_constants
-from cvxdro._inputs import DUAL_NORM, Array, require_defined
+from cvxdro._inputs import DUAL_NORM, Array, Indices, require_defined
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class MomentFeatures:
     """``psi(xi) = matrix @ (outer(z, z).ravel(), others(xi))``, with ``z = (1, xi - centre)``."""
 
     centre: Array
-    matrix: Any
+    matrix: sp.csr_array
     others: Folded | None
 
     @property
@@ -73,7 +72,7 @@ class MomentFeatures:
             constant += mix[mix > 0] @ lipschitz_constants(self.others, lower, upper, norm)[mix > 0]
         return constant
 
-    def rescaled(self, rows: Any, factor: Array | float, shift: Array | float) -> "MomentFeatures":
+    def rescaled(self, rows: Indices, factor: Array | float, shift: Array | float) -> "MomentFeatures":
         """``factor * psi[rows] + shift``."""
         ones = selector(np.zeros(len(rows), dtype=np.intp), self.matrix.shape[1], shift)
         return replace(self, matrix=selector(rows, self.size, factor) @ self.matrix + ones)
@@ -83,18 +82,18 @@ class MomentFeatures:
         return len(self.centre) + 1
 
     @cached_property
-    def _columns(self) -> Any:
+    def _columns(self) -> Indices:
         return np.unique(self.matrix.indices)
 
     @cached_property
-    def _used(self) -> tuple[Any, Any, Any]:
+    def _used(self) -> tuple[Indices, Indices, Indices]:
         """The two factors of each monomial in use, and the entries of `others` in use."""
         monomial = self._columns < self._side**2
         first, second = np.divmod(self._columns[monomial], self._side)
         return first, second, self._columns[~monomial] - self._side**2
 
     @cached_property
-    def _compact(self) -> Any:
+    def _compact(self) -> Array | sp.csr_array:
         matrix = self.matrix[:, self._columns]
         return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**14 else matrix
 
@@ -131,15 +130,15 @@ class _Expansion:
     def __init__(self, centre: Array) -> None:
         self._centre, self._side = centre, len(centre) + 1
         self._values: Values = {}
-        self._known: dict[Node, Any] = {}
+        self._known: dict[Node, sp.csr_array] = {}
 
-    def __call__(self, root: Node) -> Any:
+    def __call__(self, root: Node) -> sp.csr_array:
         for node in in_order(root, lambda node: node in self._known or not node.degree):
             if node not in self._known:
                 self._known[node] = self._expand(node)
         return self._known[root]
 
-    def _expand(self, node: Node) -> Any:
+    def _expand(self, node: Node) -> sp.csr_array:
         if node.degree == 0:
             return self._constant(evaluate(node, self._centre[None], self._values)[:, 0])
         if isinstance(node, Point):
@@ -149,10 +148,10 @@ class _Expansion:
             return sum(parts, self._constant(node.offset))
         return self._product(self._known[node.children[0]], self._known[node.children[-1]])  # a product, or a square
 
-    def _constant(self, values: Array) -> Any:
+    def _constant(self, values: Array) -> sp.csr_array:
         return selector(np.zeros(len(values), dtype=np.intp), self._side**2, values)
 
-    def _product(self, left: Any, right: Any) -> Any:
+    def _product(self, left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
         """Row by row, every term on the left times every term on the right."""
         left = left.tocoo()
         pairs = right[left.row].tocoo()

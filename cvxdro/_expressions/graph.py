@@ -10,14 +10,16 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from cvxdro._cvxpy import hidden_operands
+from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
 from cvxdro._expressions.sparse import from_rows
 from cvxdro._expressions.walk import children_first
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, Mask
 
 _SERIALS = itertools.count()
 
@@ -53,7 +55,7 @@ class Applied(Node):
 class Input(Node):
     """A CVXPY variable or parameter."""
 
-    def __init__(self, leaf: Any) -> None:
+    def __init__(self, leaf: cp.Variable | cp.Parameter) -> None:
         super().__init__(leaf.size)
         self.leaf = leaf
         self.has_variables = bool(leaf.variables())
@@ -63,23 +65,23 @@ class Input(Node):
 class Affine(Node):
     """``offset + sum of matrix @ child``. No child is itself affine. Without children it is a constant."""
 
-    def __init__(self, terms: dict[Node, Any], offset: Array) -> None:
+    def __init__(self, terms: dict[Node, sp.csr_array], offset: Array) -> None:
         super().__init__(len(offset), list(terms), max((child.degree for child in terms), default=0))
         self.matrices, self.offset = list(terms.values()), offset
 
     @cached_property
-    def operators(self) -> list[Any]:
+    def operators(self) -> list[Array | sp.csr_array]:
         """The matrices in the form that multiplies fastest."""
         return [m.toarray() if m.shape[0] * m.shape[1] <= 1024 + 8 * m.nnz else m for m in self.matrices]
 
-    def terms_of(self, rows: Indices) -> list[tuple[Any, Node]]:
+    def terms_of(self, rows: Indices) -> list[tuple[sp.csr_array, Node]]:
         """The matrices and children, without most of those that play no part in the given rows."""
         if len(self.children) <= max(8, len(rows)):
             return list(zip(self.matrices, self.children, strict=True))
         return [(self.matrices[k], self.children[k]) for k in np.unique(self._usage[rows].indices)]
 
     @cached_property
-    def _usage(self) -> Any:
+    def _usage(self) -> sp.csr_array:
         """For each row, the children that it uses."""
         return sp.csr_array(np.array([np.diff(matrix.indptr) > 0 for matrix in self.matrices]).T)
 
@@ -104,13 +106,13 @@ class Nonlinear(Node):
 class Opaque(Node):
     """A CVXPY atom that has no rule, so that CVXPY evaluates it. Its domain is where all `margins` are nonnegative."""
 
-    def __init__(self, atom: Any, children: Sequence[Node], margins: Sequence[Node] = ()) -> None:
+    def __init__(self, atom: Atom, children: Sequence[Node], margins: Sequence[Node] = ()) -> None:
         super().__init__(atom.size, children, np.inf if any(child.degree for child in children) else 0)
         self.atom, self.margins = atom, tuple(margins)
         self.has_parameters |= any(operand.parameters() for operand in hidden_operands(atom))
 
 
-def constant(values: Any) -> Affine:
+def constant(values: ArrayLike) -> Affine:
     return Affine({}, np.array(values, dtype=np.float64).reshape(-1))
 
 
@@ -125,7 +127,7 @@ def has_domain(node: Node) -> bool:
     return isinstance(node, Nonlinear) and node.has_variables and node.rule.edge is not None
 
 
-def combine(terms: Iterable[tuple[Any, Node]], offset: Array | float = 0.0) -> Affine:
+def combine(terms: Iterable[tuple[sp.csr_array, Node]], offset: Array | float = 0.0) -> Affine:
     """``offset + sum of matrix @ node``, with nested affine nodes multiplied out."""
     parts = []
     for matrix, node in terms:
@@ -148,7 +150,7 @@ def as_affine(node: Node) -> Affine:
     return node if isinstance(node, Affine) else _pick(node, np.arange(node.size), 1.0)
 
 
-def selector(index: Any, size: int, factor: Array | float = 1.0) -> Any:
+def selector(index: ArrayLike, size: int, factor: Array | float = 1.0) -> sp.csr_array:
     """The matrix of ``v -> factor * v[index]``. An index of -1 gives zero."""
     index = np.ravel(index)
     used = index >= 0
@@ -156,7 +158,7 @@ def selector(index: Any, size: int, factor: Array | float = 1.0) -> Any:
     return from_rows(data, index[used], _pointers(used), size)
 
 
-def take(node: Node, index: Any) -> Node:
+def take(node: Node, index: ArrayLike) -> Node:
     """``node[index]``, flattened. An index of -1 gives zero."""
     index = np.ravel(index)
     return node if len(index) == node.size and (index == np.arange(node.size)).all() else _pick(node, index, 1.0)
@@ -190,7 +192,7 @@ def both_signs(node: Node) -> Affine:
 def stack(nodes: Sequence[Node]) -> Affine:
     """The concatenation."""
     terms, size = [as_affine(node) for node in nodes], 0
-    blocks: dict[Node, list[tuple[int, Any]]] = defaultdict(list)
+    blocks: dict[Node, list[tuple[int, sp.csr_array]]] = defaultdict(list)
     for term in terms:
         for matrix, child in zip(term.matrices, term.children, strict=True):
             blocks[child].append((size, matrix))
@@ -228,7 +230,7 @@ def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
     return _merged(parts, factors * np.where(used, node.offset[index], 0.0))
 
 
-def _stacked(blocks: list[tuple[int, Any]], height: int) -> Any:
+def _stacked(blocks: list[tuple[int, sp.csr_array]], height: int) -> sp.csr_array:
     """A matrix from blocks of rows, each with the number of its first row."""
     counts = np.zeros(height, dtype=np.intp)
     for start, matrix in blocks:
@@ -237,22 +239,22 @@ def _stacked(blocks: list[tuple[int, Any]], height: int) -> Any:
     return from_rows(data, columns, _pointers(counts), blocks[0][1].shape[1])
 
 
-def _pointers(counts: Any) -> Indices:
+def _pointers(counts: Indices | Mask) -> Indices:
     pointers = np.zeros(len(counts) + 1, dtype=np.intp)
     counts.cumsum(out=pointers[1:])
     return pointers
 
 
-def _merged(parts: Iterable[tuple[Any, Node]], offset: Array) -> Affine:
+def _merged(parts: Iterable[tuple[sp.csr_array, Node]], offset: Array) -> Affine:
     """An affine node with one matrix for each child, and no child whose matrix is zero."""
-    groups: dict[Node, list[Any]] = defaultdict(list)
+    groups: dict[Node, list[sp.csr_array]] = defaultdict(list)
     for matrix, child in parts:
         groups[child].append(matrix)
     sums = {child: _sum(group) for child, group in groups.items()}
     return Affine({child: matrix for child, matrix in sums.items() if np.count_nonzero(matrix.data)}, offset)
 
 
-def _sum(matrices: list[Any]) -> Any:
+def _sum(matrices: list[sp.csr_array]) -> sp.csr_array:
     """By halves, so that no entry is copied many times."""
     half = len(matrices) // 2
     return _sum(matrices[:half]) + _sum(matrices[half:]) if half else matrices[0]

@@ -6,7 +6,7 @@ gets an epigraph variable, which is exact wherever the original expression follo
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,8 @@ from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Pr
 from cvxdro._expressions.rules import Huber, Max, Nonnegative, SumLargest
 from cvxdro._inputs import Array, require_defined
 
+Lifted: TypeAlias = Array | cp.Expression  # numbers, where neither a variable nor a parameter is involved
+
 _MOST_PRODUCTS = 20  # in one expression, counted as in a tree: CVXPY walks expressions by recursion
 
 
@@ -28,16 +30,16 @@ class Lift:
     `sizes` says how many times larger than usual the values at each point are.
     """
 
-    def __init__(self, points: Array, stand_ins: dict[int, Any], sizes: Array | None = None) -> None:
+    def __init__(self, points: Array, stand_ins: dict[int, cp.Expression], sizes: Array | None = None) -> None:
         self.constraints: list[cp.Constraint] = []
         self._points, self._stand_ins = points, stand_ins
         self._sizes = np.ones(len(points)) if sizes is None else sizes
         self._keeps_parameters = any(arg.parameters() for arg in stand_ins.values())
-        self._lifted: dict[Node, Any] = {}
+        self._lifted: dict[Node, Lifted] = {}
         self._numbers: Values = {}
         self._products: dict[Node, int] = {}
 
-    def __call__(self, node: Node, count: int | None = None) -> Any:
+    def __call__(self, node: Node, count: int | None = None) -> Lifted:
         """The node as a flat array or expression, repeated for `count` points if it is not random."""
         if node not in self._lifted:
             for part in in_order(node, lambda part: part in self._lifted or self._is_computed(part)):
@@ -65,12 +67,12 @@ class Lift:
             return False
         return node.rule.edge is not None or node.rule.has_parameters or isinstance(node.rule, Nonnegative)
 
-    def _computed(self, node: Node) -> Any:
+    def _computed(self, node: Node) -> Lifted:
         if node.has_parameters and self._keeps_parameters:
             return cp.CallbackParam(partial(_numbers, node, self._points), node.size * self._count(node))
         return _numbers(node, self._points, self._numbers)
 
-    def _shallow(self, node: Node) -> Any:
+    def _shallow(self, node: Node) -> Lifted:
         """The lifted node, with a new variable in its place where a chain of products grows long."""
         expression = self._lift(node)
         if isinstance(node, Affine | Product):
@@ -81,13 +83,14 @@ class Lift:
             self._products[node] = 0
             return self._computed(node)
         with dpp_scope():
+            assert not isinstance(expression, np.ndarray)
             if expression.is_convex() != expression.is_concave():  # an equality would no longer be DPP
                 return expression
         self._products[node], link = 0, cp.Variable(expression.size)
         self.constraints.append(link == expression)
         return link
 
-    def _lift(self, node: Node) -> Any:
+    def _lift(self, node: Node) -> Lifted:
         count = self._count(node)
         match node:
             case Input():
@@ -164,7 +167,7 @@ def _numbers(node: Node, points: Array, known: Values | None = None) -> Array:
     return numbers.reshape(-1)
 
 
-def scaled(expression: Any, factors: Array) -> Any:
+def scaled(expression: Lifted, factors: Array) -> Lifted:
     """The product entry by entry. Factors that are all one add nothing for CVXPY to compile."""
     return expression if (factors == 1).all() else cp.multiply(factors, expression)
 

@@ -1,8 +1,9 @@
 """The range of each entry of a graph, by interval arithmetic."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Point, Product, in_order
 from cvxdro._expressions.random_variable import RandomVariable
@@ -49,7 +50,7 @@ class Ranges:
         return everything
 
 
-def _least(matrix: Any, low: Array, high: Array) -> Array:
+def _least(matrix: sp.csr_array, low: Array, high: Array) -> Array:
     """The least ``matrix @ v``, row by row, for v between `low` and `high`."""
     ends = np.select([matrix.data > 0, matrix.data < 0], [low[matrix.indices], high[matrix.indices]])
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -62,13 +61,13 @@ class Layout:
         # The weight of each term that enters the objective linearly and appears nowhere else.
         self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
 
-    def program(self, matrices: Sequence[Any], rhs: Sequence[Array]) -> tuple[SaddleProblem, Indices]:
+    def program(self, matrices: Sequence[sp.csr_array], rhs: Sequence[Array]) -> tuple[SaddleProblem, Indices]:
         """The cone program with these further rows ``matrix @ u <= rhs``, and where each row is in it."""
         count = len(self.problem.b)
         matrix, b = sp.vstack([self.matrix[count:], *matrices], format="csr"), np.concatenate([self.rhs[count:], *rhs])
         return replace(self.problem, terms=()).extended(SaddleProblem(self.cost, matrix, b, (), nonneg=len(b)))
 
-    def sparse_rows(self, slot: Slot, rows: Rows) -> Any:
+    def sparse_rows(self, slot: Slot, rows: Rows) -> sp.csr_array:
         """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""
         count, width = len(rows), len(slot.columns) + 1
         data = np.c_[rows.coefficients[:, slot.present], np.full(count, -1.0)]

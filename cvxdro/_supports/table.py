@@ -75,7 +75,7 @@ class PointTable:
         return [int((bits ^ (bits >> np.uint64(32))) @ odd[: bits.size]) for bits in words]
 
 
-def _is_mapped(data: Any) -> bool:
+def _is_mapped(data: object) -> bool:
     if not isinstance(data, np.ndarray) or data.dtype.kind not in "iuf" or np.ma.isMaskedArray(data):
         return False
     while isinstance(data, np.ndarray):

@@ -1,7 +1,5 @@
 """The functions that users call to make a worst case."""
 
-from typing import Any
-
 import cvxpy as cp
 
 from cvxdro._cvxpy import with_args
@@ -71,7 +69,7 @@ def _tail(loss: cp.Expression, beta: float) -> Tail:
     return Tail(threshold + with_args(template, [loss - threshold, *template.args[1:]]) / (1 - beta), threshold, beta)
 
 
-def _require_set(ambiguity: Any) -> None:
+def _require_set(ambiguity: object) -> None:
     if not isinstance(ambiguity, AmbiguitySet):
         raise TypeError(
             f"The second argument must be an ambiguity set, but is a {type(ambiguity).__name__}. "
@@ -79,7 +77,7 @@ def _require_set(ambiguity: Any) -> None:
         )
 
 
-def _as_expression(loss: Any) -> cp.Expression:
+def _as_expression(loss: object) -> cp.Expression:
     parts = loss if isinstance(loss, list | tuple) else [loss]
     if any(isinstance(part, cp.Constraint) for part in parts):
         raise TypeError(
@@ -98,6 +96,6 @@ def _as_expression(loss: Any) -> cp.Expression:
     return cp.Expression.cast_to_const(loss)
 
 
-def _worst_case(loss: Any, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
+def _worst_case(loss: object, ambiguity: AmbiguitySet, sign: int) -> WorstCaseExpectation:
     _require_set(ambiguity)
     return atom_for(InnerProblem(_as_expression(loss), ambiguity, sign))

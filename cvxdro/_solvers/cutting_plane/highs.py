@@ -99,7 +99,7 @@ class HighsMaster:
         if self._mixed:
             self._mark_integers()
 
-    def add(self, matrix: Any, rhs: Array, size: Array) -> None:
+    def add(self, matrix: sp.csr_array, rhs: Array, size: Array) -> None:
         self._add(matrix, rhs, 1 / size, 0)
 
     def enforce_integers(self) -> bool:
@@ -135,7 +135,7 @@ class HighsMaster:
         y = -np.array(solution.row_dual) * self._row_scale * self._objective
         return Step("optimal", u, y, info.objective_function_value * self._objective)
 
-    def _run(self, clock: Clock) -> Any:
+    def _run(self, clock: Clock) -> highspy.HighsModelStatus:
         highs = self._highs
         if not self._interruptible and len(self._row_scale) > _LONG_RUN_ROWS:
             self._interruptible = True
@@ -163,7 +163,7 @@ class HighsMaster:
             len(cost), np.arange(len(cost), dtype=np.int32), cost * self._scale / self._objective
         )
 
-    def _add(self, matrix: Any, rhs: Array, factor: Array, equalities: int) -> None:
+    def _add(self, matrix: sp.csr_array, rhs: Array, factor: Array, equalities: int) -> None:
         data = matrix.data * self._scale[matrix.indices] * np.repeat(factor, np.diff(matrix.indptr))
         upper = rhs * factor
         lower = np.where(np.arange(len(rhs)) < equalities, upper, -np.inf)
