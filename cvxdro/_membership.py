@@ -57,21 +57,34 @@ def _with_member(plans: PlanSet, table: MomentTable, samples: Array | None, cloc
     elif samples is not None:
         points = plans.space.nearest(Transport(samples, 2.0, 1.0), clock)
         moves = np.zeros(len(points), np.intp), points
-        if _meets_bounds(plans, moves, np.full(len(points), 1 / len(points))):
-            return replace(plans, anchors=_thinned(plans, moves))
-    if _meets_bounds(plans, plans.anchors, plans.weights):
-        return plans
+        if _meets_bounds(plans, usage := plans.usage(*moves).mean(0)):
+            return replace(_admitting(plans, usage), anchors=_thinned(plans, moves))
+    if _meets_bounds(plans, usage := plans.weights @ plans.usage(*plans.anchors)):
+        return _admitting(plans, usage)
     closest = least_violation(plans, slice(plans.features.size), clock)
     if closest.bound < -_SLACK:
         raise _why_empty(plans, table, closest.multipliers, closest.exact, clock)
     used = closest.rows[closest.mass > 0]
     kept = plans.anchors[0][~np.isin(plans.anchors[0], used.sample)]  # weights too small for the LP to see
-    return replace(plans, anchors=(np.r_[used.sample, kept], np.vstack([used.points, plans.anchors[1][kept]])))
+    plans = replace(plans, anchors=(np.r_[used.sample, kept], np.vstack([used.points, plans.anchors[1][kept]])))
+    sample, mass = plans.anchors[0], np.append(closest.mass[closest.mass > 0], np.ones(len(kept)))
+    usage = mass * plans.weights[sample] / np.bincount(sample, mass)[sample] @ plans.usage(*plans.anchors)
+    return _admitting(plans, usage) if closest.bound < 0 and _meets_bounds(plans, usage, _SLACK) else plans
 
 
-def _meets_bounds(plans: PlanSet, moves: tuple[Indices, Array], mass: Array) -> bool:
-    usage = mass @ plans.usage(*moves)
-    return bool(np.all((usage >= plans.lower - _SLACK / 100) & (usage <= plans.upper + _SLACK / 100)))
+def _meets_bounds(plans: PlanSet, usage: Array, slack: float = _SLACK / 100) -> bool:
+    return bool(np.all((usage >= plans.lower - slack) & (usage <= plans.upper + slack)))
+
+
+def _admitting(plans: PlanSet, usage: Array) -> PlanSet:
+    """The set with its moments' bounds moved to a plan that misses them by rounding. Else the dual is unbounded."""
+    miss = np.where(np.arange(plans.size) < plans.features.size, usage - usage.clip(plans.lower, plans.upper), 0)
+    is_equality = plans.lower == plans.upper
+    return replace(
+        plans,
+        lower=plans.lower + np.where(is_equality, miss, np.minimum(miss, 0)),
+        upper=plans.upper + np.where(is_equality, miss, np.maximum(miss, 0)),
+    )
 
 
 def _thinned(plans: PlanSet, moves: tuple[Indices, Array]) -> tuple[Indices, Array]:
