@@ -14,7 +14,8 @@ FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
-_LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best
+_LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best,
+_WANTED_PER_MOMENT = 3  # or so many for each moment: one more than there are moments would barely surround their bounds
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Pricer:
     def __init__(self, term: Term, effort: Effort) -> None:
         self.term = term
         self._search = term.plans.space.search(term, effort)
-        self._wanted = max(_LEAST_WANTED, term.plans.size + term.loss.size // 2)
+        for_bounds = _WANTED_PER_MOMENT * term.plans.features.size + term.plans.transport.budgets
+        self._wanted = max(_LEAST_WANTED, for_bounds + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
 

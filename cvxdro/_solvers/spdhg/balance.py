@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._solvers.spdhg import settings as tuning
@@ -20,13 +20,15 @@ class Balance:
     objective: float
 
     def applied_to(self, program: ConeProgram) -> ConeProgram:
-        columns, rows = sp.diags_array(self.unknowns), sp.diags_array(1 / self.slacks)
+        A, columns = program.A, sp.diags_array(self.unknowns)
+        entries = np.repeat(1 / self.slacks, np.diff(A.indptr)) * A.data * self.unknowns[A.indices]
         return ConeProgram(
             program.c * self.unknowns / self.objective,
             sp.csr_array(columns @ program.P @ columns / self.objective),
-            sp.csr_array(rows @ program.A @ columns),
+            sp.csr_array((entries, A.indices, A.indptr), A.shape),
             program.b / self.slacks,
             program.cones,
+            program.width,
         )
 
 
@@ -36,16 +38,17 @@ def balance(program: ConeProgram) -> Balance:
     The first is a least-squares fit of their logarithms, whose result is the same in any
     units. The second is Ruiz's iteration, which keeps negligible entries from having a say.
     """
-    cones, (height, width) = program.cones, program.A.shape
+    cones, width = program.cones, len(program.c)
     group = np.concatenate([np.arange(cones.conic.start), cones.conic.start + cones.owner])  # a cone has one size
     count = cones.conic.start + cones.count
-    bordered = sp.block_array([[program.A, program.b[:, None]], [program.c[None], sp.coo_array((1, 1))]], format="coo")
-    bordered.eliminate_zeros()
-    row, column, logs = np.append(group, count)[bordered.row], bordered.col, np.log(np.abs(bordered.data))
+    entries, bounded, priced = program.A.tocoo(), np.flatnonzero(program.b), np.flatnonzero(program.c)
+    inner = np.flatnonzero(entries.data)
+    row = np.concatenate([group[entries.row[inner]], group[bounded], np.full(len(priced), count)])
+    column = np.concatenate([entries.col[inner], np.full(len(bounded), width), priced])
+    logs = np.log(np.abs(np.concatenate([entries.data[inner], program.b[bounded], program.c[priced]])))
     down, across = _fit(row, column, logs, count + 1, width + 1)
 
-    inner = (bordered.row < height) & (column < width)
-    row, column, logs = row[inner], column[inner], logs[inner]
+    row, column, logs = row[: len(inner)], column[: len(inner)], logs[: len(inner)]
     for _ in range(tuning.BALANCING_PASSES):
         left = logs - down[row] - across[column]
         for sizes, index in ((down, row), (across, column)):
@@ -61,8 +64,12 @@ def balance(program: ConeProgram) -> Balance:
 def _fit(row: Indices, column: Indices, values: Array, height: int, width: int) -> tuple[Array, Array]:
     """A number for each row and each column, whose sums are nearest to the values."""
     pattern = sp.csr_array((np.ones(len(row)), (row, column)), (height, width))
-    counts = np.maximum(np.concatenate([pattern.sum(1), pattern.sum(0)]), 1)
-    normal = sp.block_array([[None, pattern], [pattern.T, None]], format="csr") + sp.diags_array(counts * (1 + 1e-9))
+    counts, transposed = np.maximum(np.concatenate([pattern.sum(1), pattern.sum(0)]), 1), pattern.T
+
+    def times(v: Array) -> Array:
+        return np.concatenate([pattern @ v[height:], transposed @ v[:height]]) + counts * (1 + 1e-9) * v
+
+    normal = LinearOperator((len(counts), len(counts)), times, dtype=float)
     sums = np.concatenate([np.bincount(row, values, height), np.bincount(column, values, width)])
     fit = cg(normal, sums, rtol=1e-6, maxiter=tuning.FITTING_STEPS, M=sp.diags_array(1 / counts))[0]
     return fit[:height], fit[height:]

@@ -25,10 +25,31 @@ class ConeProgram:
     A: sp.csr_array
     b: Array
     cones: SymmetricCones
+    width: int = 0  # so many columns of A come first and are dense; if any are, the others are levels and magnitudes
+
+    @cached_property
+    def dense(self) -> Array:
+        return self.A[:, : self.width].toarray()
+
+    @cached_property
+    def local(self) -> sp.csr_array:
+        return self.A[:, self.width :]
 
     @cached_property
     def transposed(self) -> sp.csc_array:
         return self.A.T
+
+    @cached_property
+    def _local_transposed(self) -> sp.csc_array:
+        return self.local.T
+
+    def times(self, x: Array) -> Array:
+        """``Ax``."""
+        return self.dense @ x[: self.width] + self.local @ x[self.width :] if self.width else self.A @ x
+
+    def transposed_times(self, y: Array) -> Array:
+        """``A'y``."""
+        return np.concatenate([y @ self.dense, self._local_transposed @ y]) if self.width else self.transposed @ y
 
     def exact_ray(self, x: Array, sizes: Array | float = 1.0) -> Array | None:
         """x without its negligible entries, if then ``-Ax`` is in the cones, ``Px = 0`` and ``c.x < 0``."""

@@ -13,7 +13,7 @@ from cvxdro._solvers.spdhg.progress import Budget, Stall
 from cvxdro._solvers.spdhg.residuals import Iterate
 from cvxdro._solvers.spdhg.restarts import Restarts
 from cvxdro._solvers.spdhg.settings import Settings
-from cvxdro._solvers.spdhg.state import Memory, State
+from cvxdro._solvers.spdhg.state import Memory, Sequel, State
 
 
 class Sampling(Protocol):
@@ -21,7 +21,7 @@ class Sampling(Protocol):
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate: ...
 
-    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
+    def is_stuck(self, iterate: Iterate, stall: Stall) -> bool:
         """Whether further rounds of this kind would be in vain."""
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
@@ -40,14 +40,14 @@ def solve(
 ) -> Outcome:
     state, budget, stall = State(problem, settings, effort, start), Budget(effort.clock, settings.max_iters), Stall()
     full = FullSampling(budget, state.bookmark)
-    sampling: Sampling = full if state.sparse else Restarts(settings, budget, warm=start is not None)
+    sampling: Sampling = full if state.factors else Restarts(settings, budget, warm=start is not None)
     history: list[dict[str, float]] = []
     outcome = None
     try:
         while outcome is None:
             iterate = state.restricted()  # the saddle problem on the working sets
             iterate = sampling.improve(iterate, state.trust)  # precondition and iterate
-            stuck = sampling.is_stuck(iterate, stall.rounds)
+            stuck = sampling.is_stuck(iterate, stall)
             hopeless = stuck and sampling is full
             quotes, measures = state.price(iterate, last=hopeless or budget.exhausted)  # price and measure
             progress = {"iterations": budget.epochs, "time": effort.clock.elapsed, "rows": len(iterate.y)}
@@ -65,11 +65,13 @@ def solve(
                 outcome = state.record.best("optimal_inaccurate")
             else:
                 state.advance(iterate, quotes, measures)  # accept or reject the point; add and drop rows
-                stall.note(measures.error)
+                stall.note(measures.error, budget.epochs)
                 if stuck:
                     sampling, stall = full, Stall()
     except OutOfTime:
         outcome = state.record.best("user_limit")
-    if isinstance(outcome.memory, Memory) and not problem.terms:
-        outcome.memory = Memory(outcome.memory.u, outcome.memory.y, problem, full.bookmark)
+    if isinstance(outcome.memory, Memory):
+        outcome.memory = replace(
+            outcome.memory, sequel=Sequel(problem, state.patience, sampling is full, full.bookmark)
+        )
     return replace(outcome, iterations=budget.epochs, history=history)

@@ -70,8 +70,8 @@ class Run:
 
         self._x_origin, self._y_origin = point.x / point.tau, np.zeros(cones.size)
         self._y_origin[cones.zero] = point.y[cones.zero] / point.tau
-        self._cost = program.c + program.P @ self._x_origin + program.transposed @ self._y_origin
-        self._rhs = self._steps.times_root(program.b - program.A @ self._x_origin)
+        self._cost = program.c + program.P @ self._x_origin + program.transposed_times(self._y_origin)
+        self._rhs = self._steps.times_root(program.b - program.times(self._x_origin))
         self._dual_drift = blur * drift.dual
         self._gap_drift = blur * (drift.gap + self._x_origin @ drift.dual + self._y_origin @ drift.primal)
         # How x and y answer a change in tau. The second pass refines the first.

@@ -28,6 +28,8 @@ from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
 class Factor:
     """The pattern, and so the order of elimination, is the same for all steps and ridges."""
 
+    least_ridge_share = tuning.RIDGE_RANGE[0]
+
     def __init__(self, program: ConeProgram, clock: Clock) -> None:
         cones, (height, width) = program.cones, program.A.shape
         self._clock, self._curvature, self._size = clock, program.P.diagonal(), width + height + 2 * cones.count

@@ -1,4 +1,4 @@
-"""Improving an iterate by full sampling: every block at once, with a sparse factor for the metric."""
+"""Improving an iterate by full sampling: every block at once, with a factor of the metric."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +10,7 @@ from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.path import Bookmark, Path
 from cvxdro._solvers.spdhg.program import Program
-from cvxdro._solvers.spdhg.progress import Budget
+from cvxdro._solvers.spdhg.progress import Budget, Stall
 from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 
 
@@ -20,8 +20,8 @@ class FullSampling:
     def __init__(self, budget: Budget, bookmark: Bookmark | None = None) -> None:
         self._budget, self.bookmark, self._started, self._ended = budget, bookmark, False, False
 
-    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
-        return stalled_rounds >= tuning.HOPELESS_ROUNDS if iterate.program.spans else self._ended
+    def is_stuck(self, iterate: Iterate, stall: Stall) -> bool:
+        return stall.rounds >= tuning.HOPELESS_ROUNDS if iterate.program.spans else self._ended
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
         """Follow the path until the error has fallen by a set factor, or the path ends."""

@@ -7,6 +7,7 @@ from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.factor import Factor
+from cvxdro._solvers.spdhg.schur import SchurFactor
 from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
 
 
@@ -18,8 +19,9 @@ class Metric:
     """
 
     def __init__(self, program: ConeProgram, clock: Clock) -> None:
-        self._program, self._factor, self._squares = program, Factor(program, clock), program.A.power(2).T
-        self._ridge_share, random = tuning.RIDGE_RANGE[0], np.random.default_rng(0)
+        self._program, self._squares = program, program.A.power(2).T
+        self._factor = SchurFactor(program, clock) if program.width else Factor(program, clock)
+        self._ridge_share, random = self._factor.least_ridge_share, np.random.default_rng(0)
         self._column_noise, self._row_noise = random.normal(size=len(program.c)), random.normal(size=len(program.b))
 
     def update(self, steps: DualSteps, least_ridge: Array) -> None:
@@ -65,10 +67,10 @@ class Metric:
 
     def forward(self, x: Array) -> Array:
         """The square root of W, times A, times x."""
-        return self._steps.times_root(self._program.A @ x)
+        return self._steps.times_root(self._program.times(x))
 
     def adjoint(self, y: Array) -> Array:
-        return self._program.transposed @ self._steps.times_root(y)
+        return self._program.transposed_times(self._steps.times_root(y))
 
     def pull(self, x: Array) -> Array:
         """The part of M times x that does not come from the rows."""

@@ -71,14 +71,14 @@ class Path:
     def farkas_multipliers(self) -> Array | None:
         """y in the dual cones with ``A'y = 0`` and ``b.y = -1``, if the path has led to one."""
         program, y = self._program, self._estimate[1]
-        near = np.abs(program.transposed @ y).sum() < -tuning.CERTAINTY * (program.b @ y)
+        near = np.abs(program.transposed_times(y)).sum() < -tuning.CERTAINTY * (program.b @ y)
         proof = program.exact_farkas_multipliers(y) if near else None
         return None if proof is None else proof / self._sizes.slacks / -(program.b @ proof)
 
     def ray(self) -> Array | None:
         """x with ``-Ax`` in the cones, ``Px = 0`` and ``c.x = -1``, if the path has led to one."""
         program, x = self._program, self._estimate[0]
-        outside = program.cones.apply(lambda v: np.minimum(v, 0), -(program.A @ x))
+        outside = program.cones.apply(lambda v: np.minimum(v, 0), -program.times(x))
         near = np.abs(outside).sum() + np.abs(program.P @ x).sum() < -tuning.CERTAINTY * (program.c @ x)
         ray = program.exact_ray(x) if near else None
         return None if ray is None else ray * self._sizes.unknowns / -(program.c @ ray * self._sizes.objective)

@@ -104,7 +104,7 @@ class Program:
         curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
         curvature.resize(size, size)
         cones = SymmetricCones(problem.zero, len(inequalities), frame.cone_sizes)
-        return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones)
+        return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones, frame.width)
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:
         frame, layout = self.frame, self.frame.layout

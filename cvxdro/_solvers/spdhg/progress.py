@@ -26,15 +26,16 @@ class Budget:
 
 
 class Stall:
-    """Counts the rounds in a row that have failed to halve the least error."""
+    """Counts the rounds in a row that have failed to halve the least error, and the epochs that they took."""
 
     def __init__(self) -> None:
-        self.rounds, self._least = 0, np.inf
+        self.rounds, self.epochs, self._least, self._epochs_then = 0, 0, np.inf, 0
 
-    def note(self, error: float) -> None:
+    def note(self, error: float, epochs_so_far: int) -> None:
         self.rounds += 1
         if error < self._least / 2:
-            self.rounds, self._least = 0, error
+            self.rounds, self._least, self._epochs_then = 0, error, epochs_so_far
+        self.epochs = epochs_so_far - self._epochs_then
 
 
 class Record:

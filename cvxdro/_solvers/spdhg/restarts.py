@@ -8,7 +8,8 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.certificates import farkas_multipliers, ray_through
 from cvxdro._solvers.spdhg.precondition import Scaling
-from cvxdro._solvers.spdhg.progress import Budget
+from cvxdro._solvers.spdhg.program import Program
+from cvxdro._solvers.spdhg.progress import Budget, Stall
 from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 from cvxdro._solvers.spdhg.settings import Settings
 
@@ -37,14 +38,12 @@ class Restarts:
                 break
         return iterate
 
-    def is_stuck(self, iterate: Iterate, stalled_rounds: int) -> bool:
+    def is_stuck(self, iterate: Iterate, stall: Stall) -> bool:
+        """Whether the rounds since the error last halved are many, or have cost more than one of full sampling."""
         program = iterate.program
-        if stalled_rounds < tuning.LOST_ROUNDS or not self._settings.may_factor:
-            return False
-        if iterate.dual_error > program.units.objective:
-            return True
-        row_length = (np.count_nonzero(program.dense) + len(program.entries)) / len(program)
-        return bool(stalled_rounds >= tuning.SWITCH_ROUNDS * (1 + row_length / tuning.SWITCH_ROW_LENGTH))
+        lost = stall.rounds >= tuning.LOST_ROUNDS and iterate.dual_error > program.units.objective
+        dear = stall.epochs > tuning.SWITCH_EPOCHS + tuning.SWITCH_WORK / _epoch_work(program)
+        return self._settings.may_factor and bool(lost or dear or stall.rounds >= tuning.SWITCH_ROUNDS)
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         return farkas_multipliers(iterate, self._toward_ray)
@@ -107,8 +106,8 @@ class Restarts:
         """The displacement and the multipliers, averaged over the second half of a run on the given blocks."""
         from cvxdro._solvers.spdhg.kernel import run_epochs
 
-        program, work = iterate.program, scaling.dense.size + 40 * (len(scaling.entries) + len(rhs))
-        epochs = max(1, int(min(length, self._budget.epochs_left, tuning.KERNEL_WORK / work)))
+        program = iterate.program
+        epochs = max(1, int(min(length, self._budget.epochs_left, tuning.KERNEL_WORK / _epoch_work(program))))
         draws = blocks[self._random.integers(len(blocks), size=(epochs, len(blocks)))]
         sigma, tau = scaling.sigma * self._primal_weight, 1 / (len(blocks) * self._primal_weight)
         s, y = np.zeros(len(iterate.u)), np.zeros(len(iterate.y))
@@ -131,6 +130,11 @@ class Restarts:
             limit = tuning.PRIMAL_WEIGHT_CHANGE
             change = _clamp(np.sqrt(dual / primal / self._primal_weight), 1 / limit, limit)
             self._primal_weight = _clamp(self._primal_weight * change, *tuning.PRIMAL_WEIGHT_RANGE)
+
+
+def _epoch_work(program: Program) -> int:
+    """The cost of an epoch, in dense entries."""
+    return program.dense.size + 40 * (len(program.entries) + len(program))
 
 
 def _clamp(value: float, least: float, most: float) -> float:

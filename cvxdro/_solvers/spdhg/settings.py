@@ -24,10 +24,11 @@ class Settings:
 MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here
 FEW_UNKNOWNS = 100  # up to here it costs less than the Python around a sparse factor
 DENSE_ADVANTAGE = 10  # how many dense entries cost as much as one nonzero
-SWITCH_ROUNDS = 25  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
-SWITCH_ROW_LENGTH = 40  # and as many again for so many nonzeros in a row, since long rows make the factor dear
-LOST_ROUNDS = 10  # or just this many, if the dual residual still outweighs the whole objective
-HOPELESS_ROUNDS = 40  # the same for full sampling, after which the solve ends
+SWITCH_ROUNDS = 40  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
+LOST_ROUNDS = 10  # or just this many, if the dual residual still outweighs the whole objective,
+SWITCH_EPOCHS = 500  # or as soon as they have taken so many epochs, which is what a round of full sampling costs,
+SWITCH_WORK = 2e8  # and visited so many more matrix entries, for the Python around that round
+HOPELESS_ROUNDS = 40  # such rounds of full sampling, after which the solve ends
 
 # Steps.
 STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
@@ -58,6 +59,8 @@ STALLED_ROUNDS = 8  # after this many rounds without progress,
 PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,
 MOST_SMOOTH_PATIENCE = 3  # or to this one for a smooth loss
+SPARING_ROUNDS = 4  # once so many rounds in a row have been without progress, a piecewise-linear loss keeps
+SPARE_ROWS = 10  # so many idle rows for each moment: about as many as it takes to hem their multipliers in
 
 WARM_PACE = 0.4  # a warm start needs new rows more than accuracy, so its runs are this much shorter, one to a round
 NEARBY_PRICES = (1.0, 0.9, 0.7)  # a warm start prices at these multiples of the last multipliers
@@ -87,6 +90,9 @@ RIDGE_GAIN = 30.0  # and grows by this factor
 FACTOR_ERROR = 0.05  # while the factor's relative error is above this
 SOLVE_ACCURACY = 1e-6  # of conjugate gradients, whose residual understates the error along flat directions
 MOST_CONJUGATE_STEPS = 10  # a few collinear columns need a few; the many directions of a flat face do not matter
+LEAST_DENSE_RIDGE = 1e-24  # where the dense factor's starts instead, since QR does not square the condition number
+DENSE_ROWS = 512  # that factor takes in so many rows at once, while they are in the cache,
+REFLECTORS = 16  # and LAPACK applies so many reflections at once
 PATIENT_NONZEROS = 20_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
 
 # Its runs.

@@ -20,13 +20,22 @@ from cvxdro._solvers.units import Units, measure_units
 
 
 @dataclass(frozen=True)
+class Sequel:
+    """What a solve has learnt about one problem, for going on with that very problem to a tighter tolerance."""
+
+    problem: SaddleProblem
+    patience: Patience
+    factors: bool  # whether it ended with full sampling
+    bookmark: Bookmark | None
+
+
+@dataclass(frozen=True)
 class Memory:
-    """What a later solve starts from. The bookmark serves only the very same problem."""
+    """What a later solve starts from."""
 
     u: Array
     y: Array
-    problem: SaddleProblem | None = None
-    bookmark: Bookmark | None = None
+    sequel: Sequel | None = None
 
 
 class State:
@@ -36,8 +45,8 @@ class State:
         self._problem, self._settings, self._layout = problem, settings, Layout(problem)
         self._pricers = [Pricer(term, effort) for term in problem.terms]
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
-        self.sparse = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
-        self._frame = Frame(self._layout, settings.whiten and not self.sparse)
+        self.factors = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
+        self._frame = Frame(self._layout, settings.whiten and not self.factors)
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
@@ -47,11 +56,12 @@ class State:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
         self._rejections, self._full_below = 0, np.inf
-        self._patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
+        self.patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
         self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
         self.bookmark: Bookmark | None = None
-        if start is not None and isinstance(start.memory, Memory) and start.memory.problem is problem:
-            self.bookmark = start.memory.bookmark
+        sequel = start.memory.sequel if start is not None and isinstance(start.memory, Memory) else None
+        if sequel is not None and sequel.problem is problem:
+            self.patience, self.factors, self.bookmark = sequel.patience, sequel.factors, sequel.bookmark
             self.price(self.restricted(), last=True)  # so that going on never returns a worse point
 
     def restricted(self) -> Iterate:
@@ -84,12 +94,12 @@ class State:
         before = self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
         rise = (measures.merit - before) / (abs(before - self._problem.offset) + iterate.program.units.objective)
         strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
-        self._patience.note(measures.error)
+        self.patience.note(measures.error)
         if not self._sets or rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
             self.trust = min(2 * self.trust, tuning.TRUST)
-            for held, span in zip(self._sets, iterate.program.spans, strict=True):
-                held.drop_idle(iterate.in_use[span], self._patience.rounds)
+            for held, span, term in zip(self._sets, iterate.program.spans, self._problem.terms, strict=True):
+                held.drop_idle(iterate.in_use[span], self.patience.rounds, self.patience.spare_rows(term))
         else:
             self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):

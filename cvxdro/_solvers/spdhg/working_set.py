@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxdro._inputs import Array, Mask
-from cvxdro._problem import Rows
+from cvxdro._problem import Rows, Term
 from cvxdro._solvers.spdhg import settings as tuning
 
 
@@ -25,11 +25,13 @@ class WorkingSet:
         self.mass = mass[: self.pinned].copy() if repeated else 0 * self.mass
         self.add(rows[repeated:], mass[repeated:])
 
-    def drop_idle(self, in_use: Mask, rounds: float) -> None:
-        """Count a round, and drop the rows that have been out of use for so many."""
+    def drop_idle(self, in_use: Mask, rounds: float, spare: int) -> None:
+        """Count a round, and drop the rows that have been out of use for so many, except the latest `spare` of them."""
         self._idle = np.where(in_use, 0, self._idle + 1)
         self._idle[: self.pinned] = 0
         kept = self._idle < rounds
+        expired = np.flatnonzero(~kept)
+        kept[expired[np.argsort(self._idle[expired], kind="stable")[:spare]]] = True
         self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]
 
 
@@ -42,11 +44,17 @@ class Patience:
 
     def __init__(self, rounds: float, smooth: bool) -> None:
         self.rounds, self._record, self._stalled = rounds, np.inf, 0
+        self._sparing = False
         self._most = rounds * (tuning.MOST_SMOOTH_PATIENCE if smooth else tuning.MOST_PATIENCE)
 
     def note(self, error: float) -> None:
         self._stalled += 1
         if error < self._record / 2:
             self._record, self._stalled = error, 0
+        self._sparing |= self._stalled >= tuning.SPARING_ROUNDS
         if self._stalled > tuning.STALLED_ROUNDS:
             self.rounds = min(self.rounds + tuning.PATIENCE_GAIN, self._most)
+
+    def spare_rows(self, term: Term) -> int:
+        """How many of a term's rows may stay for longer than that."""
+        return tuning.SPARE_ROWS * term.plans.features.size if self._sparing and term.loss.piecewise_linear else 0

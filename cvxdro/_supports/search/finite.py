@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Found, Search, Term
 from cvxdro._runtime import Effort, in_order
+from cvxdro._supports.search.dealing import dealt, uncrowded
 from cvxdro._supports.search.score import Score
 from cvxdro._supports.search.sweep import points_per_call, sweep
 from cvxdro._supports.table import PointTable
@@ -16,6 +17,7 @@ _CHUNK_ENTRIES = 2**18  # numbers in a chunk's widest array: few calls from Pyth
 _TOLL_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
 _POOL_POINTS = 8192  # about as many candidates are priced between full passes
 _SLICES_PER_WANTED = 4
+_DEALING_SAMPLES = 4  # for each wanted point; with more, most samples would be dealt nothing
 _POOL_ABOVE = 5 * _POOL_POINTS
 _THREADS_ABOVE = 5e6  # arithmetic operations in a pass; below this, starting threads costs more than it saves
 
@@ -70,8 +72,11 @@ class FiniteSearch(Search):
         spread = _best_of_slices(excess, max(1, len(excess) // (_SLICES_PER_WANTED * wanted)))
         spread = spread[np.argsort(-excess[spread], kind="stable")[:wanted]]
         spread = spread[excess[spread] > 0]
-        points = self._table.read(np.concatenate([winner[beaten], index[spread]]))
-        return Found(best, np.concatenate([beaten, owner[spread]]), points)
+        plans, owner, points = self._term.plans, owner[spread], self._table.read(index[spread])
+        if plans.transport.budgets and plans.features.size and len(level) <= _DEALING_SAMPLES * wanted:
+            beaten = beaten[uncrowded(winner[beaten], (best - level)[beaten])]
+            owner = dealt(points, excess[spread], owner, plans.transport, price, level)
+        return Found(best, np.concatenate([beaten, owner]), np.vstack([self._table.read(winner[beaten]), points]))
 
     def _scan(
         self, score: Score, price: float, level: Array, carry: Callable[[int, int], Array], wanted: int, start: int

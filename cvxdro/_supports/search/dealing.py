@@ -1,0 +1,38 @@
+"""Sharing a round's new points out among the samples, for a ball with moments.
+
+While transport is cheap, all samples pick the same point, and all points the same sample. Neither says much about the
+moments' multipliers. The rows that do are those of many different points, each with a different sample.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cvxdro._inputs import METRICS, Array, Indices
+from cvxdro._problem import Transport
+
+_CROWD = 4  # samples that may pick one point in a round
+
+
+def uncrowded(point: Indices, gain: Array) -> Indices:
+    """Which of the samples' picks to keep: for each point, the few that gain most by it."""
+    order = np.lexsort((-gain, point))
+    rank = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+    return order[rank < _CROWD]
+
+
+def dealt(points: Array, excess: Array, owner: Indices, transport: Transport, price: float, level: Array) -> Indices:
+    """A sample for each point in turn: the one whose row it violates most, of those that lack their even share.
+
+    A point's `owner` is the sample whose row it violates most, by `excess`. Rows with one owner would all be met by
+    raising its level, which costs the objective only one sample's weight.
+    """
+    toll = price * cdist(points, transport.samples, METRICS[transport.norm]) ** transport.order + level
+    violation = (excess + toll.min(1))[:, None] - toll
+    room, result = np.full(len(level), -(-len(points) // len(level))), owner.copy()
+    for j, row in enumerate(violation):
+        if row[i := row.argmax()] > 0:
+            result[j] = i
+            room[i] -= 1
+            if not room[i]:
+                violation[:, i] = 0
+    return result
