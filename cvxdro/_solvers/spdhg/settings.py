@@ -59,8 +59,8 @@ STALLED_ROUNDS = 8  # after this many rounds without progress,
 PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,
 MOST_SMOOTH_PATIENCE = 3  # or to this one for a smooth loss
-SPARING_ROUNDS = 4  # once so many rounds in a row have been without progress, a piecewise-linear loss keeps
-SPARE_ROWS = 10  # so many idle rows for each moment: about as many as it takes to hem their multipliers in
+SPARING_ROUNDS = 4  # once so many rounds in a row have been without progress, idle rows stay at so many
+SPARE_ROWS = 10  # points for each moment: about as many as it takes to hem their multipliers in
 
 WARM_PACE = 0.4  # a warm start needs new rows more than accuracy, so its runs are this much shorter, one to a round
 NEARBY_PRICES = (1.0, 0.9, 0.7)  # a warm start prices at these multiples of the last multipliers
@@ -92,7 +92,7 @@ SOLVE_ACCURACY = 1e-6  # of conjugate gradients, whose residual understates the 
 MOST_CONJUGATE_STEPS = 10  # a few collinear columns need a few; the many directions of a flat face do not matter
 LEAST_DENSE_RIDGE = 1e-24  # where the dense factor's starts instead, since QR does not square the condition number
 DENSE_ROWS = 512  # that factor takes in so many rows at once, while they are in the cache,
-REFLECTORS = 16  # and LAPACK applies so many reflections at once
+REFLECTORS = 8  # and LAPACK applies so many reflections at once
 PATIENT_NONZEROS = 20_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
 
 # Its runs.

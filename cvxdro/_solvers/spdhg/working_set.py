@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxdro._inputs import Array, Mask
+from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem import Rows, Term
 from cvxdro._solvers.spdhg import settings as tuning
 
@@ -26,13 +26,20 @@ class WorkingSet:
         self.add(rows[repeated:], mass[repeated:])
 
     def drop_idle(self, in_use: Mask, rounds: float, spare: int) -> None:
-        """Count a round, and drop the rows that have been out of use for so many, except the latest `spare` of them."""
+        """Count a round, and drop the rows that have been out of use for so many, except up to `spare` of them."""
         self._idle = np.where(in_use, 0, self._idle + 1)
         self._idle[: self.pinned] = 0
         kept = self._idle < rounds
-        expired = np.flatnonzero(~kept)
-        kept[expired[np.argsort(self._idle[expired], kind="stable")[:spare]]] = True
+        if spare:
+            latest = self._latest_at_each_point()
+            kept[latest[~kept[latest]][:spare]] = True
         self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]
+
+    def _latest_at_each_point(self) -> Indices:
+        """For each distinct point, the row that has been idle for the shortest time, in that order."""
+        order, points = np.argsort(self._idle, kind="stable"), self.rows.points
+        key = np.einsum("ij,j->i", points, np.sqrt(np.arange(2.0, points.shape[1] + 2)))  # as in `Rows.distinct`
+        return order[np.sort(np.unique(key[order], return_index=True)[1])]
 
 
 class Patience:
@@ -57,4 +64,4 @@ class Patience:
 
     def spare_rows(self, term: Term) -> int:
         """How many of a term's rows may stay for longer than that."""
-        return tuning.SPARE_ROWS * term.plans.features.size if self._sparing and term.loss.piecewise_linear else 0
+        return tuning.SPARE_ROWS * term.plans.features.size if self._sparing else 0
