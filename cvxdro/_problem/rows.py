@@ -1,10 +1,12 @@
 """One scalar worst case, and the rows that stand for it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem.plans import PlanSet
@@ -28,10 +30,13 @@ class Rows:
         return len(self.sample)
 
     def __getitem__(self, index: slice | Indices | Mask) -> "Rows":
-        return Rows(*(getattr(self, part.name)[index] for part in fields(self)))
+        if isinstance(index, slice):
+            return Rows(*(part[index] for part in self.parts))
+        chosen = np.flatnonzero(index) if index.dtype == bool else index  # `take` is far quicker than a mask
+        return Rows(*(part.take(chosen, axis=0) for part in self.parts))
 
     def __add__(self, other: "Rows") -> "Rows":
-        return Rows(*(np.concatenate([getattr(self, p.name), getattr(other, p.name)]) for p in fields(self)))
+        return Rows(*map(np.concatenate, zip(self.parts, other.parts, strict=True)))
 
     def values(self, x: Array, multipliers: Array) -> Array:
         return self.coefficients @ np.concatenate([x, multipliers]) + self.constant
@@ -45,10 +50,13 @@ class Rows:
         # Equal rows have equal projections, and two different rows practically never do.
         key = np.einsum("ij,j->i", self.coefficients, np.sqrt(np.arange(2.0, self.coefficients.shape[1] + 2)))
         order = np.lexsort((self.constant, key, self.sample))
-        first = np.ones(len(order), dtype=bool)
-        first[1:] = (np.diff(self.sample[order]) != 0) | (np.diff(key[order]) != 0)
-        first[1:] |= np.diff(self.constant[order]) != 0
+        keys, first = np.array([self.constant, key, self.sample])[:, order], np.ones(len(order), dtype=bool)
+        first[1:] = (keys[:, 1:] != keys[:, :-1]).any(0)
         return self[order[first]]
+
+    @property
+    def parts(self) -> tuple[NDArray[Any], ...]:
+        return self.sample, self.points, self.origin, self.coefficients, self.constant
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,7 @@ class Layout:
         self.host = host = sp.coo_array(problem.A)
         self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
         self.host_sizes = abs(sp.csr_array(problem.A))
+        self.host_norms = self.host_sizes @ np.ones(len(problem.c))
         entries = [(host.row, host.col, host.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
         for term in problem.terms:

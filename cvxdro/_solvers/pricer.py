@@ -14,7 +14,7 @@ FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
-_LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best,
+_WANTED_RANGE = (24, 64)  # distinct points to add in a round besides each sample's best: one a sample, within these,
 _WANTED_PER_MOMENT = 3  # or so many for each moment: one more than there are moments would barely surround their bounds
 
 
@@ -35,7 +35,8 @@ class Pricer:
         self.term = term
         self._search = term.plans.space.search(term, effort)
         for_bounds = _WANTED_PER_MOMENT * term.plans.features.size + term.plans.transport.budgets
-        self._wanted = max(_LEAST_WANTED, for_bounds + term.loss.size // 2)
+        for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
+        self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
 
@@ -108,7 +109,8 @@ class Pricer:
         search.recall(revisited.sample, revisited.points)
         found = search(x, multipliers, level, self._wanted)
         rows = revisited + self._rows(found.sample, found.points, x, held)
-        noise = _ROUNDING * (np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant))
+        sizes = np.abs(np.concatenate([x, multipliers]))
+        noise = _ROUNDING * (np.abs(rows.coefficients) @ sizes + np.abs(rows.constant))
         fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
         bound = self.term.plans.bound(multipliers, found.best)
         return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)

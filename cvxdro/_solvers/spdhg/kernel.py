@@ -99,3 +99,16 @@ def run_epochs(
                 s_mean[k] += share * (base[k] - tau * z[k])
             for r in range(len(y)):
                 y_mean[r] += share * y[r]
+
+
+@kernel
+def centre(dense: Array, rows: Indices, columns: Indices, entries: Array, pull: Array, mean: Array) -> None:
+    """``mean += S(pull)' dense``, then ``dense -= S(entries) mean``, where S puts values at `rows` and `columns`."""
+    for e in range(len(rows)):
+        row, level, factor = rows[e], columns[e], pull[e]
+        for k in range(dense.shape[1]):
+            mean[level, k] += factor * dense[row, k]
+    for e in range(len(rows)):
+        row, level, factor = rows[e], columns[e], entries[e]
+        for k in range(dense.shape[1]):
+            dense[row, k] -= factor * mean[level, k]

@@ -1,6 +1,7 @@
 """The saddle problem (5.18) restricted to the working sets, as the arrays that the kernel takes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._problem import Rows
-from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.symmetric_cones import SymmetricCones
@@ -80,9 +81,15 @@ class Program:
     def __len__(self) -> int:
         return len(self.rhs)
 
+    @cached_property
+    def sparse(self) -> sp.csr_array:
+        shape = len(self), len(self.cost) - self.frame.width
+        return sp.csr_array((self.entries, self.columns, self.pointers), shape)
+
     def slack(self, u: Array) -> Array:
         """``rhs - A u``."""
-        return self.rhs - self.dense @ u[: self.frame.width] - self.sparse @ u[self.frame.width :]
+        shared, local = u[: self.frame.width], u[self.frame.width :]
+        return self.rhs - self.dense @ shared - self.row_sums(self.entries * local[self.columns])
 
     def reduced_cost(self, y: Array) -> Array:
         """``cost + A'y``."""
@@ -92,7 +99,7 @@ class Program:
         return group_sums(self.entry_rows, entries, len(self))
 
     def column_sums(self, entries: Array) -> Array:
-        return group_sums(self.columns, entries, self.sparse.shape[1])
+        return group_sums(self.columns, entries, len(self.cost) - self.frame.width)
 
     def cone_form(self) -> tuple[Indices, ConeProgram]:
         """The program with its rows in the order of their cones and P in place of F, and which rows those are."""
@@ -113,7 +120,7 @@ class Program:
         parts = [(np.diff(frame.sparse.indptr), frame.sparse.indices, frame.sparse.data)]
         for slot, held, span in zip(layout.slots, sets, self.spans, strict=True):
             if frame.width:
-                _scatter(self.dense[span], slot.columns, held.rows.coefficients[:, slot.present])
+                _scatter(self.dense[span], slot, held.rows.coefficients)
                 ones = np.ones(len(held.rows), np.intp)
                 parts.append((ones, slot.levels.start - frame.width + held.rows.sample, -1.0 * ones))
             else:
@@ -123,7 +130,6 @@ class Program:
         self.pointers, self.columns = np.append(0, counts.cumsum()).astype(np.intp), columns.astype(np.intp)
         self.entry_rows = np.repeat(np.arange(len(self)), counts)
         self.alone = counts[self.entry_rows] == 1  # whether an entry is the only sparse one in its row
-        self.sparse = sp.csr_array((self.entries, self.columns, self.pointers), (len(self), layout.size - frame.width))
 
     def _size_up(self, sets: Sequence[WorkingSet]) -> None:
         layout, units = self.frame.layout, self.units
@@ -139,11 +145,15 @@ class Program:
             self.typical[span], self.share[span] = mass / held.rows.stretch, mass * slack
 
 
-def _scatter(target: Array, columns: Indices, values: Array) -> None:
-    if len(np.unique(columns)) == len(columns):
-        target[:, columns] = values
+def _scatter(target: Array, slot: Slot, coefficients: Array) -> None:
+    """Write a term's coefficients in its columns. Those of the multipliers, often the most, are one block."""
+    size = slot.term.loss.size
+    target[:, slot.multipliers], decides = coefficients[:, size:], slot.present < size
+    columns, slopes = slot.columns[decides], coefficients[:, slot.present[decides]]
+    if np.bincount(columns).max(initial=0) <= 1:
+        target[:, columns] = slopes
     else:  # a symmetric matrix variable has two entries in one column
-        np.add.at(target.T, columns, values.T)
+        np.add.at(target.T, columns, slopes.T)
 
 
 def _square_root(matrix: sp.sparray | None, columns: int) -> sp.csr_array:

@@ -84,14 +84,13 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
     )
     gap = units.relative_gap(abs(upper - lower) + doubt, upper, first_scale)
 
-    gross = layout.host_sizes @ np.c_[np.abs(x), np.full(len(x), np.abs(x).max())]
+    gross, utmost = layout.host_sizes @ np.abs(x), layout.host_norms * np.abs(x).max()
     natural = units.objective / units.multiplier[:count]
-    row_size = np.maximum(np.maximum(gross[:, 0], np.abs(problem.b)), np.clip(gross[:, 1], 1e-3 * natural, natural))
+    row_size = np.maximum(np.maximum(gross, np.abs(problem.b)), np.clip(utmost, 1e-3 * natural, natural))
     primal = max((violation / row_size).max(initial=0), (overrun / units.loss).max(initial=0))
 
-    flows = np.r_[
-        np.abs(y) @ np.abs(program.dense), program.column_sums(np.abs(program.entries * y[program.entry_rows]))
-    ]
+    local_flows = program.column_sums(np.abs(program.entries * y[program.entry_rows]))
+    flows = np.concatenate([np.abs(y) @ np.abs(program.dense), local_flows])
     dual = (reduced_cost / np.maximum(flows / 2, 1e-2 * units.flow)).max()
 
     weight = 3 * program.typical

@@ -21,11 +21,14 @@ class Restarts:
         self._settings, self._budget, self._random = settings, budget, np.random.default_rng(settings.seed)
         self._blur, self._primal_weight = 0.0, tuning.FIRST_PRIMAL_WEIGHT
         self._shortest = self._length = tuning.EPOCHS_RANGE[0] * (tuning.WARM_PACE if warm else 1.0)
+        self._last_error = 0.0  # at the end of the last round, before pricing added rows
         self._most_restarts = 1 if warm else tuning.MOST_RESTARTS
 
     def improve(self, iterate: Iterate, trust: float) -> Iterate:
         """Restart until the error has fallen by a set factor, or the point has moved as far as it may."""
-        program, origin, target = iterate.program, iterate.u, tuning.ROUND_PROGRESS * iterate.error
+        program, origin = iterate.program, iterate.u
+        quiet = iterate.error <= tuning.QUIET_RISE * self._last_error
+        target = (tuning.QUIET_PROGRESS if quiet else tuning.ROUND_PROGRESS) * iterate.error
         for _ in range(self._most_restarts):
             before, iterate = iterate.error, self._restart(iterate)
             if (excess := overrun(program, origin, iterate.u - origin, trust)) > 1:
@@ -36,6 +39,7 @@ class Restarts:
             self._length = _clamp(self._length * change, self._shortest, tuning.EPOCHS_RANGE[1])
             if iterate.error <= target or self._budget.exhausted:
                 break
+        self._last_error = iterate.error
         return iterate
 
     def is_stuck(self, iterate: Iterate, stall: Stall) -> bool:

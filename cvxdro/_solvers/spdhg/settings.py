@@ -2,7 +2,7 @@
 
 Only STEP_SHARE < 1 comes from a proof. The others for sampling one block came from a random search over the instances
 of tests/family.py, tests/catalogue.py and benchmarks/, and were then rounded. Those for full sampling were set by
-trials on sparse programs like those of tests/test_full_sampling.py.
+trials on sparse programs like those of tests/test_full_sampling.py, and on the benchmarks with many moments.
 """
 
 from dataclasses import dataclass
@@ -54,6 +54,8 @@ POLISH_EPOCHS = 40
 POLISH_ABOVE = 0.8  # share of the error that is the dual residual's
 ROUND_PROGRESS = 0.4  # a round ends when its error has fallen to this share,
 MOST_RESTARTS = 3  # or after this many restarts
+QUIET_RISE = 1.1  # if the new rows raised the error by less than this factor, pricing has little left to add,
+QUIET_PROGRESS = 0.05  # and the round aims for this share instead
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
 STALLED_ROUNDS = 8  # after this many rounds without progress,
 PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,

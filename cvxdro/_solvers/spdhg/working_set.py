@@ -16,8 +16,8 @@ class WorkingSet:
 
     def add(self, rows: Rows, mass: Array | None = None) -> None:
         self.rows += rows
-        self.mass = np.r_[self.mass, np.zeros(len(rows)) if mass is None else mass]
-        self._idle = np.r_[self._idle, np.zeros(len(rows))]
+        self.mass = np.concatenate([self.mass, np.zeros(len(rows)) if mass is None else mass])
+        self._idle = np.concatenate([self._idle, np.zeros(len(rows))])
 
     def restore(self, rows: Rows, mass: Array) -> None:
         """Take over an earlier solve's rows, which begin with its own pinned ones."""
