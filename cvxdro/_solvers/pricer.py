@@ -14,8 +14,7 @@ FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
-_WANTED_RANGE = (24, 64)  # distinct points to add in a round besides each sample's best: one a sample, within these,
-_WANTED_PER_MOMENT = 3  # or so many for each moment: one more than there are moments would barely surround their bounds
+_WANTED_RANGE = (24, 64)  # distinct points to add in a round besides each sample's best: one a sample, within these
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,12 @@ class Quote:
 
 
 class Pricer:
-    """Prices one term, round after round."""
+    """Prices one term, round after round. A round wants at least `per_moment` new points for each moment."""
 
-    def __init__(self, term: Term, effort: Effort) -> None:
+    def __init__(self, term: Term, effort: Effort, per_moment: int = 1) -> None:
         self.term = term
         self._search = term.plans.space.search(term, effort)
-        for_bounds = _WANTED_PER_MOMENT * term.plans.features.size + term.plans.transport.budgets
+        for_bounds = per_moment * term.plans.features.size + term.plans.transport.budgets
         for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
         self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent

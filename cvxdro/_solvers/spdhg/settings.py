@@ -57,6 +57,7 @@ MOST_RESTARTS = 3  # or after this many restarts
 QUIET_RISE = 1.1  # if the new rows raised the error by less than this factor, pricing has little left to add,
 QUIET_PROGRESS = 0.05  # and the round aims for this share instead
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
+POINTS_PER_MOMENT = 3  # new ones in a round: it takes many to surround tight bounds, and more rows cost little here
 STALLED_ROUNDS = 8  # after this many rounds without progress,
 PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,

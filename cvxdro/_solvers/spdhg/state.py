@@ -43,7 +43,7 @@ class State:
 
     def __init__(self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None) -> None:
         self._problem, self._settings, self._layout = problem, settings, Layout(problem)
-        self._pricers = [Pricer(term, effort) for term in problem.terms]
+        self._pricers = [Pricer(term, effort, tuning.POINTS_PER_MOMENT) for term in problem.terms]
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
         self.factors = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
         self._frame = Frame(self._layout, settings.whiten and not self.factors)
