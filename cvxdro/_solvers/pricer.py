@@ -15,7 +15,7 @@ _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
 _RETREAT = (1e-3, 1e-2, 0.1, *[0.5] * 60)  # shares of the way back; from the edge of a domain, a short step is enough
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
-_LEAST_WANTED = 24  # distinct points to add in a round, besides each sample's best
+_WANTED_RANGE = (24, 64)  # distinct points to add in a round besides each sample's best: one a sample, within these
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,14 @@ class Quote:
 
 
 class Pricer:
-    """Prices one term, round after round."""
+    """Prices one term, round after round. A round wants at least `per_moment` new points for each moment."""
 
-    def __init__(self, term: Term, effort: Effort) -> None:
+    def __init__(self, term: Term, effort: Effort, per_moment: int = 1) -> None:
         self.term = term
         self._search = term.plans.space.search(term, effort)
-        self._wanted = max(_LEAST_WANTED, term.plans.size + term.loss.size // 2)
+        for_bounds = per_moment * term.plans.features.size + term.plans.transport.budgets
+        for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
+        self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
 
@@ -107,7 +109,8 @@ class Pricer:
         search.recall(revisited.sample, revisited.points)
         found = search(x, multipliers, level, self._wanted)
         rows = revisited + self._rows(found.sample, found.points, x, held)
-        noise = _ROUNDING * (np.abs(rows.coefficients) @ np.abs(np.r_[x, multipliers]) + np.abs(rows.constant))
+        sizes = np.abs(np.concatenate([x, multipliers]))
+        noise = _ROUNDING * (np.abs(rows.coefficients) @ sizes + np.abs(rows.constant))
         fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
         bound = self.term.plans.bound(multipliers, found.best)
         return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxdro._inputs import Array, Mask
-from cvxdro._problem import Rows
+from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._problem import Rows, Term
 from cvxdro._solvers.spdhg import settings as tuning
 
 
@@ -16,8 +16,8 @@ class WorkingSet:
 
     def add(self, rows: Rows, mass: Array | None = None) -> None:
         self.rows += rows
-        self.mass = np.r_[self.mass, np.zeros(len(rows)) if mass is None else mass]
-        self._idle = np.r_[self._idle, np.zeros(len(rows))]
+        self.mass = np.concatenate([self.mass, np.zeros(len(rows)) if mass is None else mass])
+        self._idle = np.concatenate([self._idle, np.zeros(len(rows))])
 
     def restore(self, rows: Rows, mass: Array) -> None:
         """Take over an earlier solve's rows, which begin with its own pinned ones."""
@@ -25,12 +25,21 @@ class WorkingSet:
         self.mass = mass[: self.pinned].copy() if repeated else 0 * self.mass
         self.add(rows[repeated:], mass[repeated:])
 
-    def drop_idle(self, in_use: Mask, rounds: float) -> None:
-        """Count a round, and drop the rows that have been out of use for so many."""
+    def drop_idle(self, in_use: Mask, rounds: float, spare: int) -> None:
+        """Count a round, and drop the rows that have been out of use for so many, except up to `spare` of them."""
         self._idle = np.where(in_use, 0, self._idle + 1)
         self._idle[: self.pinned] = 0
         kept = self._idle < rounds
+        if spare:
+            latest = self._latest_at_each_point()
+            kept[latest[~kept[latest]][:spare]] = True
         self.rows, self.mass, self._idle = self.rows[kept], self.mass[kept], self._idle[kept]
+
+    def _latest_at_each_point(self) -> Indices:
+        """For each distinct point, the row that has been idle for the shortest time, in that order."""
+        order, points = np.argsort(self._idle, kind="stable"), self.rows.points
+        key = np.einsum("ij,j->i", points, np.sqrt(np.arange(2.0, points.shape[1] + 2)))  # as in `Rows.distinct`
+        return order[np.sort(np.unique(key[order], return_index=True)[1])]
 
 
 class Patience:
@@ -42,11 +51,17 @@ class Patience:
 
     def __init__(self, rounds: float, smooth: bool) -> None:
         self.rounds, self._record, self._stalled = rounds, np.inf, 0
+        self._sparing = False
         self._most = rounds * (tuning.MOST_SMOOTH_PATIENCE if smooth else tuning.MOST_PATIENCE)
 
     def note(self, error: float) -> None:
         self._stalled += 1
         if error < self._record / 2:
             self._record, self._stalled = error, 0
+        self._sparing |= self._stalled >= tuning.SPARING_ROUNDS
         if self._stalled > tuning.STALLED_ROUNDS:
             self.rounds = min(self.rounds + tuning.PATIENCE_GAIN, self._most)
+
+    def spare_rows(self, term: Term) -> int:
+        """How many of a term's rows may stay for longer than that."""
+        return tuning.SPARE_ROWS * term.plans.features.size if self._sparing else 0
