@@ -22,7 +22,6 @@ from cvxdro._worst_case.inner_problem import InnerProblem
 # The measured crossovers; see docs/choosing.md.
 SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
 SMALL_CURVED_DUAL = 20_000  # the same for losses that are not piecewise linear, whose rows take many more rounds
-MANY_MOMENTS = 150  # from which cutting planes overtake SPDHG, if there are at most half as many samples
 
 _PATIENCE = 60  # rounds in which a route must halve its error, or three times those it took to get there
 
@@ -94,8 +93,6 @@ def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice
     impossible = _why_no_dual(host, options, given, solver.name)
     against_dual, against_spdhg = impossible or _why_dual_is_slow(host), _why_not_spdhg(host, options)
     iterative: list[Route] = [cuts] if against_spdhg else [spdhg, cuts]
-    if against_spdhg is None and (against_spdhg := _why_spdhg_is_slow(host)):
-        iterative.reverse()
     if against_dual is None:
         return [Choice(dual, "the exact duals are small or compact"), *(Choice(route, "") for route in iterative[::-1])]
     reason = against_dual if against_spdhg is None else f"{against_dual}, and {against_spdhg}"
@@ -143,11 +140,3 @@ def _why_not_spdhg(host: Host, options: Options) -> str | None:
     if refused := refusal(host.program):
         return f"spdhg does not take {refused}"
     return "a solver was named" if options.names_a_solver else None
-
-
-def _why_spdhg_is_slow(host: Host) -> str | None:
-    for definition in (place.case.definition for place in host.places if host.program.is_linear):
-        counts = [len(block.samples) for block in definition.bounds if block.samples is not None]
-        if counts and (moments := definition.table().features.size) >= max(MANY_MOMENTS, 2 * min(counts)):
-            return f"{moments} moments from only {min(counts)} samples slow spdhg down"
-    return None

@@ -70,7 +70,9 @@ class BoxSearch(Search):
             move = toward_corner(slopes, down, up, price)
         else:
             move = along_path(slopes, down, up, price, transport.norm, transport.order)
-        return np.clip(samples + move, self._lower, self._upper)
+        points = samples + move  # rounding must not lengthen a move: one large coordinate could set its whole cost
+        points = np.where(np.abs(points - samples) > np.abs(move), np.nextafter(points, samples), points)
+        return np.clip(points, self._lower, self._upper)
 
     def _on_interval(self, slopes: Array, curvature: float, samples: Array, price: float) -> Array:
         """The objective is quadratic on each side of the sample, so five candidates suffice."""
