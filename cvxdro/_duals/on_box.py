@@ -97,9 +97,13 @@ class BallDual(BoxDual):
         step = max(1, _CHUNK_ENTRIES // width)
         return [slice(start, start + step) for start in range(0, len(self.samples.weights), step)]
 
+    @cached_property
+    def outside(self) -> Mask:
+        """The samples that lie outside the box."""
+        return ~((self.lower <= self.samples.points) & (self.samples.points <= self.upper)).all(1)
+
     def why_samples_outside(self) -> str | None:
-        inside = ((self.lower <= self.samples.points) & (self.samples.points <= self.upper)).all()
-        return None if inside else "some samples lie outside the box"
+        return "some samples lie outside the box" if self.outside.any() else None
 
     def times_radius(self, node: Node) -> Node:
         return times(take(Translator()(self.ball.radius), np.zeros(node.size, np.intp)), node)

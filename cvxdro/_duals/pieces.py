@@ -63,7 +63,7 @@ class PiecesDual(AverageDual):
         return self.piece_count <= _FEW_PIECES * self.entries and (self._shares or self.dimension > _FEW_AXES)
 
     def groups_well(self) -> bool:
-        return self.why_samples_outside() is None
+        return True
 
     @property
     def multipliers(self) -> list[cp.Variable]:

@@ -24,7 +24,7 @@ class Groups:
         count, unknowns = len(self._all.weights), min(dual.case.losses[0].size, dual.entries * dual.dimension + 1)
         self._size = max(1, min(int(_PILOT * np.sqrt(count * unknowns)), count // 4))
         self._labels: Indices | None = None
-        self._mobile: Mask | None = None
+        self._mobile: Mask | None = dual.outside if dual.outside.any() else None  # these cannot stay where they are
 
     @property
     def is_pilot(self) -> bool:
