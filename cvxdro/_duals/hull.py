@@ -16,6 +16,7 @@ from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.finite import FiniteDual, row_sizes
 from cvxdro._expressions.additive import AdditivePieces, additive_pieces
+from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import Input, Node, add, constant, scale, take, times
 from cvxdro._expressions.translate import Translator
@@ -53,7 +54,8 @@ class HullDual(FiniteDual):
         return 3.0 * len(self._pieces.owner) * len(self._ball.weighted) * (1 + np.log(self._space.listed) / 2)
 
     def beats_rows(self) -> bool:
-        return True
+        """Rows spare an iterative method the cones of a smooth u(x), which it may not take."""
+        return has_cone_rows([self._pieces.decided])
 
     def weakness(self) -> None:
         """The loss's cones are free of xi, so a remote point does not reach them."""

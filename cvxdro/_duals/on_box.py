@@ -100,7 +100,7 @@ class BallDual(BoxDual):
     @cached_property
     def outside(self) -> Mask:
         """The samples that lie outside the box."""
-        return ~((self.lower <= self.samples.points) & (self.samples.points <= self.upper)).all(1)
+        return np.any((self.samples.points < self.lower) | (self.samples.points > self.upper), axis=1)
 
     def why_samples_outside(self) -> str | None:
         return "some samples lie outside the box" if self.outside.any() else None

@@ -48,7 +48,7 @@ def test_hulls_give_the_value_of_all_moves(name, order, options):
 
 
 def test_the_radius_stays_a_parameter(way):
-    radius = cp.Parameter(nonneg=True)
+    radius = cp.Parameter(nonneg=True, value=1.0)
     problem, dual = ours(LOSSES["two-sided"], radius)
     assert isinstance(dual, HullDual)
     for radius.value in (0.3, 1.5):
