@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.finite import FiniteDual
 from cvxdro._expressions.additive import AdditivePieces, additive_pieces
+from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import Node, add, constant, take
 from cvxdro._inputs import METRICS, Array, Indices, group_maxima, require_defined
@@ -50,7 +51,8 @@ class HullDual(FiniteDual):
         return 3.0 * len(self._pieces.owner) * len(self._ball.weighted) * (1 + np.log(self._space.listed) / 2)
 
     def beats_rows(self) -> bool:
-        return True
+        """Rows spare an iterative method the cones of a smooth u(x), which it may not take."""
+        return has_cone_rows([self._pieces.decided])
 
     def weakness(self) -> None:
         """The loss's cones are free of xi, so a remote point does not reach them."""
