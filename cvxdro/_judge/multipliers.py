@@ -69,8 +69,9 @@ def repaired(
         if natural is not None:
             idle = (flow < _IDLE * natural) & (np.abs(residual) <= _IDLE_RESIDUAL * natural)
             errors[idle] = residual[idle] = 0
-        error = float(errors.max(initial=0))
-        if error <= FEASIBLE / (1 if attempt else 100) or attempt == _PASSES or not np.isfinite(error):
+        last, error = error, float(errors.max(initial=0))
+        is_stuck = attempt == _PASSES or not np.isfinite(error) or (attempt > 2 and 0.9 * last < error < _SUSPECT)
+        if error <= FEASIBLE / (1 if attempt else 100) or is_stuck:
             break
         room = _room(sizes, flow)
         weights = np.maximum(before, np.where(free, room, _UNUSED * room if attempt > 1 else 0)) * ~dropped

@@ -120,14 +120,17 @@ class Judge:
             verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * self._usual_size())
         return verdict
 
-    def feasibility(self, u: Array, priced: Array, tol: float) -> Verdict:
-        """The upper bound: the objective, and to first order what removing the violations would add to it."""
+    def feasibility(self, u: Array, priced: Array, tol: float, *, is_final: bool = True) -> Verdict:
+        """The upper bound: the objective, and to first order what removing the violations would add to it.
+
+        Only a final point is worth measuring the losses' terms for, which may excuse a violation.
+        """
         host, x = self._host, self.point(u, priced)
         if not np.isfinite(x).all():
             return Verdict()
         sizes = np.abs(x)
         sizes[self._model.epigraphs] = np.nextafter(sizes[self._model.epigraphs], np.inf)  # no worst case is noise
-        if (residual := primal_residual(host, x, sizes, tol)) > tol:
+        if (residual := primal_residual(host, x, sizes, tol)) > tol and is_final:
             sizes = np.maximum(sizes, _TERMS * np.maximum(self._model.terms(u), self._model.sizes(u)))
             residual = primal_residual(host, x, sizes, tol)
         value, y = host.objective(x), self._outcome.y

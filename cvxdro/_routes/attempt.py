@@ -144,7 +144,7 @@ class Attempt:
         priced = self.host.floored(relaxation.price(saddle, u, outcome.terms, clock))
         y = None if outcome.y is None else outcome.y[host_rows]
         if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
-            verdict = judge.feasibility(u, priced, self._tol)
+            verdict = judge.feasibility(u, priced, self._tol, is_final=False)
             self._keep(
                 Finding(
                     None, str(verdict.failure(self._tol)), outcome, verdict, priced, y, relaxation.states(outcome.terms)

@@ -28,7 +28,7 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Inne
     error = abs(priced - claimed)
     if not np.isfinite(error) or error <= _OFF * abs(priced):
         return
-    if error > _NOISE * max(map(_size, cases_in(problem.objective))):
+    if error > _NOISE * (max(map(_size, cases_in(problem.objective))) or 1):
         warn(
             f"Solution may be inaccurate: the solver's optimal value is {claimed:.6g}, but at its solution the "
             f'objective is {priced:.6g}. Tighten its tolerances, or use prob.solve(method="dro").'
