@@ -23,6 +23,7 @@ _OUTSIDE = 1e-5  # a share by which a curved cone's multiplier may stay outside 
 _UNUSED = 1e-4  # how readily a row without a multiplier gains one, beside a row that has one
 _IDLE = 1e-4  # a column whose terms are below this share of their natural size has only noise in it,
 _IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
+_SHRUNK = 0.03  # the natural sizes are found again once a column that they came from has shrunk to this share
 _SUSPECT = 1e-6  # no column is looked at for that unless some residual is above this share
 _RIDGE = 1e-14
 _REFINEMENTS = 6
@@ -61,6 +62,8 @@ def repaired(
         if P is not None:
             residual, flow = residual + P @ x, flow + abs(P) @ np.abs(x)
         errors = np.abs(residual) / np.maximum(flow, 1e-300)
+        if natural is not None and (shrunk := matter & (flow < _SHRUNK * natural)).any():
+            matter, natural = matter & (~shrunk | (cost != 0)), None  # or what is left would all count as idle
         if natural is None and errors.max(initial=0) > (FEASIBLE if attempt else _SUSPECT):
             natural = _natural_flow(sizes, flow * matter, errors > FEASIBLE, cones)
             if (apart := sizes @ np.isinf(natural) > 0).any():  # these rows have no link to anything that matters
