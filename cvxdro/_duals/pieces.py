@@ -17,12 +17,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.algebra import along_xi, maxima, norms, row_sums
+from cvxdro._duals.algebra import along_xi, maxima, norms, positive_part, row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.on_box import AverageDual, Samples
 from cvxdro._duals.writer import Writer
-from cvxdro._expressions.graph import Input, Node, add, combine, scale, selector, take
+from cvxdro._expressions.graph import Input, Node, Nonlinear, Opaque, add, combine, in_order, scale, selector, take
+from cvxdro._expressions.growth import coordinates_seen
 from cvxdro._inputs import DUAL_NORM, Array, Indices
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
@@ -88,7 +89,7 @@ class PiecesDual(AverageDual):
     def average(self, writer: Writer, samples: Samples) -> Node:
         owner, mobile = self.pieces[1], samples.mobile
         if mobile is None:
-            return writer.average(maxima(self._walled, owner, self.entries), samples.points, samples.weights)
+            return writer.average(self._largest(self._walled), samples.points, samples.weights)
         points, count = samples.points[mobile], int(mobile.sum())
         heights = [writer.at(self._pieces, points)]
         for side, wall in zip(self._sides, self._walls, strict=True):
@@ -98,7 +99,8 @@ class PiecesDual(AverageDual):
         moving = row_sums(scale(levels, np.tile(samples.weights[mobile], self.entries)), count)
         if mobile.all():
             return moving
-        return add([moving, writer.average(self.per_sample, samples.points[~mobile], samples.weights[~mobile])])
+        staying = writer.average(self._largest(self._pieces), samples.points[~mobile], samples.weights[~mobile])
+        return add([moving, staying])
 
     def least_prices(self, writer: Writer, samples: Samples) -> tuple[Node, Indices]:
         piece = np.repeat(np.arange(self._pieces.size), 1 if samples.mobile is None else samples.mobile.sum())
@@ -120,6 +122,16 @@ class PiecesDual(AverageDual):
             return None
         levels = [self._priced(k, x, multipliers, _NEARLY, Clock()).levels for k in range(self.entries)]
         return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
+
+    def _largest(self, pieces: Node) -> Node:
+        """Of two long pieces, ``first + pos(second - first)``: then each sample needs only one long row."""
+        owner, every = self.pieces[1], np.arange(self.entries)
+        if self.nonzeros() > _SMALL and np.array_equal(owner, every.repeat(2)) and _is_affine_in_variables(pieces):
+            lengths = np.diff(coordinates_seen(pieces, self.dimension)[pieces].indptr)
+            if lengths.min() > self.dimension / 2:
+                first, second = take(pieces, 2 * every), take(pieces, 2 * every + 1)
+                return add([first, positive_part(add([second, scale(first, -1.0)]))])
+        return maxima(pieces, owner, self.entries)
 
     def _at_steepest_price(self, x: Array) -> Array:
         """On all of R^d that price is the best, and no sample gains by moving."""
@@ -184,3 +196,7 @@ class PiecesDual(AverageDual):
         places = (wall.place @ selector(wall.axes, self.dimension) for wall in self._walls)
         tilts = zip(self._tilts(self._shared_sides), places, strict=True)
         return add([self._pieces, *(row_sums(along_xi(tilt, place), self.dimension) for tilt, place in tilts)])
+
+
+def _is_affine_in_variables(root: Node) -> bool:
+    return not any(isinstance(node, Nonlinear | Opaque) and node.has_variables for node in in_order(root))
