@@ -14,6 +14,8 @@ from cvxdro._routes.host import Place
 from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._worst_case.inner_problem import Answer
 
+_LOOSER = 1e-6  # a smaller excess may come from clipping the variables to their attributes
+
 
 def write_back(attempt: Attempt, status: str, tol: float, stats: dict[str, object], clock: Clock) -> None:
     host, best = attempt.host, attempt.best
@@ -58,9 +60,11 @@ def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) ->
 
 
 def _value(place: Place, x: Array, bounds: Array, clock: Clock) -> Array:
-    """An atom's value. The solver's bound stands in for one that takes too long, and the gap covers that."""
+    """An atom's value. The judged bound stands in for one that takes too long or comes out looser."""
     case, values = place.case, bounds.copy()
     for entry in range(len(bounds)):
         with suppress(OutOfTime, SolverError):
             values[entry] = case.value(entry, x) if case.knows(entry, x) else case.solve(entry, x, clock).value
+        if values[entry] - bounds[entry] > _LOOSER * abs(bounds[entry]) and not case.why_heuristic(entry):
+            values[entry] = bounds[entry]
     return case.sign * values.reshape(place.atom.shape)

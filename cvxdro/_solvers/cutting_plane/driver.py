@@ -45,7 +45,8 @@ def solve(
                     outcome = state.ended(replace(step, status="unbounded"))
             elif not (state.rescale(step) or master.enforce_integers()):
                 settled = step.status == "user_limit" or (converged and state.scaled.resolves(step))
-                outcome = replace(state.best, status=step.status if settled else "optimal_inaccurate")
+                status = step.status if settled else "optimal_inaccurate"
+                outcome = replace(state.best if settled else state.lowest(), status=status)
             if outcome is None and (len(history) >= max_iters or clock.remaining <= 0):
                 outcome = replace(state.best, status="user_limit")
     except OutOfTime:

@@ -22,6 +22,7 @@ class State:
         self._pricers = [Pricer(slot.term, effort) for slot in layout.slots]
         self.scaled = ScaledMaster(layout, master, [pricer.first_rows() for pricer in self._pricers], known)
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
+        self._retired: list[Outcome] = []
 
     def add(self, quotes: list[Quote]) -> None:
         self.scaled.add([quote.fresh for quote in quotes])
@@ -29,8 +30,13 @@ class State:
     def rescale(self, step: Step) -> bool:
         """Rescale the master if its solution calls for that. The points found so far then lose their rank."""
         if changed := self.scaled.rescaled(step):
-            self._best_rank = (True, np.inf)
+            self._best_rank, self._retired = (True, np.inf), [*self._retired, self.best]
         return changed
+
+    def lowest(self) -> Outcome:
+        """The feasible point with the least priced value, at any scale. A master may do worse at its new one."""
+        feasible = [o for o in (self.best, *self._retired) if o.measures.get("primal_residual", np.inf) <= self._tol]
+        return min(feasible, key=lambda outcome: outcome.measures["upper_bound"], default=self.best)
 
     def price(self, step: Step) -> tuple[list[Quote], dict[str, float]]:
         assert step.u is not None
