@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxdro._errors import SolverError
 from cvxdro._problem import Outcome, Rows
 from cvxdro._runtime import Effort, OutOfTime
 from cvxdro._solvers.cutting_plane.enclosure import Enclosure
@@ -51,5 +52,9 @@ def solve(
                 outcome = replace(state.best, status="user_limit")
     except OutOfTime:
         outcome = replace(state.best, status="user_limit")
+    except SolverError:
+        if not state.finished or state.lowest().x is None:
+            raise
+        outcome = replace(state.lowest(), status="optimal_inaccurate")
     stopped = outcome.status == "user_limit" and clock.remaining > 0 and len(history) < max_iters
     return replace(outcome, iterations=len(history), history=history, master_stopped=stopped)

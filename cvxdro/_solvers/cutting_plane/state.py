@@ -22,20 +22,21 @@ class State:
         self._pricers = [Pricer(slot.term, effort) for slot in layout.slots]
         self.scaled = ScaledMaster(layout, master, [pricer.first_rows() for pricer in self._pricers], known)
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
-        self._retired: list[Outcome] = []
+        self.finished: list[Outcome] = []  # the best point of each scale that had no more rows to add
 
     def add(self, quotes: list[Quote]) -> None:
         self.scaled.add([quote.fresh for quote in quotes])
 
     def rescale(self, step: Step) -> bool:
         """Rescale the master if its solution calls for that. The points found so far then lose their rank."""
+        self.finished.append(self.best)
         if changed := self.scaled.rescaled(step):
-            self._best_rank, self._retired = (True, np.inf), [*self._retired, self.best]
+            self._best_rank = (True, np.inf)
         return changed
 
     def lowest(self) -> Outcome:
         """The feasible point with the least priced value, at any scale. A master may do worse at its new one."""
-        feasible = [o for o in (self.best, *self._retired) if o.measures.get("primal_residual", np.inf) <= self._tol]
+        feasible = [o for o in (self.best, *self.finished) if o.measures.get("primal_residual", np.inf) <= self._tol]
         return min(feasible, key=lambda outcome: outcome.measures["upper_bound"], default=self.best)
 
     def price(self, step: Step) -> tuple[list[Quote], dict[str, float]]:
