@@ -12,6 +12,7 @@ from cvxdro._runtime import Effort
 FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
 
 _ROUNDING = 1e-13  # a violation below this share of a row's terms is noise
+_MARKUP = 1.4  # on the price at which the first moves break even: a guess at the optimal one
 _RETREAT = (1e-3, 1e-2, 0.1, *[0.5] * 60)  # shares of the way back; from the edge of a domain, a short step is enough
 _STEEPEST = 300.0  # a new tangent may be this many times steeper than any held so far
 _ESCAPES = 4
@@ -39,6 +40,7 @@ class Pricer:
         self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
         self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
+        self._is_first = True
 
     def first_rows(self) -> Rows:
         """The rows of one member of the set, with tangents on both sides, so that the program is bounded."""
@@ -79,7 +81,23 @@ class Pricer:
             fresh += escapes[np.argsort(quote.levels[escapes.sample] - escapes.values(x, raw))[:_ESCAPES]]
         elif self._search.zigzags and len(fresh) and self.term.loss.piecewise_linear:
             fresh += self._trailing_rows(np.r_[x, multipliers], held)
+        elif self._is_first and quote.exact and len(fresh) and self.term.plans.transport.budgets:
+            fresh += self._shorter_moves(x, multipliers, held, fresh)
+        self._is_first = False
         return quote if fresh is quote.fresh else replace(quote, fresh=fresh.distinct())
+
+    def _shorter_moves(self, x: Array, multipliers: Array, held: Rows, fresh: Rows) -> Rows:
+        """The best moves at a price at which the fresh ones would not pay.
+
+        The first rows move no mass, so transport starts out free, and every sample picks the same distant point.
+        """
+        free = np.append(multipliers[:-1], 0)
+        gain = (fresh.values(x, free) - self._modelled(x, free, held)[fresh.sample]).sum()
+        if not 0 < (price := _MARKUP * gain / -fresh.coefficients[:, -1].sum()) < np.inf:
+            return held[:0]
+        dearer, search = np.append(free[:-1], price), self._search.pool or self._search
+        found = search(x, dearer, self._modelled(x, dearer, held), self._wanted)
+        return self._rows(found.sample, found.points, x, held)
 
     def _trailing_rows(self, point: Array, held: Rows) -> Rows:
         """The rows violated at a moving average of the points priced.
