@@ -18,6 +18,7 @@ from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
+_INFLATED = 1e3  # a point far out along a flat direction makes a loss's terms count as no more usual sizes than this
 _STRICT = 1e-2
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
 _REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
@@ -226,7 +227,8 @@ class Judge:
         assert u is not None
         x = u[: len(host.c)]
         curved = 0.0 if host.P is None else host.P.diagonal() @ x**2 / 2
-        return float(self._weights @ np.maximum(np.abs(x), self._model.terms(u)) + curved + abs(host.offset))
+        losses = np.minimum(self._model.terms(u), _INFLATED * self._model.usual_sizes(u))
+        return float(self._weights @ np.maximum(np.abs(x), losses) + curved + abs(host.offset))
 
     def _usual_size(self) -> float:
         assert self._outcome.x is not None
