@@ -18,6 +18,7 @@ _RARE = 1e-3  # a point is remote if a bound leaves it less than this share of t
 _WIDE = 100.0  # probes are replaced only if that changes a scale by this factor
 _MOST_ZOOMS = 60
 _FEW = 16
+_ROUNDING = 1e-11  # probes that agree to this share have closed in on a single point
 
 
 @serial_blas()
@@ -49,6 +50,8 @@ def _zoomed(space: Space, blocks: Sequence[MomentBounds], wide: MomentTable) -> 
     table, fallback = wide, None
     zooms = space.zoom(wide.probes, lambda points: _least_remote(table, points), wide.features.size)
     for count, probes in enumerate(zooms, 1):
+        if (spread := np.ptp(probes, axis=0)).any() and (spread <= _ROUNDING * np.abs(probes[0])).all():
+            break
         table = MomentTable(blocks, _thinned(probes), table)
         if not _confining(table).any():
             return table

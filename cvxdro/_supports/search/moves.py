@@ -15,8 +15,8 @@ def along_path(slopes: Array, down: Array, up: Array, price: float, norm: float,
     direction = slopes / size if norm == 2 else np.sign(slopes)
     stay = np.clip(0, down, up)
     free = np.abs(stay).max(-1, keepdims=True)  # a sample outside the box has to move this far anyway
-    t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-4 + np.finfo(float).tiny)
-    for halvings in range(1, 33 if norm == 2 else 51):  # the 2-norm's objective is smooth, so flat at its peak
+    t = np.full((len(down), len(slopes), 1), max((up - down).max(), free.max()) * 1e-22 + np.finfo(float).tiny)
+    for halvings in range(1, 34 if norm == 2 else 52):  # the 2-norm's objective is smooth, so flat at its peak
         wish = t * direction
         move = np.minimum(np.maximum(wish, down), up)
         if norm == 2:
@@ -25,7 +25,7 @@ def along_path(slopes: Array, down: Array, up: Array, price: float, norm: float,
         else:
             gain = ((move == wish) * np.abs(slopes)).sum(-1, keepdims=True)
             rising = (t < free) | (gain > price * order * t ** (order - 1))
-        factor = 1e18 ** (0.5**halvings)
+        factor = 1e36 ** (0.5**halvings)  # one axis may be far shorter than the longest, which may be open
         t *= np.where(rising, factor, 1 / factor)
     move = np.clip(t * direction, down, up)
 
