@@ -23,6 +23,7 @@ from cvxdro._worst_case.inner_problem import InnerProblem
 SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
 SMALL_CURVED_DUAL = 20_000  # the same for losses that are not piecewise linear, whose rows take many more rounds
 
+_DISTANT = 1e4
 _PATIENCE = 60  # rounds in which a route must halve its error, or three times those it took to get there
 
 
@@ -124,12 +125,22 @@ def _generated_size(host: Host) -> float:
 def _why_dual_is_slow(host: Host) -> str | None:
     if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
         return weakness
+    if len(host.program.whole) and any(map(_has_distant_points, (place.case for place in host.places))):
+        return "branch and bound is unreliable on rows for points so far beyond the radius"
     size, cases = _generated_size(host), [p.case for p in host.places if p.case.dual and not p.case.dual.beats_rows()]
     entries = sum(len(case.losses) for case in cases)  # generating rows has its overhead for each
     small = SMALL_CURVED_DUAL if any(map(_is_curved, cases)) else SMALL_DUAL
     if size <= max(small, min(entries * SMALL_DUAL / 2, limits.slow_dual_nonzeros)):
         return None
     return f"the dual would have about {size:.2g} nonzeros"
+
+
+def _has_distant_points(case: InnerProblem) -> bool:
+    """Whether the dual has a row for a move that costs many times the ball's budget."""
+    if case.dual is None or case.dual.beats_rows() or not (plans := case.plans()).transport.budgets:
+        return False
+    corners = np.array([plans.space.lower, plans.space.upper])
+    return bool(plans.transport.cost(np.zeros(2, np.intp), corners).max() > _DISTANT * plans.budget > 0)
 
 
 def _is_curved(case: InnerProblem) -> bool:
