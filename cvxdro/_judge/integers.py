@@ -1,16 +1,21 @@
 """A second opinion on a mixed-integer linear program.
 
 Branch and bound leaves no certificate, and on badly scaled rows it can cut off the optimum. A short search in other
-units cannot prove its bound, but a point that it finds can refute it.
+units cannot prove its bound, but a point that it finds can refute it. For the integers that it chose,
+the bound must be proven.
 """
+
+from dataclasses import replace
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
-from cvxdro._judge.bounds import primal_residual
+from cvxdro._inputs import Array
+from cvxdro._judge.bounds import lower_bound, primal_residual
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import balanced
+from cvxdro._solvers.conic import Clarabel, balanced, rescalings
 from cvxdro._solvers.cutting_plane.highs import own_scheduler
 
 _NODES = 200
@@ -25,6 +30,19 @@ def least_value_found(program: SaddleProblem, clock: Clock) -> float:
     return (
         np.inf if x is None or primal_residual(program, x, np.abs(x), _FEASIBLE) > _FEASIBLE else program.objective(x)
     )
+
+
+def is_proven_at(program: SaddleProblem, x: Array, least: float, clock: Clock) -> bool:
+    """Whether multipliers prove that no point with the integers of x has a value below `least`."""
+    if not (program.is_linear and len(whole := program.whole)):
+        return True
+    pinned = SaddleProblem(0 * program.c, sp.eye_array(len(x), format="csr")[whole], x[whole], (), zero=len(whole))
+    fixed, found = replace(program, boolean=(), integer=()).extended(pinned)[0], list[Outcome]()
+    for rescaling in rescalings(fixed, found):
+        found.append(last := rescaling.solve(fixed, lambda scaled: Clarabel()(scaled, _FEASIBLE / 100, clock)))
+        if last.x is not None and last.y is not None and lower_bound(fixed, last.x, last.y).value >= least:
+            return True
+    return False
 
 
 def _search(program: SaddleProblem, clock: Clock) -> Outcome:

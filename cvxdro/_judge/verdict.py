@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
-from cvxdro._judge.integers import least_value_found
+from cvxdro._judge.integers import is_proven_at, least_value_found
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
 from cvxdro._solvers.conic import Clarabel, rescalings
@@ -22,6 +22,7 @@ _INFLATED = 1e3  # a point far out along a flat direction makes a loss's terms c
 _STRICT = 1e-2
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
 _REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
+_UNPROVEN = 1e-4  # and with the integers fixed, multipliers must prove it to this share
 _FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times its usual size
 
 
@@ -192,15 +193,17 @@ class Judge:
         assert outcome.x is not None
         if outcome.y is None:  # branch and bound
             claimed = outcome.measures.get("lower_bound", -np.inf)
-            refuted = (
-                claimed > -np.inf
-                and least_value_found(self._program[0], self._clock)
-                < claimed - _REFUTED * abs(claimed) - 1e-9 * self._terms()
-            )
-            return LowerBound(-np.inf if refuted else claimed, 0.0)
+            return LowerBound(claimed if claimed > -np.inf and self._is_credible(claimed, outcome.x) else -np.inf, 0.0)
         if len(outcome.terms) < len(self._saddle.terms):
             return LowerBound(-np.inf, np.inf)
         return lower_bound(self._program[0], outcome.x, self._multipliers)
+
+    def _is_credible(self, bound: float, u: Array) -> bool:
+        """Whether a bound from branch and bound survives a second search, and holds for its own integers."""
+        program, clock = self._program[0], self._clock
+        if least_value_found(program, clock) < bound - _REFUTED * abs(bound) - 1e-9 * self._terms():
+            return False
+        return is_proven_at(program, u, bound - _UNPROVEN * max(abs(bound), 1e-2 * self._usual_size()), clock)
 
     @cached_property
     def _layout(self) -> Layout:
