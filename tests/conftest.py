@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -9,6 +10,7 @@ pytest.register_assert_rewrite("tests.boxes", "tests.ways")
 from tests.ways import METHODS, WAYS  # noqa: E402
 
 matplotlib.use("Agg")
+gc.set_threshold(30_000, 30, 100)  # CVXPY makes so many small objects that collecting them slows the tests
 
 THOROUGH = bool(os.environ.get("CVXDRO_THOROUGH"))
 

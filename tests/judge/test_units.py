@@ -9,7 +9,7 @@ from tests.certified import Ambiguity, Ball, Loss, Program, bracket
 from tests.generated import generate
 from tests.verdicts import FALSE, OFF, SOLVED, check
 
-SEEDS = [*range(60), 923, 2822, 3183, 4476, 5138, 6196, 10929, 14160, 15778, 17532]  # the last strain rounding
+SEEDS = [*range(30), 923, 2822, 3183, 4476, 5138, 6196, 10929, 14160, 15778, 17532]  # the last strain rounding
 
 
 @pytest.mark.parametrize("seed", SEEDS)

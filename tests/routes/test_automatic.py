@@ -23,7 +23,7 @@ def test_dro_picks_a_route_and_says_which(support, kind, integer, options, expec
     lots = [10 * model.x[0] == cp.Variable(integer=True)] if integer else []
     problem = cp.Problem(model.problem.objective, model.problem.constraints + lots)
     value = problem.solve(method="dro", **options)
-    assert problem.solver_stats.extra_stats["method"] == "spdhg"
+    assert problem.solver_stats.extra_stats["method"] == expected
     assert problem.solver_stats.extra_stats["reason"]
     assert value == pytest.approx(problem.solve(method="cutting_plane"), rel=1e-5)
 
