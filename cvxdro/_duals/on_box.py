@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
-from cvxdro._duals.writer import Writer, writer_for
+from cvxdro._duals.writer import Writer, origin_for
 from cvxdro._expressions.graph import Input, Node, add, scale, stack, take, times
 from cvxdro._expressions.lift import nonzeros_per_point
 from cvxdro._expressions.translate import Translator
@@ -134,6 +134,11 @@ class AverageDual(BallDual):
     def groups_well(self) -> bool:
         return all(loss.piecewise_linear for loss in self.case.losses)
 
+    @property
+    def has_own_multipliers(self) -> bool:
+        """Whether each sample has some."""
+        return False
+
     def gains(self, x: Array, multipliers: Array) -> Array | None:
         """What each sample would gain from multipliers of its own, for a form that has such."""
         return None
@@ -149,12 +154,16 @@ class AverageDual(BallDual):
         return None if self.has_moments else self._graphs(samples, None)
 
     def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
-        samples, writer = samples or self.samples, writer_for(self.samples.points)
+        samples, writer = samples or self.samples, Writer(self._origin, naming=True)
         value = add([self.times_radius(self.price), average or self.average(writer, samples)])
         least, owner = self.least_prices(writer, samples)
         nonpositive = [add([least, scale(take(self.price, owner), -1.0)])] if least.size else []
         nonpositive += [scale(node, -1.0) for node in self.nonnegative()]
         return DualGraphs(value, [stack(nonpositive)], writer.definitions)
+
+    @cached_property
+    def _origin(self) -> Array:
+        return origin_for(self.samples.points)
 
     def average(self, writer: Writer, samples: Samples) -> Node:
         return writer.average(self.per_sample, samples.points, samples.weights)

@@ -67,6 +67,10 @@ class PiecesDual(AverageDual):
         return True
 
     @property
+    def has_own_multipliers(self) -> bool:
+        return not self._shares
+
+    @property
     def multipliers(self) -> list[cp.Variable]:
         return [self.price.leaf, *self._moments.variables, *(side.leaf for side in self._shared_sides if self._shares)]
 

@@ -119,9 +119,9 @@ class Writer:
         return combine([(sp.csc_array(arrays, (node.size * count, len(live))).tocsr(), take(table, live))])
 
 
-def writer_for(samples: Array) -> Writer:
+def origin_for(samples: Array) -> Array:
     mean = samples.mean(0)
-    return Writer(np.where(np.abs(mean) > _OFFSET * samples.std(0), mean, 0.0), naming=True)
+    return np.where(np.abs(mean) > _OFFSET * samples.std(0), mean, 0.0)
 
 
 def at_points(root: Node, points: Array) -> Node:

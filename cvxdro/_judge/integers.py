@@ -15,8 +15,9 @@ from cvxdro._inputs import Array
 from cvxdro._judge.bounds import lower_bound, primal_residual
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import Clarabel, balanced, rescalings
+from cvxdro._solvers.conic import Clarabel
 from cvxdro._solvers.cutting_plane.highs import own_scheduler
+from cvxdro._solvers.rescaling import balanced, rescalings
 
 _NODES = 200
 _FEASIBLE = 1e-7

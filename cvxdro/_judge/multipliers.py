@@ -25,6 +25,7 @@ _IDLE = 1e-4  # a column whose terms are below this share of their natural size 
 _IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
 _SHRUNK = 0.03  # the natural sizes are found again once a column that they came from has shrunk to this share
 _SUSPECT = 1e-6  # no column is looked at for that unless some residual is above this share
+_SHORT = 6  # in a sparse factor, longer rows border the product too: that leaves less to order
 _RIDGE = 1e-14
 _REFINEMENTS = 6
 
@@ -147,6 +148,7 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
         while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
             ridge *= 100
         return lambda target: lapack.dpotrs(root[0], target)[0]
+    long = lengths > _SHORT
     gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)
     system = sp.block_array([[gram if P is None else gram + P, B[long].T], [None, -sp.eye_array(int(long.sum()))]])
     try:

@@ -12,8 +12,9 @@ from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, 
 from cvxdro._judge.integers import is_proven_at, least_value_found
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import Clarabel, rescalings
+from cvxdro._solvers.conic import Clarabel
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.rescaling import rescalings
 from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share

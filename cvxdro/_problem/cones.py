@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -75,19 +75,29 @@ class Cones:
         return np.abs(inside - slack)
 
 
+@cache
 def triangle(size: int) -> tuple[Indices, Indices, Array]:
     """The row, the column and the factor of each entry of a semidefinite cone of that many entries."""
     column, row = np.tril_indices(int(np.sqrt(2 * size)))
     return row, column, np.where(row == column, 1.0, np.sqrt(2))
 
 
+def unpacked(entries: Array | Indices) -> Array:
+    """The symmetric matrices of semidefinite cones, whose entries lie along the last axis."""
+    row, column, factor = triangle(entries.shape[-1])
+    matrices = np.empty((*entries.shape[:-1], row[-1] + 1, row[-1] + 1))
+    matrices[..., row, column] = matrices[..., column, row] = entries / factor
+    return matrices
+
+
+def packed(matrices: Array) -> Array:
+    row, column, factor = triangle(matrices.shape[-1] * (matrices.shape[-1] + 1) // 2)
+    return matrices[..., row, column] * factor
+
+
 def _semidefinite(entries: Array, cone: Cone, dual: bool) -> Array:
-    row, column, factor = triangle(cone.size)
-    matrices = np.zeros((len(entries), row[-1] + 1, row[-1] + 1))
-    matrices[:, row, column] = entries / factor
-    values, vectors = np.linalg.eigh(matrices, "U")
-    deficit = (vectors * np.minimum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
-    return entries - deficit[:, row, column] * factor
+    values, vectors = np.linalg.eigh(unpacked(np.nan_to_num(entries)))
+    return entries - packed((vectors * np.minimum(values, 0)[:, None]) @ vectors.mT)
 
 
 def _exponential(entries: Array, cone: Cone, dual: bool) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import cvxpy as cp
@@ -100,6 +101,7 @@ class Attempt:
         self.setup_time += clock.elapsed - start
         earlier: list[Outcome] = []
         while (outcome := self._call(saddle, report, earlier, warm)) is not None:
+            outcome = self._without_noise(saddle, outcome)
             judge = Judge(self.host, host_rows, saddle, outcome, clock)
             self.at_limit, self.master_stopped = outcome.status == cp.USER_LIMIT, outcome.master_stopped
             if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
@@ -128,6 +130,17 @@ class Attempt:
         outcome = self.route.solve(saddle, Turn(self._effort, record, self.iterations, earlier, warm))
         self.iterations += 0 if outcome is None else outcome.iterations
         return outcome
+
+    def _without_noise(self, saddle: SaddleProblem, outcome: Outcome) -> Outcome:
+        """A model without constants has no scale to tell how near zero is near enough. So zero itself is tried."""
+        host, u = self.host, outcome.x
+        if u is None or outcome.y is None or not outcome.status.startswith("optimal") or not host.is_homogeneous:
+            return outcome
+        price = partial(self.relaxation.price, saddle, clock=self._effort.clock)
+        if price(0 * u, None).any() or host.program.objective(price(u, outcome.terms)) < host.program.offset:
+            return outcome
+        terms = [replace(state, multipliers=0 * state.multipliers, bound=0.0) for state in outcome.terms]
+        return replace(outcome, x=0 * u, terms=terms)
 
     def _keep(self, finding: Finding) -> None:
         """Hold the better point, with the better lower bound."""

@@ -10,10 +10,11 @@ from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.named_solver import NamedSolver
 from cvxdro._routes.options import Options
-from cvxdro._solvers.conic import Clarabel, ConicSolver, Rescaling, rescalings
+from cvxdro._solvers.conic import Clarabel, ConicSolver, Quickest
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.rescaling import Rescaling, rescalings
 
 _MARGIN = 1e-3  # the solver is asked for this share of tol, and for a tenth of that if it was not enough
 
@@ -52,6 +53,6 @@ def conic_solver(options: Options, program: SaddleProblem, *, max_iters: int | N
     """The solver that the user named, or else Clarabel; for integers HiGHS, or whichever CVXPY finds."""
     solver = options.solver or (cp.CLARABEL if not len(program.whole) else cp.HIGHS if program.is_linear else None)
     if solver == cp.CLARABEL and not (options.solver_options or len(program.whole)):
-        return Clarabel(max_iters, verbose)
+        return Clarabel(max_iters, verbose) if options.solver or max_iters else Quickest(verbose)
     limit = {"max_iter": max_iters} if max_iters and solver == cp.CLARABEL else {}
     return NamedSolver(solver, limit | options.solver_options, verbose)

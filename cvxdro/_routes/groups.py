@@ -18,11 +18,20 @@ _MOST_GROUPS = 0.6  # from this share of the samples on, groups save nothing
 _FIRST_MOBILE = 8
 
 
+def pays_to_group(dual: AverageDual) -> bool:
+    """With few samples for each unknown, most are near a kink. Then only multipliers of their own can be saved."""
+    return dual.has_own_multipliers or _pilot_size(dual) < len(dual.samples.weights) / 3
+
+
+def _pilot_size(dual: AverageDual) -> int:
+    unknowns = min(dual.case.losses[0].size, dual.entries * dual.dimension + 1)
+    return int(_PILOT * np.sqrt(len(dual.samples.weights) * unknowns))
+
+
 class Groups:
     def __init__(self, dual: AverageDual) -> None:
         self._dual, self._all = dual, dual.samples
-        count, unknowns = len(self._all.weights), min(dual.case.losses[0].size, dual.entries * dual.dimension + 1)
-        self._size = max(1, min(int(_PILOT * np.sqrt(count * unknowns)), count // 4))
+        self._size = max(1, min(_pilot_size(dual), len(self._all.weights) // 4))
         self._labels: Indices | None = None
         self._mobile: Mask | None = dual.outside if dual.outside.any() else None  # these cannot stay where they are
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -77,6 +78,17 @@ class Host:
         ]
         self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
         self.has_objective_risk = any(place.in_objective for place in self.places)
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        """Whether the decisions may all be zero, and the losses, of which the objective has one, then have no terms."""
+        if not self.has_objective_risk or self.program.cones.violation(self.program.b).any():
+            return False
+        return not any(
+            place.case.usual_size(k, np.zeros(place.selection.shape[0]))
+            for place in self.places
+            for k in range(len(place.epigraphs))
+        )
 
     def floored(self, x: Array) -> Array:
         """Rounding can leave exact moments just out of reach, and their dual unbounded. No worst case is that low."""

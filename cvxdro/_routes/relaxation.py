@@ -15,7 +15,7 @@ from cvxdro._duals.on_box import AverageDual
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import SaddleProblem, Term, TermState
 from cvxdro._routes.blocks import Block, Form, compiled_block, direct_block, joined
-from cvxdro._routes.groups import Groups
+from cvxdro._routes.groups import Groups, pays_to_group
 from cvxdro._routes.host import Host, Place
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
@@ -153,6 +153,7 @@ def _written(dual: ExactDual, present: bool, takes_curves: bool) -> Written:
     if not isinstance(dual, AverageDual):
         return Written(dual, present, None, False)
     if dual.groups_well():
-        return Written(dual, present, Groups(dual) if dual.nonzeros() > _MANY_NONZEROS else None, False)
+        is_grouped = dual.nonzeros() > _MANY_NONZEROS and pays_to_group(dual)
+        return Written(dual, present, Groups(dual) if is_grouped else None, False)
     is_smooth = not all(loss.piecewise_linear for loss in dual.case.losses)
     return Written(dual, present, None, is_smooth and not takes_curves)

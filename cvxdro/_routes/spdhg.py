@@ -25,7 +25,7 @@ def refusal(program: SaddleProblem) -> str | None:
     """The part of a problem that SPDHG does not take, if there is one."""
     if len(program.whole):
         return "integer or boolean variables"
-    kinds = sorted({cone.kind for cone in program.other_cones})
+    kinds = sorted({cone.kind for cone in program.other_cones} - {"semidefinite"})
     return f"the {' and '.join(kinds)} cone" if kinds else None
 
 

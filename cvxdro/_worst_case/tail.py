@@ -32,7 +32,8 @@ def quantile(loss: Loss, x: Array, place: int, beta: float, plans: PlanSet) -> f
     x[place] = -1e30  # every point is in the tail there, so its tangent shows its loss
     intercepts, slopes = loss.tangents(x, points)
     x[place] = 0
-    return float(np.quantile((intercepts + slopes @ x) * (1 - beta), beta, weights=weights, method="inverted_cdf"))
+    order = np.argsort(losses := (intercepts + slopes @ x) * (1 - beta))
+    return float(losses[order[min(np.searchsorted(weights[order].cumsum(), beta), len(order) - 1)]])
 
 
 def least_over_threshold(

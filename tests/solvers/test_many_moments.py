@@ -11,8 +11,8 @@ from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.schur import SchurFactor
-from cvxdro._solvers.spdhg.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._solvers.spdhg.working_set import WorkingSet
+from cvxdro._solvers.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._supports.search.dealing import dealt, uncrowded
 
 

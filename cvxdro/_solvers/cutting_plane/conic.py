@@ -10,9 +10,10 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
 from cvxdro._problem import Outcome
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import ConicSolver, rescalings
+from cvxdro._solvers.conic import ConicSolver
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
+from cvxdro._solvers.rescaling import rescalings
 from cvxdro._solvers.units import Units
 
 

@@ -39,8 +39,7 @@ def balance(program: ConeProgram) -> Balance:
     units. The second is Ruiz's iteration, which keeps negligible entries from having a say.
     """
     cones, width = program.cones, len(program.c)
-    group = np.concatenate([np.arange(cones.conic.start), cones.conic.start + cones.owner])  # a cone has one size
-    count = cones.conic.start + cones.count
+    group, count = cones.group, cones.group.max(initial=-1) + 1  # a cone has one size
     entries, bounded, priced = program.A.tocoo(), np.flatnonzero(program.b), np.flatnonzero(program.c)
     inner = np.flatnonzero(entries.data)
     row = np.concatenate([group[entries.row[inner]], group[bounded], np.full(len(priced), count)])

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, group_sums
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.symmetric_cones import SymmetricCones
+from cvxdro._solvers.symmetric_cones import SymmetricCones
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,7 @@ class ConeProgram:
         """x without its negligible entries, if then ``-Ax`` is in the cones, ``Px = 0`` and ``c.x < 0``."""
         cones, entries, curvature = self.cones, abs(self.A), abs(self.P)
         for ray in _trimmed(x, sizes):
-            gross = entries @ np.abs(ray)
-            gross[cones.conic] = cones.per_cone(gross[cones.conic])[cones.owner]
+            gross = group_sums(cones.group, entries @ np.abs(ray))[cones.group]
             outside = cones.apply(lambda v: np.minimum(v, 0), -(self.A @ ray))
             flat = _vanishes(self.P @ ray, curvature @ np.abs(ray))
             if flat and _vanishes(outside, gross) and _is_negative(self.c, ray):

@@ -6,7 +6,7 @@ That matrix is never formed, since one dense row would fill it. The factor is th
     [ A          -W^-1   ]
 
 On a second-order cone, the inverse of W is a multiple of the identity plus two terms of rank one. Each of those is one
-more row and column.
+more row and column. The rows of a semidefinite cone are multiplied by the root of W instead.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from cvxdro._inputs import Array
 from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
+from cvxdro._solvers.symmetric_cones import DualSteps
 
 
 class Factor:
@@ -33,10 +33,12 @@ class Factor:
     def __init__(self, program: ConeProgram, clock: Clock) -> None:
         cones, (height, width) = program.cones, program.A.shape
         self._clock, self._curvature, self._size = clock, program.P.diagonal(), width + height + 2 * cones.count
-        above, entries = sp.triu(program.P, 1, format="coo"), program.A.tocoo()
-        conic, extra = width + np.arange(cones.conic.start, height), width + height + cones.owner
+        above, entries = sp.triu(program.P, 1, format="coo"), program.A[: cones.conic.stop].tocoo()
+        self._matrices = _MatrixRows(program)
+        conic, extra = width + np.arange(cones.conic.start, cones.conic.stop), width + height + cones.owner
         rows = np.concatenate([above.row, entries.col, np.arange(self._size), conic, conic])
         columns = np.concatenate([above.col, width + entries.row, np.arange(self._size), extra, extra + cones.count])
+        rows, columns = np.append(rows, self._matrices.column), np.append(columns, width + self._matrices.row)
         self._fixed = np.concatenate([above.data, entries.data])
         self._upper = sp.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)), (self._size, self._size))
         self._order = self._upper.data.astype(np.intp) - 1  # where each stored entry comes from
@@ -48,8 +50,9 @@ class Factor:
         softness, ones = 1 / steps.root[cones.conic], np.ones(cones.count)
         outward = softness * steps.outward * np.sqrt(steps.skew**2 - 1)[cones.owner]
         inward = softness * steps.inward * np.sqrt(1 - steps.skew**-2)[cones.owner]
-        parts = [self._fixed, self._curvature + ridge, -(steps.root**-2), ones, -ones, outward, inward]
-        self._upper.data = np.concatenate(parts)[self._order]
+        slackness = np.where(np.arange(cones.size) < cones.conic.stop, steps.root**-2, 1.0)
+        parts = [self._fixed, self._curvature + ridge, -slackness, ones, -ones, outward, inward]
+        self._upper.data = np.concatenate([*parts, self._matrices.weighted(steps)])[self._order]
         if self._upper.nnz > tuning.PATIENT_NONZEROS:
             return _patiently(self._eliminate, self._clock)
         return self._eliminate()
@@ -69,6 +72,26 @@ class Factor:
         except (RuntimeError, ValueError):
             return False
         return True
+
+
+class _MatrixRows:
+    """The rows of the semidefinite cones. Once weighted, each cone's are dense in the unknowns that it holds."""
+
+    def __init__(self, program: ConeProgram) -> None:
+        self._first = program.cones.conic.stop
+        cones = [rows for table in program.cones.matrices for rows in table]
+        used = [np.unique(program.A[rows].indices) for rows in cones]
+        # All cones are weighted at once, with the k-th unknown of each in line k of one table.
+        self._table = np.zeros((max(map(len, used), default=0), program.cones.size - self._first))
+        places = [np.zeros((3, 0), np.intp)]
+        for rows, columns in zip(cones, used, strict=True):
+            self._table[: len(columns), rows - self._first] = program.A[rows][:, columns].toarray().T
+            line, entry = np.indices((len(columns), len(rows))).reshape(2, -1)
+            places.append(np.array([line, rows[entry], columns[line]]))
+        self._line, self.row, self.column = np.hstack(places)
+
+    def weighted(self, steps: DualSteps) -> Array:
+        return steps.matrices_times_root(self._table)[self._line, self.row - self._first]
 
 
 def _patiently(work: Callable[[], bool], clock: Clock) -> bool:

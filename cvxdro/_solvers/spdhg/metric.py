@@ -8,7 +8,7 @@ from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.factor import Factor
 from cvxdro._solvers.spdhg.schur import SchurFactor
-from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
+from cvxdro._solvers.symmetric_cones import DualSteps
 
 
 class Metric:

@@ -1,6 +1,7 @@
 """The saddle problem (5.18) restricted to the working sets, as the arrays that the kernel takes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +13,8 @@ from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.spdhg.symmetric_cones import SymmetricCones
 from cvxdro._solvers.spdhg.working_set import WorkingSet
+from cvxdro._solvers.symmetric_cones import SymmetricCones
 from cvxdro._solvers.units import Units
 
 _ROUNDING = 1e-13  # added to the diagonal of a large P, relative to it, in case it is singular
@@ -48,7 +49,8 @@ class Frame:
         self.quadratic = slice(len(layout.rhs), self.height)
         self.equalities = slice(0, problem.zero)
         self.conic = slice(problem.zero + problem.nonneg, len(problem.b))
-        self.cone_sizes = np.array(problem.second_order, dtype=np.intp)
+        self.cones = SymmetricCones.of(replace(problem.cones, zero=0, nonneg=0))  # of the `conic` rows
+        self.cone_sizes = problem.cones.sizes[problem.cones.linear :]
         self.cone_starts = np.cumsum(self.cone_sizes) - self.cone_sizes  # within `conic`
 
     def per_cone(self, values: Array) -> Array:
@@ -110,7 +112,7 @@ class Program:
         matrix = sp.hstack([sp.csr_array(self.dense), self.sparse], format="csr")[rows]
         curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
         curvature.resize(size, size)
-        cones = SymmetricCones(problem.zero, len(inequalities), frame.cone_sizes)
+        cones = SymmetricCones.of(replace(problem.cones, nonneg=len(inequalities)))
         return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones, frame.width)
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:

@@ -36,14 +36,13 @@ def overrun(program: Program, origin: Array, step: Array, trust: float) -> float
 
 
 def violations(program: Program, slack: Array) -> Array:
-    """How far each row's slack lies outside its cone. A second-order cone reports on its first row."""
+    """How far each row's slack lies outside its cone. A curved cone reports on its first row."""
     frame = program.frame
     result = np.where(program.lower == 0, np.maximum(-slack, 0), np.abs(slack))
     if len(frame.cone_sizes):
-        conic = slack[frame.conic].copy()
-        heads, conic[frame.cone_starts] = conic[frame.cone_starts], 0
-        result[frame.conic] = 0
-        result[frame.conic.start + frame.cone_starts] = np.maximum(np.sqrt(frame.per_cone(conic**2)) - heads, 0)
+        cones, result[frame.conic] = frame.cones, 0
+        firsts = np.concatenate([cones.heads, *(rows[:, 0] for rows in cones.matrices)])
+        result[frame.conic.start + firsts] = np.maximum(-cones.smallest(slack[frame.conic]), 0)
     return result
 
 

@@ -14,7 +14,7 @@ from cvxdro._inputs import Array, group_sums
 from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.spdhg.symmetric_cones import DualSteps
+from cvxdro._solvers.symmetric_cones import DualSteps
 
 
 class SchurFactor:
@@ -48,9 +48,8 @@ class SchurFactor:
             self._centred_budgets / np.sqrt(self._softness)[:, None],
             self._mean * np.sqrt(ridge[width:, None]),
             dense[self._plain] * root[self._plain, None],
+            steps.curved_times_root(dense[steps.cones.curved].T).T,
         ]
-        if steps.cones.count:
-            weighted.append(np.apply_along_axis(steps.times_root, 0, dense)[steps.cones.conic])
         self._root, failed = lapack.dpotrf(self._curvature + np.diag(ridge[:width]))
         self._absorb(np.vstack(weighted))
         for part in self._slices:

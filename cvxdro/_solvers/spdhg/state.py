@@ -47,6 +47,7 @@ class State:
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
         self.factors = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
         self._frame = Frame(self._layout, settings.whiten and not self.factors)
+        self.factors |= bool(problem.other_cones)  # one step for all of a semidefinite cone suits it too poorly
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
