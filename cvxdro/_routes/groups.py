@@ -63,7 +63,7 @@ class Groups:
             ).all():
                 return False
         (pattern, margin), before = self._kinks(x, multipliers), -1 if self._labels is None else self._labels.max()
-        alone = margin <= np.partition(margin, self._size // 2)[self._size // 2]
+        alone = margin <= np.partition(margin, self._size)[self._size]
         alone |= False if self._mobile is None else self._mobile
         pattern = np.where(alone, -1 - np.arange(len(pattern)), np.unique(pattern, return_inverse=True)[1])
         old = 0 if self._labels is None else self._labels
