@@ -10,14 +10,18 @@ import numpy as _np
 from cvxdro import analysis, plot
 from cvxdro._blas import serial_blas as _serial_blas
 from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._expressions.decision_rule import decision_rule
 from cvxdro._expressions.random_variable import E, RandomVariable
+from cvxdro._expressions.recourse import recourse
 from cvxdro._limits import limits
+from cvxdro._region import Region
 from cvxdro._routes.automatic import solve_automatic as _solve_automatic
 from cvxdro._routes.cutting_plane import solve_cutting_plane as _solve_cutting_plane
 from cvxdro._routes.plain import reformulate
 from cvxdro._routes.plain import register as _register_atoms
 from cvxdro._routes.spdhg import solve_spdhg as _solve_spdhg
 from cvxdro._sets.base import AmbiguitySet
+from cvxdro._sets.divergence import DivergenceSet
 from cvxdro._sets.moments import MomentSet
 from cvxdro._sets.wasserstein import WassersteinSet
 from cvxdro._supports.box import Box, Support
@@ -25,6 +29,7 @@ from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution
 from cvxdro._worst_case.functions import cvar_term, max_cvar, max_expectation, min_expectation
+from cvxdro._worst_case.robust import for_all
 from cvxdro.analysis import compare, select_radius
 
 __all__ = [
@@ -32,21 +37,26 @@ __all__ = [
     "Box",
     "DiscretizationError",
     "Distribution",
+    "DivergenceSet",
     "E",
     "EmptyAmbiguitySetError",
     "MomentSet",
     "RandomVariable",
+    "Region",
     "Support",
     "WassersteinSet",
     "WorstCaseExpectation",
     "analysis",
     "compare",
     "cvar_term",
+    "decision_rule",
+    "for_all",
     "limits",
     "max_cvar",
     "max_expectation",
     "min_expectation",
     "plot",
+    "recourse",
     "reformulate",
     "select_radius",
 ]

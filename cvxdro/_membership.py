@@ -5,6 +5,7 @@ route finds a member first. The solvers then keep its rows, which bound their pr
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,13 +13,16 @@ import numpy as np
 from scipy.optimize import nnls
 
 from cvxdro._blas import serial_blas
-from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._conic.sets import violation
+from cvxdro._errors import EmptyAmbiguitySetError, SolverError
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import NoTransport, PlanSet, Transport
 from cvxdro._runtime import Clock
 from cvxdro._sets.definition import Definition
+from cvxdro._sets.scale import likely_points
 from cvxdro._sets.table import MomentTable
-from cvxdro._solvers.inner import least_violation
+from cvxdro._solvers.inner import fixed_term, least_violation
+from cvxdro._solvers.reweighted import least_reweighted_violation
 
 _SLACK = 1e-9  # a bound missed by less than this share of its feature's range counts as met
 
@@ -52,15 +56,23 @@ def _with_member(plans: PlanSet, table: MomentTable, samples: Array | None, cloc
             f"The ambiguity set is empty: no distribution can meet {' and '.join(names)}. Loosen the bounds."
         )
     plans = replace(plans, lower=np.minimum(plans.lower, plans.upper))
+    if plans.reweighting is not None:
+        return _with_reweighted_member(plans, table, clock)
     if plans.transport.budgets:
         plans = _reach_support(plans)
-    elif samples is not None:
-        points = plans.space.nearest(Transport(samples, 2.0, 1.0), clock)
-        moves = np.zeros(len(points), np.intp), points
-        if _meets_bounds(plans, usage := plans.usage(*moves).mean(0)):
-            return replace(_admitting(plans, usage), anchors=_thinned(plans, moves))
+    else:
+        for guess in _guesses(plans, table, samples):
+            moves = np.zeros(len(guess), np.intp), plans.space.nearest(Transport(guess, 2.0, 1.0), clock)
+            if _meets_bounds(plans, usage := plans.usage(*moves).mean(0)):
+                return replace(_admitting(plans, usage), anchors=_thinned(plans, moves))
     if _meets_bounds(plans, usage := plans.weights @ plans.usage(*plans.anchors)):
         return _admitting(plans, usage)
+    if not plans.space.bounded and (
+        reason := plans.space.why_inexact(fixed_term(None, np.zeros(0), plans).loss, plans)
+    ):
+        raise SolverError(
+            f"No method takes this set on an unbounded support, because {reason}. Give the support finite bounds."
+        )
     closest = least_violation(plans, slice(plans.features.size), clock)
     if closest.bound < -_SLACK:
         raise _why_empty(plans, table, closest.multipliers, closest.exact, clock)
@@ -72,13 +84,41 @@ def _with_member(plans: PlanSet, table: MomentTable, samples: Array | None, cloc
     return _admitting(plans, usage) if closest.bound < 0 and _meets_bounds(plans, usage, _SLACK) else plans
 
 
+def _guesses(plans: PlanSet, table: MomentTable, samples: Array | None) -> Iterator[Array]:
+    """Points whose even mixture may be a member. Where the bounds are convex, some single point is one."""
+    if samples is not None:
+        yield samples
+    if not plans.space.listed and plans.features.size and (plans.cone is not None or not plans.space.bounded):
+        yield from likely_points(table)[0][:, None]
+
+
+def _with_reweighted_member(plans: PlanSet, table: MomentTable, clock: Clock) -> PlanSet:
+    ball = plans.reweighting
+    assert ball is not None
+    if not plans.features.size:
+        return plans
+    parts = np.array_split(np.arange(len(ball.points)), 1 + len(ball.points) * plans.features.size // 2**20)
+    if _meets_bounds(plans, usage := sum(ball.weights[part] @ plans.features(ball.points[part]) for part in parts)):
+        return _admitting(plans, usage)
+    closest = least_reweighted_violation(plans, clock)
+    if closest.bound < -10 * _SLACK:
+        blamed = np.flatnonzero(np.abs(closest.multipliers) > 1e-3 * np.abs(closest.multipliers).max())
+        raise EmptyAmbiguitySetError(
+            f"The ambiguity set is empty: no distribution in the divergence ball meets "
+            f"{_listed(table, blamed, closest.multipliers)}. Loosen the bounds, or raise the radius."
+        )
+    return plans
+
+
 def _meets_bounds(plans: PlanSet, usage: Array, slack: float = _SLACK / 100) -> bool:
-    return bool(np.all((usage >= plans.lower - slack) & (usage <= plans.upper + slack)))
+    if np.abs(plans.excess(usage)).max(initial=0) > slack:
+        return False
+    return plans.cone is None or violation(plans.cone, usage[plans.conic]) <= max(slack, _SLACK * plans.cone.B.shape[1])
 
 
 def _admitting(plans: PlanSet, usage: Array) -> PlanSet:
     """The set with its moments' bounds moved to a plan that misses them by rounding. Else the dual is unbounded."""
-    miss = np.where(np.arange(plans.size) < plans.features.size, usage - usage.clip(plans.lower, plans.upper), 0)
+    miss = np.where(np.arange(plans.size) < plans.features.size, plans.excess(usage), 0)
     is_equality = plans.lower == plans.upper
     return replace(
         plans,
@@ -98,6 +138,17 @@ def _thinned(plans: PlanSet, moves: tuple[Indices, Array]) -> tuple[Indices, Arr
 
 def _reach_support(plans: PlanSet) -> PlanSet:
     least = float(plans.weights @ plans.transport.cost(*plans.anchors))
+    if least == np.inf:
+        distances = plans.transport.distance(*plans.anchors)
+        remedy = (
+            f"The least radius that would do is {_rounded_up(distances.max())}. Better,"
+            if distances.max() < np.inf
+            else "So"
+        )
+        raise EmptyAmbiguitySetError(
+            f"The Wasserstein ball is empty: the sample {plans.transport.samples[distances.argmax()].tolist()} is not "
+            f"in the support, and cannot move there. {remedy} {plans.space.how_to_include}."
+        )
     if plans.upper[-1] < least * (1 - 1e-12):
         raise EmptyAmbiguitySetError(
             f"The Wasserstein ball is empty: its samples are not all in the support, and a radius of "
@@ -109,7 +160,7 @@ def _reach_support(plans: PlanSet) -> PlanSet:
 
 def _why_empty(plans: PlanSet, table: MomentTable, multipliers: Array, exact: bool, clock: Clock) -> Exception:
     count, remedy = plans.features.size, "Loosen the bounds, or widen the support."
-    where = "on the support" if exact else "that a heuristic search of the box could find"
+    where = "on the support" if exact else "that a heuristic search of the support could find"
     alone = plans
     if plans.transport.budgets:
         anchor = np.zeros(1, np.intp), plans.anchors[1][:1]
@@ -119,23 +170,30 @@ def _why_empty(plans: PlanSet, table: MomentTable, multipliers: Array, exact: bo
         )
         if plans.space.bounded and (found := least_violation(alone, slice(count), clock)).bound < -_SLACK:
             multipliers = found.multipliers
+        elif plans.transport.order == np.inf:
+            alone, where, remedy = plans, "in the ball", "Loosen the bounds, or raise the radius."
         else:
             alone, where = plans, "in the ball"
             no_budget = replace(plans, upper=np.r_[plans.upper[:-1], 0])
             least = _radius(plans, -least_violation(no_budget, slice(count, None), clock).bound)
             remedy = f"Loosen the bounds, or raise the radius: the least that would do is {_rounded_up(least)}."
+    noise = 1e-9 if plans.cone is None else 1e-5
     # The bounds with a multiplier are impossible together. Usually one of the largest is impossible alone.
-    blamed = [k for k in np.argsort(-np.abs(multipliers[:count]), kind="stable") if abs(multipliers[k]) > 1e-9]
-    for k in blamed[:8]:
+    blamed = [k for k in np.argsort(-np.abs(multipliers[:count]), kind="stable") if abs(multipliers[k]) > noise]
+    for k in blamed[:8] if plans.cone is None else ():
         soft = np.arange(alone.size) == k
         free = ~soft & (np.arange(alone.size) < count)
         single = replace(alone, lower=np.where(free, -1e3, alone.lower), upper=np.where(free, 1e3, alone.upper))
         if least_violation(single, slice(count), clock).bound < -_SLACK:
             blamed = [k]
             break
-    names = list(dict.fromkeys(table.describe(k, int(multipliers[k] > 0)) for k in blamed))
-    listed = " together with ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+    listed = _listed(table, blamed, multipliers)
     return EmptyAmbiguitySetError(f"The ambiguity set is empty: no distribution {where} meets {listed}. {remedy}")
+
+
+def _listed(table: MomentTable, features: Iterable[int], multipliers: Array) -> str:
+    names = list(dict.fromkeys(table.describe(k, int(multipliers[k] > 0)) for k in features))
+    return " together with ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
 def _radius(plans: PlanSet, budget: float) -> float:

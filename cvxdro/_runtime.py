@@ -5,15 +5,19 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_QUIET_SECONDS = 2.0  # between reports of progress
 
 # A pass over the support may overrun the time limit by this many seconds, so that even a very short
 # limit returns a point with a valid bound.
@@ -51,6 +55,10 @@ class Clock:
         was_interrupted, self._interrupted_at = self._interrupted_at < np.inf, np.inf
         return was_interrupted and self.remaining > 0
 
+    def with_grace(self) -> "Clock":
+        """A clock for a step that may overrun this one as a pass over the support may."""
+        return Clock(self.remaining + _GRACE)
+
     def check(self) -> None:
         if self.remaining < -_GRACE:
             raise OutOfTime
@@ -58,11 +66,54 @@ class Clock:
 
 @dataclass(frozen=True)
 class Effort:
-    """What a search may use."""
+    """What a search may use. `say` reports the progress of a long step."""
 
     clock: Clock
     threads: int = 1
     compiled: bool = True
+    executor: Executor | None = None
+    say: Callable[[str], None] | None = None
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item], what: str) -> list[Result]:
+        """The results in order, from the executor if there is one. Between them, the clock and Ctrl-C are heeded."""
+        futures = [self.executor.submit(function, item) for item in items] if self.executor else []
+        on_threads = in_order(lambda k: function(items[k]), range(len(items)), self.threads)
+        results, said = list[Result](), self.clock.elapsed
+        try:
+            for result in map(self._awaited, futures) if futures else on_threads:
+                results.append(result)
+                if len(results) < len(items):
+                    self.clock.check()
+                if self.say and self.clock.elapsed > said + _QUIET_SECONDS:
+                    said = self.clock.elapsed
+                    self.say(f"  {len(results) / len(items):.0%} of {what}")
+        finally:
+            on_threads.close()
+            for future in futures:
+                future.cancel()
+        return results
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Inside the block, it is the `current_effort` of this thread."""
+        token = _EFFORT.set(self)
+        try:
+            yield
+        finally:
+            _EFFORT.reset(token)
+
+    def _awaited(self, future: Future[Result]) -> Result:
+        while not wait([future], timeout=0.1).done:
+            self.clock.check()
+        return future.result()
+
+
+_EFFORT: ContextVar[Effort | None] = ContextVar("effort", default=None)
+
+
+def current_effort() -> Effort:
+    """For work that a graph does as it is evaluated, which no argument reaches."""
+    return _EFFORT.get() or Effort(Clock(), default_threads())
 
 
 @contextmanager
@@ -87,7 +138,7 @@ def default_threads() -> int:
     return int(os.environ.get("NUMBA_NUM_THREADS", cores))
 
 
-def in_order(function: Callable[[int], Result], items: range, threads: int) -> Iterator[Result]:
+def in_order(function: Callable[[int], Result], items: range, threads: int) -> Generator[Result, None, None]:
     """The function's results, computed on several threads. An error, or leaving early, cancels the rest.
 
     The caller's thread is one of them. If it only collected results, it would wake after every item and take

@@ -16,6 +16,7 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 __all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
@@ -124,6 +125,16 @@ def solves_to_evaluate(root: Any) -> bool:
     return any(
         isinstance(node, cp.Problem | indicator) or atom_name(node) == "perspective" for node in subexpressions(root)
     )
+
+
+def is_partial_problem(node: Any) -> bool:
+    return isinstance(node, PartialProblem)
+
+
+def partial_problem(node: Any) -> tuple[cp.Problem, list[cp.Variable]]:
+    """The problem inside a ``partial_optimize``, and the copies of the variables that it is optimised over."""
+    kept = {id(variable) for variable in node.dont_opt_vars}
+    return node.args[0], [variable for variable in node.variables() if id(variable) not in kept]
 
 
 def with_sign_of(atom: cp.Expression, expression: cp.Expression) -> cp.Expression:

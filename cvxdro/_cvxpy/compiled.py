@@ -164,6 +164,14 @@ def solver_objective() -> tuple[cp.Problem, Solution] | None:
     return frame.f_locals["self"], frame.f_locals["solution"]
 
 
+def problem_being_compiled() -> cp.Problem | None:
+    """The user's, if CVXPY has called us from its reductions. They are not told which problem they work on."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not cp.Problem.get_problem_data.__code__:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals["self"]
+
+
 class IdReserve:
     """Pickled with a model, it keeps the receiving process from giving out the ids that the model uses.
 

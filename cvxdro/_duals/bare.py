@@ -5,12 +5,12 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._duals.algebra import Coefficients, magnitude, maxima, row_sums
+from cvxdro._duals.algebra import magnitude, maxima, row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
-from cvxdro._duals.moment_prices import MomentPrices
-from cvxdro._duals.on_box import BoxDual
+from cvxdro._duals.continuous import ContinuousDual
 from cvxdro._duals.separable import Split, by_coordinate
 from cvxdro._duals.writer import at_points
+from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.graph import Node, add, scale
 from cvxdro._expressions.lift import nonzeros_per_point
 from cvxdro._inputs import Array
@@ -20,9 +20,9 @@ from cvxdro._runtime import Clock
 _FEW_PIECES = 16  # for each entry; with more, finding the worst piece in each round is quicker than listing all
 
 
-class BareDual(BoxDual):
+class BareDual(ContinuousDual):
     def suits_set(self) -> bool:
-        return not self.has_ball and self.is_bounded
+        return not self.has_ball and self.is_bounded and self.is_plain
 
     def refusal(self) -> str | None:
         return None if self._split is not None else self.why_no_pieces()
@@ -37,30 +37,30 @@ class BareDual(BoxDual):
 
     @property
     def multipliers(self) -> list[cp.Variable]:
-        return self._moments.variables
+        return self.moments.variables
 
     def emit(self, stand_ins: StandIns) -> Emitted:
-        return self._moments.added_to(DualGraphs(self._value).lifted(stand_ins), stand_ins)
+        return self.moments.added_to(DualGraphs(self._value), stand_ins).lifted(stand_ins)
 
-    def graphs(self) -> DualGraphs | None:
-        return None if self.has_moments else DualGraphs(self._value)
+    def graphs(self) -> DualGraphs:
+        return self.moments.added_to(DualGraphs(self._value))
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, shape = self.case.plans(clock), (self.entries, self._moments.count)
-        gamma = np.zeros(shape) if multipliers is None else plans.project(multipliers.reshape(shape))
+        plans, shape = self.case.plans(clock), (self.entries, self.moments.count)
+        gamma = (
+            np.zeros(shape)
+            if multipliers is None
+            else np.array([plans.project(row) for row in multipliers.reshape(shape)])
+        )
         levels = self.numbers(self._value, x, gamma.ravel())
         return np.array([plans.bound(row, level[None]) for row, level in zip(gamma, levels, strict=True)])
 
-    def worst(self, entry: int, x: Array) -> TermState | None:
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState | None:
         if self._split is None:
             return None
         ends = self.function(self._split.summands, x)(np.array([self.lower, self.upper]))
         low, high = ends[entry * self.dimension :][: self.dimension].T
         return self.plan(entry, x, np.zeros(1, np.intp), np.where(high > low, self.upper, self.lower)[None], np.ones(1))
-
-    @cached_property
-    def _moments(self) -> MomentPrices:
-        return MomentPrices(self.case)
 
     @cached_property
     def _split(self) -> Split | None:
@@ -74,7 +74,7 @@ class BareDual(BoxDual):
             ends = at_points(self._split.summands, np.array([self.lower, self.upper]))
             worse = maxima(ends, np.arange(ends.size) // 2, ends.size // 2)
             return add([row_sums(worse, self.dimension), self._split.rest])
-        pieces, centre = self._moments.charged(*self.pieces), (self.lower + self.upper) / 2
+        pieces, centre = self.moments.charged(*self.pieces), (self.lower + self.upper) / 2
         coefficients = Coefficients(centre)
         swings = scale(coefficients.slopes(pieces), np.tile(self.upper - centre, pieces.size))
         tops = add([coefficients.heights(pieces), row_sums(magnitude(swings), self.dimension)])

@@ -8,6 +8,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._cvxpy.cones import in_cones
 from cvxdro._expressions.cone_rows import cone_rows, has_cone_rows
 from cvxdro._expressions.evaluate import Folded, Values, evaluate
 from cvxdro._expressions.graph import Input, Node, in_order, scale
@@ -17,8 +18,13 @@ from cvxdro._expressions.reading import Reading
 from cvxdro._inputs import Array, Indices
 from cvxdro._membership import plans_of
 from cvxdro._problem import PlanSet, SaddleProblem, TermState
+from cvxdro._problem.cones import Cones
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet, definition_of
+from cvxdro._sets.definition import Restriction
+from cvxdro._sets.moments import Moments
+from cvxdro._sets.wasserstein import Ball
+from cvxdro._solvers.bundle import Oracle
 
 StandIns = dict[int, cp.Expression]  # from the id() of a variable or a parameter to what takes its place
 
@@ -40,6 +46,12 @@ class LossAndSet:
     def plans(self, clock: Clock | None = None) -> PlanSet:
         return plans_of(self.definition, clock)
 
+    def has_exact_rows(self) -> bool:
+        """Whether generating rows solves it exactly."""
+        space, plans = self.definition.space, self.plans()
+        searchable = (space.can_search(loss, plans) and not space.why_inexact(loss, plans) for loss in self.losses)
+        return self.definition.is_linear and all(searchable)
+
 
 @dataclass(frozen=True)
 class Emitted:
@@ -56,14 +68,19 @@ class DualGraphs:
     value: Node
     nonpositive: Sequence[Node] = ()
     zero: Sequence[Node] = ()
+    conic: Sequence[tuple[Node, Cones]] = ()  # slacks, and the cones that they must lie in
+
+    @property
+    def roots(self) -> list[Node]:
+        return [self.value, *self.nonpositive, *self.zero, *(node for node, _ in self.conic)]
 
     def lifted(self, stand_ins: StandIns) -> Emitted:
         """Parameters need `Lift`. Without any, a few matrices are far quicker for CVXPY to compile."""
-        roots = [self.value, *self.nonpositive, *self.zero]
+        roots = self.roots
         if any(root.has_parameters for root in roots) or not (self.value.has_variables and has_cone_rows(roots)):
-            return lifted(self.value, self.nonpositive, self.zero, stand_ins)
+            return lifted(self.value, self.nonpositive, self.zero, stand_ins, self.conic)
         variables = list({id(node.leaf): node.leaf for node in _variables(roots)}.values())
-        program = cone_rows([self.value, *self.nonpositive], self.zero, variables)
+        program = cone_rows([self.value, *self.nonpositive], self.zero, variables, self.conic)
         parts = [cp.vec(stand_ins.get(id(variable), variable), order="C") for variable in variables]
         if epigraphs := len(program.c) - sum(variable.size for variable in variables):
             parts.append(cp.Variable(epigraphs))
@@ -72,6 +89,9 @@ class DualGraphs:
 
 class ExactDual(ABC):
     """One form of dual, for one worst case. Neither making it nor asking whether it applies touches the support."""
+
+    understands: tuple[type[Restriction], ...] = (Ball, Moments)  # it is never asked about a set with any other
+    is_last_resort = False  # whether any other exact form is better, whatever the estimates of their sizes say
 
     def __init__(self, case: LossAndSet) -> None:
         self.case, self.entries, self.dimension = case, case.root.size, case.ambiguity.xi.size
@@ -115,6 +135,30 @@ class ExactDual(ABC):
         """Whether the iterative methods should take this form, and not generate rows."""
         return True
 
+    def wants_cuts(self, takes_curves: bool) -> bool:
+        """Whether cuts should stand for its samples. Without `takes_curves`, the solver has no exponential cone."""
+        return False
+
+    def can_cut(self) -> bool:
+        """Whether they may. Then it has `oracles`, `oracle_multipliers` and `around_cuts`."""
+        return False
+
+    def oracles(self, clock: Clock) -> Sequence[Oracle]:
+        """One for each entry. Its decisions are the loss's, and then some of the `multipliers`."""
+        raise NotImplementedError
+
+    def oracle_multipliers(self, entry: int) -> slice:
+        """Which of them."""
+        return slice(None)
+
+    def around_cuts(self, average: Node) -> DualGraphs:
+        """The rest of the dual, given the oracles' values."""
+        raise NotImplementedError
+
+    def why_heuristic(self, entry: int) -> str | None:
+        """Why `bounds` and `worst` rest on a search that may miss the worst point, if they do."""
+        return None
+
     def shortfall(self) -> str | None:
         """Why the form may lie below the worst case at some decisions, if it may. `bounds` tells whether it does."""
         return None
@@ -123,8 +167,12 @@ class ExactDual(ABC):
         """Why a solver may miss the form's optimum whatever its status, if there is a known reason."""
         return None
 
-    def worst(self, entry: int, x: Array) -> TermState | None:
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState | None:
         """One entry's worst case and a plan that attains it, where the form knows better than a search."""
+        return None
+
+    def least_over(self, entry: int, x: Array, place: int, clock: Clock) -> tuple[Array, TermState] | None:
+        """x with the best threshold of a CVaR in that place, and the worst case there, if one step finds both."""
         return None
 
     def numbers(self, node: Node, x: Array, multipliers: Array | None = None) -> Array:
@@ -143,12 +191,23 @@ class ExactDual(ABC):
         return {node: known[id(node.leaf)] for node in _variables([root])}
 
 
-def lifted(value: Node, nonpositive: Sequence[Node], zero: Sequence[Node], stand_ins: StandIns) -> Emitted:
-    """Graphs without xi as CVXPY expressions. A variable with no stand-in is the dual's own."""
-    own = {id(node.leaf): node.leaf for node in _variables([value, *nonpositive, *zero])}
-    lift = Lift(np.zeros((1, 0)), own | stand_ins)
-    constraints = [lift(node) <= 0 for node in nonpositive] + [lift(node) == 0 for node in zero]
-    return Emitted(cp.Expression.cast_to_const(lift(value)), constraints + lift.constraints)
+def lifted(
+    value: Node,
+    nonpositive: Sequence[Node],
+    zero: Sequence[Node],
+    stand_ins: StandIns,
+    conic: Sequence[tuple[Node, Cones]] = (),
+) -> Emitted:
+    """Graphs without xi as CVXPY expressions. A leaf with no stand-in is the dual's own."""
+    nodes = in_order(Node(0, DualGraphs(value, nonpositive, zero, conic).roots))
+    lift = Lift(np.zeros((1, 0)), {id(node.leaf): node.leaf for node in nodes if isinstance(node, Input)} | stand_ins)
+
+    def expression(node: Node) -> cp.Expression:
+        return cp.Expression.cast_to_const(lift(node))
+
+    constraints = [expression(node) <= 0 for node in nonpositive] + [expression(node) == 0 for node in zero]
+    constraints += [each for node, cones in conic for each in in_cones(expression(node).__getitem__, cones)]
+    return Emitted(expression(value), constraints + lift.constraints)
 
 
 def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) -> Emitted:
@@ -165,7 +224,10 @@ def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) ->
         heads = (linear + sizes.cumsum() - sizes)[sizes == size]
         tails = cp.reshape(rows((heads + np.arange(1, size)[:, None]).ravel()), (size - 1, len(heads)), order="C")
         constraints.append(cp.norm(tails, 2, axis=0) + rows(heads) <= 0)
-    return Emitted(rows(value), constraints)
+    start = linear + sizes.sum()
+    return Emitted(
+        rows(value), constraints + in_cones(lambda index: -rows(start + index), Cones(others=program.other_cones))
+    )
 
 
 def _variables(roots: Sequence[Node]) -> list[Input]:

@@ -1,22 +1,32 @@
 """Choosing the smallest dual that applies."""
 
+from cvxdro._cvxpy.cones import atoms_needing
 from cvxdro._duals.bare import BareDual
 from cvxdro._duals.base import ExactDual, LossAndSet
+from cvxdro._duals.conic import ConicBallDual, ConicDual
+from cvxdro._duals.divergence import DivergenceDual
 from cvxdro._duals.finite import FiniteDual
 from cvxdro._duals.hull import HullDual
 from cvxdro._duals.lipschitz import LipschitzDual
 from cvxdro._duals.pieces import PiecesDual
 from cvxdro._duals.quadratic import QuadraticDual
+from cvxdro._duals.reach import ReachDual
 from cvxdro._duals.sample_average import SampleAverage
 from cvxdro._duals.separable import SeparableDual
 
 # Of two forms of one size, the earlier is taken.
-_FORMS = (FiniteDual, HullDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual, QuadraticDual)
+_FORMS = (
+    *(FiniteDual, HullDual, DivergenceDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual),
+    *(QuadraticDual, ReachDual, ConicDual, ConicBallDual),
+)
 
 
 def smallest_dual(case: LossAndSet) -> ExactDual | None:
     """A new dual, with variables of its own. One that may fall short is taken only if no other applies."""
-    fitting = [dual for dual in _suited(case) if dual.refusal() is None]
+    fitting: list[ExactDual] = []
+    for dual in _suited(case):
+        if not (dual.is_last_resort and any(other.shortfall() is None for other in fitting)) and not dual.refusal():
+            fitting.append(dual)
     if len(fitting) == 1:
         return fitting[0]
     return min(fitting, key=lambda dual: (dual.shortfall() is not None, dual.nonzeros()), default=None)
@@ -24,13 +34,14 @@ def smallest_dual(case: LossAndSet) -> ExactDual | None:
 
 def why_no_exact_dual(case: LossAndSet) -> str:
     reasons = dict.fromkeys(str(dual.refusal() or dual.shortfall()) for dual in _suited(case))
-    return ", and ".join(reasons) or "the set has a ball of an order above 1, or no ball on an unbounded box"
+    return ", and ".join(reasons)
 
 
 def cone_atoms(case: LossAndSet) -> list[type]:
     """Atoms that need every cone which a dual may add to the loss's own. No parameter needs a value for this."""
-    return [atom for dual in _suited(case) for atom in dual.cone_atoms()]
+    return atoms_needing(case.definition.cone_kinds()) + [atom for dual in _suited(case) for atom in dual.cone_atoms()]
 
 
 def _suited(case: LossAndSet) -> list[ExactDual]:
-    return [dual for dual in (form(case) for form in _FORMS) if dual.suits()]
+    forms = (form for form in _FORMS if all(isinstance(r, form.understands) for r in case.definition.restrictions))
+    return [dual for dual in (form(case) for form in forms) if dual.suits()]

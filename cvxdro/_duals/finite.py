@@ -8,7 +8,6 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
@@ -18,7 +17,7 @@ from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.graph import Input, Node, Nonlinear, add, constant, scale, selector, take, times
 from cvxdro._expressions.lift import Lift, nonzeros_per_point, scaled
 from cvxdro._expressions.translate import Translator
-from cvxdro._inputs import METRICS, Array, Indices
+from cvxdro._inputs import Array, Indices
 from cvxdro._problem import PlanSet
 from cvxdro._runtime import Clock
 from cvxdro._sets.wasserstein import Ball
@@ -60,7 +59,7 @@ class FiniteDual(ExactDual):
 
     @property
     def multipliers(self) -> list[cp.Variable]:
-        return self._moments.variables + ([] if self._price is None else [self._price])
+        return self.moments.variables + ([] if self._price is None else [self._price])
 
     def emit(self, stand_ins: StandIns) -> Emitted:
         plans = self.case.plans()
@@ -70,7 +69,10 @@ class FiniteDual(ExactDual):
         if self._price is not None:
             value += self._budget(plans, stand_ins) * self._price
             constraints.append(self._price >= 0)
-        return self._moments.added_to(Emitted(value, constraints), stand_ins)
+        if not self.moments.count:
+            return Emitted(value, constraints)
+        prices = self.moments.emitted(stand_ins)
+        return Emitted(value + prices.value, constraints + prices.constraints)
 
     def graphs(self) -> DualGraphs | None:
         """For a ball alone and a loss of sums, maxima and norms, unless a point is so remote as to need scaling."""
@@ -81,14 +83,13 @@ class FiniteDual(ExactDual):
         points = all_points(plans.space)
         if not has_cone_rows([root]) or definition.table().remoteness(points).max() > _REMOTE:
             return None
-        scores, cost = Input(cp.Variable(self.entries * len(points))), self._costs(plans)
+        scores, (sample, point, cost) = Input(cp.Variable(self.entries * len(points))), self._open_moves(plans)
         above = add([Writer(points.mean(0), naming=False).at(root, points), scale(scores, -1.0)])
         entry, move = np.divmod(np.arange(self.entries * len(cost)), len(cost))
-        sample, point = np.divmod(move, len(points))
-        return self._charged(take(scores, entry * len(points) + point), entry, sample, cost[move], [above])
+        return self._charged(take(scores, entry * len(points) + point[move]), entry, sample[move], cost[move], [above])
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, count = self.case.plans(clock), self._moments.count
+        plans, count = self.case.plans(clock), self.moments.count
         values = np.zeros(self.entries * plans.size) if multipliers is None else multipliers
         gamma, price = np.split(values, [self.entries * count])
         rows = (np.append(gamma[k * count :][:count], price[k : k + 1]) for k in range(self.entries))
@@ -97,7 +98,7 @@ class FiniteDual(ExactDual):
         )
 
     @cached_property
-    def _moments(self) -> MomentPrices:
+    def moments(self) -> MomentPrices:
         return MomentPrices(self.case)
 
     @cached_property
@@ -121,17 +122,19 @@ class FiniteDual(ExactDual):
             return constant(np.full(self.entries, plans.budget))
         return scale(take(Translator()(ball.radius), np.zeros(self.entries, np.intp)), 1 / plans.transport.unit)
 
-    def _costs(self, plans: PlanSet) -> Array:
-        """Sample by sample, of the move to each point."""
-        transport = plans.transport
-        distances = cdist(transport.samples, all_points(plans.space), METRICS[transport.norm]).ravel()
-        return distances**transport.order / transport.unit
+    def _open_moves(self, plans: PlanSet) -> tuple[Indices, Indices, Array]:
+        """The sample, the point and the cost of each move that is not barred."""
+        costs = plans.transport.costs(all_points(plans.space))
+        sample, point = np.nonzero(np.isfinite(costs))
+        return sample, point, costs[sample, point]
 
     def _budget(self, plans: PlanSet, stand_ins: StandIns) -> cp.Expression | float:
         """A parameter in the radius stays one, unless CVXPY has put a number in its place."""
         ball = self._ball
         assert ball is not None
-        if not any(stand_ins[id(parameter)].parameters() for parameter in ball.radius.parameters()):
+        if ball.order == np.inf or not any(
+            stand_ins[id(parameter)].parameters() for parameter in ball.radius.parameters()
+        ):
             return plans.upper[-1]
         radius = cp.reshape(ball.radius, (), order="C")
         return (radius if ball.order == 1 else radius**ball.order) / plans.transport.unit
@@ -149,17 +152,16 @@ class FiniteDual(ExactDual):
             for k, pieces in enumerate(self._few_pieces):
                 losses = lift(root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
                 repeats = 1 if pieces is None else pieces.size
-                charge = np.tile(moments, (repeats, 1)) @ self._moments.of(k) if moments.size else 0
+                charge = np.tile(moments, (repeats, 1)) @ self.moments.of(k) if moments.size else 0
                 constraints.append(scaled(losses - charge - levels[k][0], 1 / np.tile(size, repeats)) <= 0)
             return lift.constraints + constraints
-        cost = self._costs(plans)
-        (sample, point), losses = np.divmod(np.arange(len(cost)), count), lift(root)
+        (sample, point, cost), losses = self._open_moves(plans), lift(root)
         for k, level in enumerate(levels):
             score = losses[k * count : (k + 1) * count]
             # Each point's score appears once for each sample, so it must be a single variable. The result of a
             # nonlinear node is one already.
             if moments.size or not isinstance(root, Nonlinear):
-                net = score - moments @ self._moments.of(k) if moments.size else score
+                net = score - moments @ self.moments.of(k) if moments.size else score
                 score = scaled(cp.Variable(count), size)
                 constraints.append(scaled(net - score, 1 / size) <= 0)
             excess = selector(point, count) @ score - cost * self._price[k] - selector(sample, level.size) @ level

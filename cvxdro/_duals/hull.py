@@ -5,11 +5,11 @@ are, a vertex of the rising upper hull of the pairs ``(cost_j, g_j)`` attains th
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.finite import FiniteDual
@@ -17,7 +17,7 @@ from cvxdro._expressions.additive import AdditivePieces, additive_pieces
 from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import Node, add, constant, take
-from cvxdro._inputs import METRICS, Array, Indices, group_maxima, require_defined
+from cvxdro._inputs import Array, Indices, group_maxima, require_defined
 from cvxdro._runtime import Clock
 from cvxdro._supports.box import all_points
 
@@ -41,6 +41,8 @@ class HullDual(FiniteDual):
     def suits(self) -> bool:
         ball = self._ball
         if not super().suits() or ball is None or self.case.definition.bounds or self.entries < _MANY_ENTRIES:
+            return False
+        if ball.order == np.inf or ball.metric.fixed or ball.metric.function:  # these may bar a move
             return False
         affordable = self.entries * len(ball.weighted) * self._space.listed <= _MOST_MOVES
         return affordable and (ball.order == 1 or not ball.radius.parameters()) and self._found is not None
@@ -103,7 +105,7 @@ class HullDual(FiniteDual):
             is_flat = (gains == gains[0]).all(0)
             flat, varying, table = pieces[is_flat], pieces[~is_flat], np.ascontiguousarray(gains[:, ~is_flat])
             for sample, origin in enumerate(transport.samples):
-                cost = cdist(origin[None], points, METRICS[transport.norm])[0] ** transport.order / transport.unit
+                cost = replace(transport, samples=origin[None]).costs(points)[0]
                 column, point = upper_hulls(cost, table)
                 yield Moves(np.full(len(column), sample), varying[column], cost[point], table[point, column])
                 yield Moves(np.full(len(flat), sample), flat, np.full(len(flat), cost.min()), gains[0, is_flat])

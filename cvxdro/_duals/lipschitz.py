@@ -4,23 +4,43 @@ That is exact on all of R^d, where a little mass can go very far along the steep
 sides, the steepest slope toward its open sides gives a lower bound, and the steepest of all an upper bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 
+import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxdro._duals.algebra import Coefficients, maxima, norms, positive_part
-from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.algebra import maxima, norms, positive_part
+from cvxdro._duals.continuous import AverageDual, Samples
 from cvxdro._duals.writer import Writer, at_points
+from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.entries import entries
 from cvxdro._expressions.evaluate import Folded
-from cvxdro._expressions.graph import Node, as_affine, scale, stack
+from cvxdro._expressions.graph import (
+    Applied,
+    Node,
+    add,
+    as_affine,
+    combine,
+    constant,
+    nonlinear,
+    scale,
+    stack,
+    take,
+    times,
+)
 from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi, without_norms
 from cvxdro._expressions.pieces import count_pieces, list_pieces
+from cvxdro._expressions.rewrite import with_point
+from cvxdro._expressions.rules import Max
 from cvxdro._inputs import DUAL_NORM, Array, Indices, group_maxima
 from cvxdro._limits import limits
 from cvxdro._problem import TermState
 from cvxdro._runtime import Clock
+from cvxdro._solvers.price_search import BestPlan, Moves, best_plan
 
 _FEW_PIECES = 8  # up to here, listing the pieces is cheaper than following the axes
 _SHARES = (1.0, 1e-3, 1e-6, 1e-10)  # of a sample's weight, tried in turn for the mass that moves
@@ -39,17 +59,23 @@ class Rates:
 
 class LipschitzDual(AverageDual):
     def suits_set(self) -> bool:
-        return self.has_ball_of_order(1) and not (self.has_moments or self.is_bounded)
+        if not (self.has_ball_of_order(1) and self.is_box) or self.has_moments or self.ball.inverse is None:
+            return False
+        return self.is_everywhere or (self.ball.metric.is_diagonal and not self.is_bounded)
 
     def refusal(self) -> str | None:
-        if not is_convex_in_xi(self.case.root) or (growth := growth_rate(self.case.root)) is None:
+        rates = [rate for root in self.variants if is_convex_in_xi(root) and (rate := growth_rate(root)) is not None]
+        if len(rates) < len(self.variants):
             return "the loss is not convex and Lipschitz in xi"
+        growth = rates[0] if len(rates) == 1 else nonlinear(Max(), stack(rates), len(rates))
+        if not self.ball.metric.is_plain:  # from here on, directions are in the coordinates of the ball's norm
+            growth = with_point(growth, lambda point: combine([(sp.csr_array(self.ball.inverse), point)]))
         if self.norm == 2 and self.is_everywhere:
             growth = without_norms(growth)
         self._growth = growth
         self._each = [growth] if growth.degree <= 1 else entries(growth)
         most = max(map(count_pieces, self._each))
-        self._by_axes = most > _FEW_PIECES and (self.norm == 1 or self._axes_add_up())
+        self._by_axes = most > _FEW_PIECES * len(rates) and (self.norm == 1 or self._axes_add_up())
         if most > limits.max_pieces and not self._by_axes:
             limit = f"more than cvxdro.limits.max_pieces = {limits.max_pieces} pieces"
             return (
@@ -62,8 +88,23 @@ class LipschitzDual(AverageDual):
         return None if exact else "the loss may be steepest toward a finite side of the box"
 
     @property
+    def multipliers(self) -> list[cp.Variable]:
+        return [self.price.leaf] * self._flips
+
+    @cached_property
     def per_sample(self) -> Node:
-        return self.case.root
+        """If labels may change, it is the largest of the loss under each, less the price of that."""
+        if not self._flips:
+            return self.case.root
+        label = np.repeat(np.arange(self.strata.size), self.entries)
+        changed = add([constant(np.ones(len(label))), scale(take(Applied(self.strata), label), -1.0)])
+        charge = times(take(self.price, np.tile(np.arange(self.entries), self.strata.size)), changed)
+        net = add([stack(self.variants), scale(charge, -(self.ball.metric.label_cost or 0))])
+        return nonlinear(Max(), net, self.strata.size)
+
+    @property
+    def _flips(self) -> bool:
+        return self.ball.metric.label_cost is not None
 
     def least_prices(self, writer: Writer, samples: Samples) -> tuple[Node, Indices]:
         rates, rows = self._rates, len(self._rates.owner)
@@ -78,27 +119,69 @@ class LipschitzDual(AverageDual):
         return norms(steeper, self.dimension, DUAL_NORM[self.norm]), rates.owner
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        return self.average_at(x, None) + self.ball.radius_value() * self._constants(x, open_only=False)
+        price = self._constants(x, open_only=False)
+        if self._flips and multipliers is None:
+            price = np.maximum(price, [self._best_flips(k, x, least).price for k, least in enumerate(price)])
+        price = np.maximum(price, multipliers) if self._flips and multipliers is not None else price
+        return self.average_at(x, price if self._flips else None) + self.ball.radius_value() * price
 
-    def worst(self, entry: int, x: Array) -> TermState:
-        """Part of one sample moves along the steepest open direction: as large a part as attains the bound."""
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
+        """Labels change where that pays. With the budget that is left, some mass moves along the steepest way."""
         rows, radius = self._slopes(x, open_only=True)[self._rates.owner == entry], self.ball.radius_value()
-        steepness = np.linalg.norm(rows, DUAL_NORM[self.norm], axis=1)
-        gain, direction = radius * steepness.max(), steepest_direction(rows[steepness.argmax()], self.norm)
-        loss, points, weights = self.case.losses[entry].at(x), self.samples.points, self.samples.weights
-        values, mover, mass, far = loss(points), 0, 0.0, points[0]
-        for share in _SHARES if gain else ():
-            moved = points + np.outer(radius / (share * weights), direction)
-            gains = share * weights * (loss(moved) - values)
-            mover = int(gains.argmax())
-            mass, far = share * weights[mover], moved[mover]
-            if gains[mover] >= gain - 1e-10 * (gain + np.abs(values) @ weights):
+        steepness, points, weights = (
+            np.linalg.norm(rows, self.dual_norm, axis=1),
+            self.samples.points,
+            self.samples.weights,
+        )
+        price, sample, mass = steepness.max(), np.arange(len(weights)), weights
+        if self._flips:
+            _, price, sample, points, mass = self._best_flips(entry, x, price)
+            radius = (
+                0.0 if price > steepness.max() else radius - mass @ self.case.plans().transport.distance(sample, points)
+            )
+        loss, direction = (
+            self.case.losses[entry].at(x),
+            self.ball.inverse @ steepest_direction(rows[steepness.argmax()], self.norm),
+        )
+        values, gain = loss(points), radius * steepness.max()
+        mover, share, far = self._escape(loss, points, mass, radius * direction, gain)
+        moved = share * mass[mover]
+        masses = np.append(mass - moved * (np.arange(len(mass)) == mover), moved)
+        state = self.plan(entry, x, np.append(sample, sample[mover]), np.vstack([points, far]), masses)
+        doubt = self.ball.radius_value() * (self._constants(x, open_only=False)[entry] - price)
+        return replace(state, bound=float(values @ mass + gain), exact=doubt <= 1e-7 * (gain + np.abs(values) @ mass))
+
+    def _escape(
+        self, loss: Callable[[Array], Array], points: Array, mass: Array, move: Array, gain: float
+    ) -> tuple[int, float, Array]:
+        """A point, as large a share of its mass as attains the gain by making the mean move, and where that goes."""
+        values, best = loss(points), (-np.inf, 0, 0.0, points[0])
+        for share in _SHARES if gain > 0 else ():
+            moved = points + np.outer(1 / (share * mass), move)
+            relabelled = [np.c_[moved[:, :-1], np.full(len(moved), label)] for label in self.space.labels]
+            for ends in [moved, *relabelled * (self._flips and share == _SHARES[-1])]:
+                gains = share * mass * (loss(ends) - values)
+                best = max(best, (gains.max(), int(gains.argmax()), share, ends[gains.argmax()]), key=itemgetter(0))
+            if best[0] >= gain - 1e-10 * (gain + np.abs(values) @ mass):
                 break
-        every = np.arange(len(weights))
-        masses = np.append(weights - mass * (every == mover), mass)
-        state = self.plan(entry, x, np.append(every, mover), np.vstack([points, far]), masses)
-        exact = radius * self._constants(x, open_only=False)[entry] <= gain + 1e-7 * (gain + np.abs(values) @ weights)
-        return replace(state, bound=float(values @ weights + gain), exact=exact)
+        return best[1:]
+
+    def _best_flips(self, entry: int, x: Array, least_price: float) -> BestPlan:
+        weights, radius = self.samples.weights, self.ball.radius_value()
+        origins, costs = self.strata.origins(self.case.plans().transport, self.samples.points)
+        losses = np.array([self.case.losses[entry].at(x)(origins[:, k]) for k in range(self.strata.size)]).T
+
+        def moves(label: Indices) -> Moves:
+            chosen = np.arange(len(label)), label
+            return Moves(origins[chosen], float(weights @ losses[chosen]), float(weights @ costs[chosen]))
+
+        def best_moves(price: float) -> Moves:
+            return moves((losses - price * costs).argmax(1))
+
+        if (first := best_moves(least_price)).cost <= radius:
+            return BestPlan(np.nan, least_price, np.arange(len(weights)), first.points, weights)
+        found = best_plan(best_moves, moves((losses - 1e300 * (costs > 0)).argmax(1)), weights, radius, least_price)
+        return found._replace(**{name: getattr(found, name)[found.mass > 0] for name in ("sample", "points", "mass")})
 
     @cached_property
     def _rates(self) -> Rates:

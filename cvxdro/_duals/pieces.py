@@ -17,14 +17,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.algebra import along_xi, maxima, norms, positive_part, row_sums
-from cvxdro._duals.base import DualGraphs, Emitted, StandIns
-from cvxdro._duals.moment_prices import MomentPrices
-from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.algebra import along_xi, maxima, positive_part, row_sums
+from cvxdro._duals.base import DualGraphs, StandIns
+from cvxdro._duals.continuous import AverageDual, Samples
 from cvxdro._duals.writer import Writer
 from cvxdro._expressions.graph import Input, Node, Nonlinear, Opaque, add, combine, in_order, scale, selector, take
 from cvxdro._expressions.growth import coordinates_seen
-from cvxdro._inputs import DUAL_NORM, Array, Indices
+from cvxdro._inputs import Array, Indices
 from cvxdro._runtime import Clock
 from cvxdro._solvers import inner
 
@@ -48,7 +47,7 @@ class _Wall(NamedTuple):
 
 class PiecesDual(AverageDual):
     def suits_set(self) -> bool:
-        return self.has_ball_of_order(1)
+        return self.has_ball_of_order(1) and self.has_weights_alone and not self.strata.axes.size
 
     def refusal(self) -> str | None:
         return self.why_no_pieces()
@@ -72,14 +71,14 @@ class PiecesDual(AverageDual):
 
     @property
     def multipliers(self) -> list[cp.Variable]:
-        return [self.price.leaf, *self._moments.variables, *(side.leaf for side in self._shared_sides if self._shares)]
+        return [self.price.leaf, *self.moments.variables, *(side.leaf for side in self._shared_sides if self._shares)]
 
     @cached_property
     def per_sample(self) -> Node:
         return maxima(self._walled if self._shares else self._pieces, self.pieces[1], self.entries)
 
-    def emit(self, stand_ins: StandIns, samples: Samples | None = None, average: Node | None = None) -> Emitted:
-        return self._moments.added_to(super().emit(stand_ins, samples, average), stand_ins)
+    def _priced_graphs(self, samples: Samples | None, stand_ins: StandIns | None) -> DualGraphs:
+        return self.moments.added_to(self._graphs(samples, None), stand_ins)
 
     def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
         samples = samples or replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
@@ -114,7 +113,7 @@ class PiecesDual(AverageDual):
             slopes = writer.shortened(writer.coefficients.slopes(self._pieces))
             slopes = take(slopes, piece[:, None] * self.dimension + np.arange(self.dimension))
             slopes = add([slopes, *self._tilts(self._sides)])
-        return norms(slopes, self.dimension, DUAL_NORM[self.norm]), self.pieces[1][piece]
+        return self.steepness(slopes), self.pieces[1][piece]
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         if self.is_everywhere and not self.has_moments:
@@ -142,17 +141,17 @@ class PiecesDual(AverageDual):
         slopes, heights = self.function(self._pieces, x).frontier[self._pieces]
         points, weights = self.samples.points, self.samples.weights
         starts = np.searchsorted(self.pieces[1], np.arange(self.entries))
-        steepest = np.maximum.reduceat(np.linalg.norm(slopes, DUAL_NORM[self.norm], axis=1), starts)
+        steepest = np.maximum.reduceat(self.case.plans().transport.steepness(slopes), starts)
         chunks = self.chunks(len(slopes))
         average = sum(np.maximum.reduceat(slopes @ points[c].T + heights, starts) @ weights[c] for c in chunks)
         return average + self.ball.radius_value() * steepest
 
     def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
-        plans, loss, count = self.case.plans(clock), self.case.losses[entry], self._moments.count
+        plans, loss, count = self.case.plans(clock), self.case.losses[entry], self.moments.count
         if values is None:  # at this price nothing moves
             pieces = loss.pieces(x)
             assert pieces is not None
-            gamma, price = np.zeros(count), np.linalg.norm(pieces[0], DUAL_NORM[self.norm], axis=1).max()
+            gamma, price = np.zeros(count), plans.transport.steepness(pieces[0]).max()
         else:
             gamma, price = values[self.entries + entry * count :][:count], values[entry]
         multipliers = np.append(gamma, share * price * plans.transport.unit)
@@ -163,12 +162,8 @@ class PiecesDual(AverageDual):
         return self.is_everywhere or (self.norm == 1 and self.why_samples_outside() is None)
 
     @cached_property
-    def _moments(self) -> MomentPrices:
-        return MomentPrices(self.case)
-
-    @cached_property
     def _pieces(self) -> Node:
-        return self._moments.charged(*self.pieces)
+        return self.moments.charged(*self.pieces)
 
     @cached_property
     def _walls(self) -> list[_Wall]:

@@ -12,11 +12,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.algebra import Coefficients, norms
+from cvxdro._duals.algebra import norms
 from cvxdro._duals.base import Emitted, StandIns, lifted
+from cvxdro._duals.continuous import BallDual
 from cvxdro._duals.lipschitz import steepest_direction
-from cvxdro._duals.on_box import BallDual
-from cvxdro._duals.writer import split_by_degree
+from cvxdro._expressions.coefficients import Coefficients, split_by_degree
 from cvxdro._expressions.graph import Input, Node, Nonlinear, add, combine, nonlinear, scale, stack, take
 from cvxdro._expressions.rules import Power
 from cvxdro._inputs import DUAL_NORM, Array
@@ -37,11 +37,17 @@ class Squares(NamedTuple):
 
 class QuadraticDual(BallDual):
     def suits_set(self) -> bool:
-        return self.has_ball_of_order(2) and self.is_everywhere and not self.has_moments
+        return self.has_ball_of_order(2) and self.is_everywhere and not self.has_moments and self._moves_plainly
+
+    @property
+    def _moves_plainly(self) -> bool:
+        return self.ball.inverse is not None and self.ball.metric.label_cost is None
 
     def refusal(self) -> str | None:
         if len(self._squares) < self.entries:
             return "the loss is not a sum of squares of terms that are affine in xi, plus such a term"
+        if reason := self.why_samples_outside():
+            return reason
         if self.needs_matrices() and self.ball.norm != 2 and self.dimension > 1:
             return "a quadratic loss other than one square needs a ball in the 2-norm"
         return None
@@ -60,19 +66,20 @@ class QuadraticDual(BallDual):
         return Emitted(cp.hstack([dual.value for dual in duals]), [c for dual in duals for c in dual.constraints])
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        return np.array([self.worst(entry, x).bound for entry in range(self.entries)])
+        return np.array([self.worst(entry, x, clock).bound for entry in range(self.entries)])
 
-    def worst(self, entry: int, x: Array) -> TermState:
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
         squares, points, weights = self._squares[entry], self.samples.points, self.samples.weights
         (A, b), (q, _) = (self.function(node, x).frontier[node] for node in squares)
         radius, residuals = self.ball.radius_value(), points @ A.T + b.T
+        A, q = A @ self.ball.inverse, q @ self.ball.inverse
         if squares.has_closed_form:
             size = np.sqrt(weights @ residuals[:, 0] ** 2)
             shares = residuals / size if size else np.ones((len(points), 1))
             moves = radius * shares * steepest_direction(A[0], self.norm)
         else:
             moves = _trust_region(A.T @ A, residuals @ A + q / 2, weights, radius) if radius else 0 * points
-        return self.plan(entry, x, np.arange(len(points)), points + moves, weights)
+        return self.plan(entry, x, np.arange(len(points)), points + moves @ np.transpose(self.ball.inverse), weights)
 
     def _dual(self, squares: Squares, stand_ins: StandIns) -> Emitted:
         (bases, rest), d, points, weights = squares, self.dimension, self.samples.points, self.samples.weights
@@ -80,13 +87,18 @@ class QuadraticDual(BallDual):
         spread = np.linalg.qr(np.sqrt(weights)[:, None] * (points - coefficients.centre), "r")
         moments = sp.block_diag([np.ones((1, 1)), spread], format="csr")  # its Gram matrix is that of (1, xi - centre)
         residuals = combine([(sp.csr_array(sp.kron(sp.eye_array(bases.size), moments)), coefficients(bases))])
-        slopes, height = coefficients.slopes(bases), coefficients.heights(rest)
+        slopes, height = self.per_unit(coefficients.slopes(bases)), coefficients.heights(rest)
         if squares.has_closed_form:
             steepness = Input(cp.Variable(1))
             root = add([norms(residuals, residuals.size, 2), self.times_radius(steepness)])
             too_low = add([norms(slopes, d, DUAL_NORM[self.norm]), scale(steepness, -1.0)])
             return lifted(add([nonlinear(Power(2), root), height]), [too_low], [], stand_ins)
-        parts = [residuals, self.times_radius(slopes), self.times_radius(coefficients.slopes(rest)), height]
+        parts = [
+            residuals,
+            self.times_radius(slopes),
+            self.times_radius(self.per_unit(coefficients.slopes(rest))),
+            height,
+        ]
         data, ends = lifted(stack(parts), [], [], stand_ins), np.cumsum([0] + [part.size for part in parts])
         m, k = bases.size, moments.shape[0]
         U, A, q = (cp.reshape(data.value[ends[j] : ends[j + 1]], (n, -1), order="C") for j, n in enumerate((m, m, 1)))

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from cvxdro._duals.on_box import AverageDual, Samples
-from cvxdro._duals.writer import Writer
-from cvxdro._expressions.graph import Node, Opaque, constant, in_order
+from cvxdro._duals.continuous import AverageDual
+from cvxdro._expressions.graph import Node, Opaque, in_order
 from cvxdro._expressions.growth import is_convex_in_xi
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array
 from cvxdro._problem import TermState
 from cvxdro._runtime import Clock
 
@@ -28,13 +27,10 @@ class SampleAverage(AverageDual):
     def groups_well(self) -> bool:
         return super().groups_well() and is_convex_in_xi(self.case.root)
 
-    def least_prices(self, writer: Writer, samples: Samples) -> tuple[Node, Indices]:
-        return constant([]), np.zeros(0, np.intp)
-
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         return self.average_at(x, None)
 
-    def worst(self, entry: int, x: Array) -> TermState:
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
         points = self.samples.points
         self.case.losses[entry].require_defined(points)
         return self.plan(entry, x, np.arange(len(points)), points, self.samples.weights)

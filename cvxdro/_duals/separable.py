@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.algebra import Coefficients, along_xi, maxima, row_sums
-from cvxdro._duals.on_box import AverageDual, Samples
-from cvxdro._duals.writer import Writer, at_points, split_by_degree
+from cvxdro._duals.algebra import along_xi, maxima, row_sums
+from cvxdro._duals.continuous import AverageDual, Samples
+from cvxdro._duals.writer import Writer, at_points
+from cvxdro._expressions.coefficients import Coefficients, split_by_degree
 from cvxdro._expressions.graph import Node, add, combine, constant, scale, stack, take
 from cvxdro._expressions.growth import coordinates_seen, growth_rate, is_convex_in_xi
 from cvxdro._inputs import Array, Indices, group_maxima
@@ -49,7 +50,8 @@ def by_coordinate(root: Node, centre: Array) -> Split | None:
 
 class SeparableDual(AverageDual):
     def suits_set(self) -> bool:
-        return self.has_ball_of_order(1) and self.norm == 1 and not (self.has_moments or self.is_everywhere)
+        is_first = self.has_ball_of_order(1) and self.norm == 1 and self.has_weights_alone
+        return is_first and not (self.has_moments or self.is_everywhere)
 
     def refusal(self) -> str | None:
         self._centre = self.samples.weights @ self.samples.points
@@ -71,7 +73,7 @@ class SeparableDual(AverageDual):
     def per_sample(self) -> Node:
         (summands, rest), d = self._split, self.dimension
         every = np.arange(summands.size)
-        choices, groups, prices = [summands], [every], take(self.price, every // d)
+        choices, groups, prices = [summands], [every], scale(take(self.price, every // d), self._weights[every % d])
         for sign, side in ((1, self.upper), (-1, self.lower)):
             if len(finite := every[np.isfinite(side)[every % d]]):
                 wall = np.where(np.isfinite(side), side, self._centre)
@@ -86,21 +88,25 @@ class SeparableDual(AverageDual):
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         if multipliers is None:
-            return np.array([self.worst(entry, x).bound for entry in range(self.entries)])
+            return np.array([self.worst(entry, x, clock).bound for entry in range(self.entries)])
         price = np.maximum(multipliers, self._price_floors(x))
         return self.average_at(x, price) + self.ball.radius_value() * price
 
-    def worst(self, entry: int, x: Array) -> TermState:
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
         d, radius, points, weights = self.dimension, self.ball.radius_value(), self.samples.points, self.samples.weights
-        graph, far = self.function(self._split.summands, x), FAR * (np.ptp(points, axis=0) + radius)
+        graph, far = (
+            self.function(self._split.summands, x),
+            FAR * (np.ptp(points, axis=0) + radius * np.diagonal(self.ball.inverse)),
+        )
         sides = np.where(
             np.isfinite([self.lower, self.upper]), [self.lower, self.upper], self._centre + np.array([-far, far])
         )
-        choices = np.stack(np.broadcast_arrays(points, *sides))
+        choices = np.where(self.movable, np.stack(np.broadcast_arrays(points, *sides)), points)
         gains = np.stack(
             np.broadcast_arrays(*(graph(c)[entry * d :][:d].T for c in (points, sides[:1], sides[1:])), points)[:3]
         )
-        costs, rest = np.abs(choices - points), self.numbers(self._split.rest, x)[entry]
+        gains = np.where(self.movable, gains, gains[0])
+        costs, rest = np.abs(choices - points) * self._weights, self.numbers(self._split.rest, x)[entry]
 
         def moves(choice: Indices) -> Moves:
             moved, gain, cost = (np.take_along_axis(table, choice[None], 0)[0] for table in (choices, gains, costs))
@@ -117,9 +123,13 @@ class SeparableDual(AverageDual):
         owners = [np.zeros(0, np.intp)]
         for sign, side in ((1, self.upper), (-1, self.lower)):
             if self._growth is not None and len(outward := np.flatnonzero(np.tile(np.isinf(side), self.entries))):
-                rates.append(take(at_points(self._growth, np.full((1, self.dimension), 1.0 * sign)), outward))
+                rates.append(take(at_points(self._growth, sign * np.diagonal(self.ball.inverse)[None]), outward))
                 owners.append(outward // self.dimension)
         return stack(rates), np.concatenate(owners)
+
+    @property
+    def _weights(self) -> Array:
+        return self.ball.metric.stretched(np.ones(self.dimension))
 
     def _price_floors(self, x: Array) -> Array:
         rates, owner = self._outward_rates

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.algebra import Coefficients, for_each, live_rows, row_sums
+from cvxdro._duals.algebra import row_sums
+from cvxdro._expressions.coefficients import Coefficients, for_each, live_rows, split_by_degree
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import (
     Affine,
@@ -127,14 +128,6 @@ def origin_for(samples: Array) -> Array:
 def at_points(root: Node, points: Array) -> Node:
     """`Writer.at`, with no new variables."""
     return Writer(np.zeros(points.shape[1]), naming=False).at(root, points)
-
-
-def split_by_degree(root: Node) -> tuple[Affine, Affine]:
-    """The summands that are affine in xi, with the offset, and the others."""
-    root = as_affine(root)
-    terms = list(zip(root.children, root.matrices, strict=True))
-    straight, curved = ({child: m for child, m in terms if (child.degree > 1) == kind} for kind in (False, True))
-    return Affine(straight, root.offset), Affine(curved, np.zeros(root.size))
 
 
 def _worth_naming(table: Affine, side: int) -> Mask:

@@ -18,6 +18,7 @@ from cvxdro._expressions.graph import (
     Node,
     Nonlinear,
     Product,
+    Ruled,
     add,
     both_signs,
     column_sums,
@@ -35,6 +36,8 @@ from cvxdro._inputs import Array, Indices, as_floats
 
 def by_rule(atom: cp.Expression, args: list[Node]) -> Node | None:
     """The atom of these translated arguments, or None if it has no rule. The signs of ``atom.args`` must be true."""
+    if isinstance(atom, Ruled):
+        return atom.as_node(args)
     rule = _RULES.get(atom_name(atom))
     return rule(atom, args) if rule else None
 

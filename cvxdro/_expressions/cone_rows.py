@@ -4,6 +4,7 @@ It is the program that `Lift` and CVXPY would give together, in a tenth of the t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -27,31 +28,67 @@ from cvxdro._expressions.graph import (
     times,
 )
 from cvxdro._expressions.rules import Max, Norm2
+from cvxdro._expressions.stage import Stage
 from cvxdro._inputs import require_defined
 from cvxdro._problem import SaddleProblem
+from cvxdro._problem.cones import Cones
 
 
 def has_cone_rows(roots: Sequence[Node]) -> bool:
     return all(map(_is_simple, _moving(roots)))
 
 
-def cone_rows(nonpositive: Sequence[Node], zero: Sequence[Node], variables: Sequence[cp.Variable]) -> SaddleProblem:
-    """The constraints at the parameters' current values. The first unknowns are the `variables`, each in C order."""
-    linear = _Linear([*nonpositive, *zero])
+def cone_rows(
+    nonpositive: Sequence[Node],
+    zero: Sequence[Node],
+    variables: Sequence[cp.Variable],
+    conic: Sequence[tuple[Node, Cones]] = (),
+    cost: Node | None = None,
+) -> SaddleProblem:
+    """The constraints at the parameters' current values, and a scalar `cost` to minimise.
+
+    The first unknowns are the `variables`, each in C order. The rows of each kind begin with the given ones, in order.
+    """
+    cost = cost or constant(0.0)
+    linear = _Linear([*nonpositive, *zero, *(node for node, _ in conic), cost])
     equalities, inequalities, cones, sizes = [*map(linear, zero)], [*map(linear, nonpositive)], [], list[int]()
+    stages = [(linear(node), each) for node, each in conic]
     for node in linear.epigraphs:
         argument = linear(node.children[0])
-        if isinstance(node.rule, Max):
+        if isinstance(node.rule, Stage):
+            costs, slacks = _copies(node.rule, argument, node.size)
+            inequalities.append(add([costs, scale(node, -1.0)]))
+            stages.append(slacks)
+        elif isinstance(node.rule, Max):
             inequalities.append(add([argument, scale(take(node, np.arange(argument.size) % node.size), -1.0)]))
         else:
             by_cone = np.arange(node.size + argument.size).reshape(-1, node.size).T
             cones.append(scale(take(stack([node, argument]), by_cone), -1.0))
             sizes += [node.width + 1] * node.size
-    rows = stack([*equalities, *inequalities, *cones])
-    A, counts = _matrix(rows, variables), [sum(node.size for node in kind) for kind in (equalities, inequalities)]
-    return SaddleProblem(
-        np.zeros(A.shape[1]), A, -rows.offset, (), zero=counts[0], nonneg=counts[1], second_order=sizes
+    rows = stack([*equalities, *inequalities, *cones, *(scale(node, -1.0) for node, _ in stages), linear(cost)])
+    counts = [sum(node.size for node in kind) for kind in (equalities, inequalities)]
+    (every, order), A = (
+        Cones.joined([Cones(counts[0], counts[1], sizes), *(each for _, each in stages)]),
+        _matrix(rows, variables),
     )
+    program = SaddleProblem.within(every, A[[-1]].toarray()[0], A[order] if stages else A[:-1], -rows.offset[order])
+    return replace(program, offset=float(rows.offset[-1]))
+
+
+def _copies(stage: Stage, argument: Affine, count: int) -> tuple[Node, tuple[Node, Cones]]:
+    """The costs of so many copies of a stage, and their slacks with their cones."""
+    function, program = stage.function, stage.function.scaled.program
+    own = Input(cp.Variable((len(program.c) - stage.inputs) * count))
+    given = scale(take(argument, np.arange(stage.inputs * count)), np.repeat(1 / function.lengths, count))
+    unknowns = take(stack([given, own]), np.arange(len(program.c) * count).reshape(-1, count).T)
+    each, (cones, order) = sp.eye_array(count), Cones.joined([program.cones] * count)
+    blocks = [function.scaled.at(g).A for g in stage.tables(argument.offset.reshape(-1, count))[1]]
+    A = sp.csr_array(sp.block_diag(blocks, "csr") if len(function.scaled.rows) else sp.kron(each, program.A, "csr"))
+    costs = combine(
+        [(sp.csr_array(sp.kron(each, function.unit * program.c[None], "csr")), unknowns)],
+        function.unit * program.offset,
+    )
+    return costs, (combine([(-A[order], unknowns)], np.tile(program.b, count)[order]), cones)
 
 
 class _Linear:
@@ -85,7 +122,9 @@ def _moving(roots: Sequence[Node]) -> list[Node]:
 def _is_simple(node: Node) -> bool:
     if isinstance(node, Product):
         return not all(child.has_variables for child in node.children)
-    return isinstance(node.rule, Max | Norm2) if isinstance(node, Nonlinear) else isinstance(node, Affine | Input)
+    return (
+        isinstance(node.rule, Max | Norm2 | Stage) if isinstance(node, Nonlinear) else isinstance(node, Affine | Input)
+    )
 
 
 def _matrix(rows: Affine, variables: Sequence[cp.Variable]) -> sp.csr_array:
@@ -95,6 +134,8 @@ def _matrix(rows: Affine, variables: Sequence[cp.Variable]) -> sp.csr_array:
     for owner in (*variables, *owners):
         if id(owner) not in starts:
             starts[id(owner)], width = width, width + owner.size
+    if not owners:
+        return sp.csr_array((rows.size, width))
     data = np.concatenate([matrix.data for matrix in rows.matrices])
     row = np.concatenate([np.arange(rows.size).repeat(np.diff(matrix.indptr)) for matrix in rows.matrices])
     column = np.concatenate([starts[id(o)] + m.indices for o, m in zip(owners, rows.matrices, strict=True)])

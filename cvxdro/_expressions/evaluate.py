@@ -125,7 +125,7 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
         if not node.has_variables:
             continue
         adjoint = adjoints[node]
-        curved = isinstance(node, Opaque) or (isinstance(node, Nonlinear) and not node.rule.piecewise_linear)
+        curved = isinstance(node, Opaque) or (isinstance(node, Nonlinear) and not node.rule.homogeneous)
         if curved:
             intercept += (adjoint * values[node]).sum(0)
         elif isinstance(node, Affine):

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxdro._expressions.evaluate import Folded, Values, evaluate
 from cvxdro._expressions.graph import Affine, Node, Point, in_order, selector, stack
 from cvxdro._expressions.lipschitz import lipschitz_constants
-from cvxdro._inputs import DUAL_NORM, Array, Indices, require_defined
+from cvxdro._inputs import DUAL_NORM, Array, Indices, Mask, require_defined
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,25 @@ class MomentFeatures:
     def degree(self) -> float:
         first, _, rest = self._used
         return np.inf if len(rest) else 2 if first.any() else 1
+
+    @cached_property
+    def curved(self) -> Mask:
+        columns = np.arange(self.matrix.shape[1])
+        return abs(self.matrix) @ (1.0 * ((columns >= self._side) & (columns < self._side**2))) > 0
+
+    def forms(self, rows: Indices) -> Array:
+        upper = self.matrix[rows][:, : self._side**2].toarray().reshape(len(rows), self._side, self._side)
+        return (upper + upper.mT) / 2
+
+    def affine_part(self) -> Array:
+        """The constant and the slopes in ``xi - centre``, with a row for each feature."""
+        return self.matrix[:, : self._side].toarray()
+
+    def magnitudes(self, points: Array) -> Array:
+        """For each feature, the largest size of its terms at these points."""
+        z = np.append(1, np.abs(points - self.centre).max(0))
+        rest = [] if self.others is None else np.abs(self._other_values(points)).max(1)
+        return abs(self.matrix) @ np.append(np.outer(z, z), rest)
 
     def __call__(self, points: Array) -> Array:
         first, second, rest = self._used
@@ -77,6 +96,10 @@ class MomentFeatures:
         ones = selector(np.zeros(len(rows), dtype=np.intp), self.matrix.shape[1], shift)
         return replace(self, matrix=selector(rows, self.size, factor) @ self.matrix + ones)
 
+    def mapped(self, matrix: sp.csr_array) -> "MomentFeatures":
+        """``matrix @ psi``."""
+        return replace(self, matrix=sp.csr_array(matrix @ self.matrix))
+
     @property
     def _side(self) -> int:
         return len(self.centre) + 1
@@ -95,7 +118,7 @@ class MomentFeatures:
     @cached_property
     def _compact(self) -> Array | sp.csr_array:
         matrix = self.matrix[:, self._columns]
-        return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**14 else matrix
+        return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**14 + 4 * matrix.nnz else matrix
 
     def _other_values(self, points: Array) -> Array:
         assert self.others is not None

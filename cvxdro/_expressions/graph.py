@@ -112,6 +112,13 @@ class Opaque(Node):
         self.has_parameters |= any(operand.parameters() for operand in hidden_operands(atom))
 
 
+class Ruled:
+    """An atom of ours, which makes its own node. Its signs are true."""
+
+    def as_node(self, args: list[Node]) -> Node:
+        raise NotImplementedError
+
+
 def constant(values: ArrayLike) -> Affine:
     return Affine({}, np.array(values, dtype=np.float64).reshape(-1))
 

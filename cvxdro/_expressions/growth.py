@@ -39,7 +39,9 @@ def is_convex_in_xi(root: Node) -> bool:
             bends[node] = {int(s) * bend for used, own in zip(signs, inner, strict=True) for s in used for bend in own}
         elif isinstance(node, Product) and (k := _fixed_factor(node)) is not None and node.signs[k]:
             bends[node] = {node.signs[k] * bend for bend in inner[1 - k]}
-        elif isinstance(node, Nonlinear) and node.rule.convex and node.rule.edge is None:
+        elif (
+            isinstance(node, Nonlinear) and node.rule.convex and node.rule.is_jointly_convex and node.rule.edge is None
+        ):
             keeps_convexity = not inner[0] or (isinstance(node.rule, _INCREASING) and -1 not in inner[0])
             bends[node] = {1} if keeps_convexity else {1, -1}
         else:

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import dpp_scope
 from cvxdro._expressions.evaluate import Values, evaluate
-from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, in_order, selector
+from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, in_order, selector, take
 from cvxdro._expressions.rules import Huber, Max, Nonnegative, SumLargest
+from cvxdro._expressions.stage import Stage
 from cvxdro._inputs import Array, require_defined
 
 Lifted: TypeAlias = Array | cp.Expression  # numbers, where neither a variable nor a parameter is involved
@@ -65,7 +66,7 @@ class Lift:
             return True
         if not isinstance(node, Nonlinear):
             return False
-        return node.rule.edge is not None or node.rule.has_parameters or isinstance(node.rule, Nonnegative)
+        return node.rule.edge is not None or node.rule.has_parameters or isinstance(node.rule, Nonnegative | Stage)
 
     def _computed(self, node: Node) -> Lifted:
         if node.has_parameters and self._keeps_parameters:
@@ -103,6 +104,14 @@ class Lift:
                 return total
             case Product():
                 return cp.multiply(*(self(child, count) for child in node.children))
+            case Nonlinear(rule=Stage() as stage):
+                entries = np.arange(node.children[0].size)
+                inputs, g = (take(node.children[0], part) for part in np.split(entries, [stage.inputs * node.size]))
+                value, rows = stage.extensive_form(
+                    self(inputs, count), self(g, count) if g.size else np.zeros(0), node.size * count
+                )
+                self.constraints += rows
+                return value
             case Nonlinear():
                 argument = cp.reshape(self(node.children[0], count), (node.width, node.size * count), order="C")
                 return self._nonlinear(node, argument)
@@ -178,6 +187,8 @@ def nonzeros_per_point(root: Node) -> float:
     for node in in_order(root):
         if isinstance(node, Affine) and node.has_variables and node.degree:
             total += sum(m.nnz for m, child in zip(node.matrices, node.children, strict=True) if child.has_variables)
-        elif isinstance(node, Nonlinear | Opaque) and node.has_variables and node.degree:
+        elif isinstance(node, Nonlinear) and node.has_variables and node.degree:
+            total += node.size * node.rule.nonzeros(node.width)
+        elif isinstance(node, Opaque) and node.has_variables and node.degree:
             total += sum(child.size for child in node.children)
     return total

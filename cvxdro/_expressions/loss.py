@@ -9,12 +9,15 @@ import numpy as np
 from cvxdro._expressions.entries import entries
 from cvxdro._expressions.evaluate import Folded, Values, evaluate, outside_domain, tangents
 from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, as_affine, has_domain, in_order
+from cvxdro._expressions.grouped import grouped
 from cvxdro._expressions.lipschitz import lipschitz_constants
 from cvxdro._expressions.pieces import count_pieces, list_pieces
+from cvxdro._expressions.rewrite import pinned
 from cvxdro._expressions.rules import Max
-from cvxdro._inputs import Array, require_defined
+from cvxdro._expressions.staged_loss import Stages, stages_among
+from cvxdro._inputs import Array, Indices, require_defined
 from cvxdro._limits import limits
-from cvxdro._problem import Maxima
+from cvxdro._problem import Evaluated, Maxima
 
 
 class Spans:
@@ -23,7 +26,7 @@ class Spans:
     def __init__(self, variables: list[cp.Variable]) -> None:
         ends = np.cumsum([0] + [variable.size for variable in variables])
         self.of = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
-        self.size = int(ends[-1])
+        self.size, self.variables = int(ends[-1]), variables
 
 
 class GraphLoss:
@@ -35,13 +38,14 @@ class GraphLoss:
         self._spans = {n: spans.of[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
         curved = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
         self._limited = [node for node in curved if has_domain(node)]
-        self.size = spans.size
+        self.size, self._all_spans, self._pinned = spans.size, spans, dict[tuple[int, float], "GraphLoss"]()
         self.piecewise_linear = all(isinstance(n, Nonlinear) and n.rule.piecewise_linear for n in curved)
         self.has_domain = bool(self._limited)
         above = [node for node in self._order if node.degree > 1]
         sizes = [n.size for node in above for n in (node, *node.children)]
         self.width = max(1, *sizes, sum(sizes) // 64)  # all nodes' values are held at once
-        self.point_by_point = any(isinstance(node, Opaque) for node in above)
+        self.stages = Stages(self, dimension) if any(node.degree for node, _ in stages_among(self._order)) else None
+        self.point_by_point = any(isinstance(node, Opaque) for node in above) or self.stages is not None
         self._top = as_affine(root)
         self.is_sum_of_maxima = all(
             node.degree <= 1
@@ -70,7 +74,7 @@ class GraphLoss:
 
     def magnitudes(self, x: Array, points: Array) -> Array:
         """At each point, the size of the terms that add up to the loss, or that are compared in a maximum."""
-        values, sizes = self._variables(x), Values()
+        values, sizes = self.variables_at(x), Values()
         evaluate(self.root, points, values)
         for node in self._order:
             parts = [sizes[child] for child in node.children]
@@ -80,7 +84,7 @@ class GraphLoss:
                 )
             elif isinstance(node, Product):
                 sizes[node] = parts[0] * parts[1]
-            elif isinstance(node, Nonlinear) and node.rule.piecewise_linear:
+            elif isinstance(node, Nonlinear) and node.rule.homogeneous:
                 sizes[node] = parts[0].reshape(node.width, node.size, -1).max(0)
             else:
                 sizes[node] = np.abs(values[node])
@@ -93,7 +97,7 @@ class GraphLoss:
         return lambda points: np.repeat(graph(points)[0], len(points))
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
-        values = self._variables(x)
+        values = self.variables_at(x)
         slopes = np.zeros((len(points), self.size))
         if not len(points):
             return np.zeros(0), slopes
@@ -105,6 +109,9 @@ class GraphLoss:
             if isinstance(part, Opaque):  # unlike a rule, it has no valid tangent outside its domain
                 intercepts[outside_domain(part, points, values)] = np.nan
         return intercepts, slopes
+
+    def grouped(self, points: Array, group: Indices) -> Callable[[Array], Evaluated]:
+        return grouped(self, self._all_spans.variables, points, group)
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         if self.piece_vector is None:
@@ -130,8 +137,17 @@ class GraphLoss:
         table = np.vstack(tables)
         return Maxima(table[:, :-1], table[:, -1], np.cumsum(widths), np.array(weights))
 
+    def pinned(self, axis: int, value: float) -> "GraphLoss":
+        if (axis, value) not in self._pinned:
+            root = pinned(self.root, np.array([axis]), np.array([value]))
+            self._pinned[axis, value] = self.with_root(root)
+        return self._pinned[axis, value]
+
+    def with_root(self, root: Node) -> "GraphLoss":
+        return GraphLoss(root, self._all_spans, self._dimension)
+
     def in_domain(self, x: Array, points: Array) -> bool:
-        values = self._variables(x)
+        values = self.variables_at(x)
         return not any(outside_domain(node, points, values).any() for node in self._limited)
 
     def require_defined(self, points: Array) -> None:
@@ -143,12 +159,12 @@ class GraphLoss:
     def lipschitz(self, x: Array, lower: Array, upper: Array, norm: float) -> float:
         return float(lipschitz_constants(self._folded(self.root, x), lower, upper, norm)[0])
 
-    def _variables(self, x: Array) -> Values:
+    def variables_at(self, x: Array) -> Values:
         columns = np.atleast_2d(x).T
         return {node: columns[span] for node, span in self._spans.items()}
 
     def _folded(self, node: Node, x: Array) -> Folded:
-        return Folded(node, self._variables(x), self._dimension)
+        return Folded(node, self.variables_at(x), self._dimension)
 
 
 def entry_losses(root: Node, variables: list[cp.Variable], dimension: int) -> list[GraphLoss]:

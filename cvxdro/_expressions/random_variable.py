@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import AffAtom, Leaf, subexpressions
 from cvxdro._inputs import Array, Names, as_floats, as_number, as_operand, is_table
-from cvxdro._supports.box import Box, Support, space_of, support_from
+from cvxdro._supports.box import Continuum, Support, space_of, support_from
 
 
 class _Labelled:
@@ -55,14 +55,14 @@ class RandomVariable(_RandomLeaf):
     ----------
     support
         The values xi can take: an array, list, table or `Support` of shape (K,) for a scalar xi or
-        (K, d) for a vector, or a `Box` for every point of a region.
+        (K, d) for a vector, or a `Box` or a `Region` for every point of it.
     name
         How xi is printed.
 
     Attributes
     ----------
     support
-        A `Support` or a `Box`.
+        A `Support`, a `Box` or a `Region`.
     columns
         The names of xi's entries, if the support had any.
 
@@ -73,7 +73,7 @@ class RandomVariable(_RandomLeaf):
     True
     """
 
-    def __init__(self, support: ArrayLike | Support | Box, name: str | None = None) -> None:
+    def __init__(self, support: ArrayLike | Support | Continuum, name: str | None = None) -> None:
         self.support = support_from(support)
         self.columns = self.support.columns
         self._name = name or "xi"
@@ -191,7 +191,7 @@ def E(expression: cp.Expression) -> cp.Expression:
         )
     if any(isinstance(node, Expectation) for node in subexpressions(expression)):
         raise ValueError(
-            f"E({expression}) has an E inside it, and only constraints linear in the distribution are supported. "
+            f"E({expression}) has an E inside it, which need not give a convex set. "
             "If the set fixes the inner expectation with ==, write that number in its place."
         )
     return Expectation(expression)
@@ -207,5 +207,7 @@ def random_variables(root: Any) -> list[RandomVariable]:
 def outside_expectation(expression: cp.Expression) -> ValueError:
     return ValueError(
         f"The random expression {expression} is used outside an expectation, where it has no value. "
-        "Wrap the loss that contains it in cvxdro.max_expectation(loss, ambiguity)."
+        "For a constraint that must hold for every outcome, write cvxdro.for_all(constraint). For g <= 0 to hold with "
+        "probability 1 - epsilon, write cvxdro.max_cvar(g, ambiguity, 1 - epsilon) <= 0. Wrap a loss in "
+        "cvxdro.max_expectation(loss, ambiguity)."
     )

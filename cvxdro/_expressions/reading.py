@@ -26,6 +26,7 @@ from cvxdro._expressions.graph import (
 )
 from cvxdro._expressions.random_variable import AppliedFunction, Expectation, RandomVariable
 from cvxdro._expressions.ranges import Ranges
+from cvxdro._expressions.recourse import Recourse, require_own_variables
 from cvxdro._expressions.rules import Nonnegative
 from cvxdro._expressions.translate import Evidence, Limit, Translated, Translator, warn_of_slow_atoms
 from cvxdro._expressions.walk import abridged
@@ -52,6 +53,8 @@ class Reading:
         self.limits: list[Limit] = [limit for term in terms for limit in term.limits]
         self.root = _with_forgotten_parts(terms)
         self.variables: list[cp.Variable] = [term.source for term in terms if isinstance(term.source, cp.Variable)]
+        self.stages: list[Recourse] = [term.source for term in terms if isinstance(term.source, Recourse)]
+        require_own_variables(self.stages, self.variables)
         parameters = [term.source for term in terms if isinstance(term.source, cp.Parameter)]
         parameters += [p for term in terms for operand in term.operands for p in operand.parameters()]
         self.parameters: list[cp.Parameter] = list({id(p): p for p in parameters}.values())

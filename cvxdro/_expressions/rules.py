@@ -22,6 +22,8 @@ class Rule(ABC):
     degree: float = np.inf
     has_parameters = False
     piecewise_linear = False
+    homogeneous = False  # whether every tangent passes through the origin
+    is_jointly_convex = True  # whether `convex` holds for the arguments without variables too
     steep = False  # whether the tangent at `edge` is a poor stand-in for the function just beyond it
     turning_point = 0.0  # where the function changes direction, if it does
 
@@ -45,6 +47,14 @@ class Rule(ABC):
     def atom(self, a: cp.Expression) -> cp.Expression:
         """The same function in CVXPY, of a matrix."""
 
+    def cone_atoms(self) -> list[type]:
+        """Atoms that need the cones which it needs."""
+        return [] if self.piecewise_linear else self.atom(cp.Variable((2, 2))).atoms()
+
+    def nonzeros(self, width: int) -> int:
+        """In a cone program, for each result."""
+        return width
+
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The least and the greatest result for arguments in these ranges; NaN if they leave the domain."""
         # Each rule is monotone in each argument on either side of its turning point.
@@ -58,12 +68,15 @@ class Rule(ABC):
 
 
 class Max(Rule):
-    piecewise_linear = True
+    piecewise_linear = homogeneous = True
 
     def value(self, a: Array) -> Array:
         return a.max(0)
 
     def slope(self, a: Array) -> Array:
+        if len(a) == 2:
+            second = a[1] > a[0]
+            return np.array([~second, second], dtype=float)
         slope = np.zeros(a.shape)
         np.put_along_axis(slope, a.argmax(0)[None], 1.0, 0)
         return slope
@@ -78,7 +91,7 @@ class Max(Rule):
 @dataclass
 class SumLargest(Rule):
     count: float
-    piecewise_linear = True
+    piecewise_linear = homogeneous = True
 
     def value(self, a: Array) -> Array:
         return (self.slope(a) * a).sum(0)

@@ -1,5 +1,6 @@
 """From a CVXPY expression to a graph."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from weakref import WeakValueDictionary
@@ -15,7 +16,9 @@ from cvxdro._cvxpy import (
     Equality,
     Inequality,
     hidden_operands,
+    is_partial_problem,
     own_domain,
+    partial_problem,
     subexpressions,
     with_args,
 )
@@ -96,15 +99,17 @@ class Translator:
     @np.errstate(all="ignore")
     def terms(self, expression: cp.Expression) -> list[Translated]:
         """A term for each subexpression, arguments first."""
-        parts = children_first(expression, lambda part: part.args if isinstance(part, Atom) else ())
+        parts = children_first(expression, _operands)
         shared = _SHARED if self._evidence is Evidence.RULES else {}
         for part in parts:
-            if id(part) not in self._done:
+            if is_partial_problem(part):
+                self._done[id(part)] = self._done[id(_operands(part)[0])]
+            elif id(part) not in self._done:
                 known = part if isinstance(part, Translated) else shared.get(id(part))
                 if known is None or not (known is part or self._is_current(known)):
                     known = shared[id(part)] = self._atom(part) if isinstance(part, Atom) else _leaf(part)
                 self._done[id(part)] = known
-        return [self._done[id(part)] for part in parts]
+        return [self._done[id(part)] for part in parts if not is_partial_problem(part)]
 
     def _is_current(self, term: Translated) -> bool:
         """Whether the constants under a term from an earlier loss are as they were then."""
@@ -154,6 +159,17 @@ class Translator:
             node, margin = (self.terms(part)[-1].node for part in (inside, _margin(constraint)))
             limits.append(Limit(node, inside.shape, type(constraint), margin, constraint.is_dcp()))
         return limits
+
+
+def _operands(part: cp.Expression) -> Sequence[cp.Expression]:
+    """A ``partial_optimize`` stands for the second stage that it is."""
+    if not is_partial_problem(part):
+        return part.args if isinstance(part, Atom) else ()
+    from cvxdro._expressions.recourse import recourse  # it translates its own data in turn
+
+    if "_as_recourse" not in vars(part):
+        vars(part)["_as_recourse"] = recourse(*partial_problem(part))
+    return [vars(part)["_as_recourse"]]
 
 
 def _margin(constraint: cp.Constraint) -> cp.Expression:

@@ -191,6 +191,11 @@ def group_sums(group: Indices, values: Array, count: int = 0) -> Array:
     return np.bincount(group, values, count).astype(np.float64, copy=False)
 
 
+def sums_of_rows(group: Indices, weights: Array, table: Array, count: int) -> Array:
+    """The weighted sum of the table's rows in each group."""
+    return sp.csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ table
+
+
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only view."""
     view = array.view()

@@ -13,7 +13,10 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from cvxdro._conic.newton import NewtonSystem, partition
+from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cones
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
@@ -26,6 +29,7 @@ _IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
 _SHRUNK = 0.03  # the natural sizes are found again once a column that they came from has shrunk to this share
 _SUSPECT = 1e-6  # no column is looked at for that unless some residual is above this share
 _SHORT = 6  # in a sparse factor, longer rows border the product too: that leaves less to order
+_DENSE = 8  # entries for each row and column, from which a dense block is looked for
 _RIDGE = 1e-14
 _REFINEMENTS = 6
 
@@ -148,6 +152,11 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
         while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
             ridge *= 100
         return lambda target: lapack.dpotrs(root[0], target)[0]
+    program = SaddleProblem(np.zeros(width), B, np.zeros(height), (), P, nonneg=height)
+    if B.nnz > _DENSE * (height + width) and (parts := partition(program)) is not None:
+        system = NewtonSystem(program, parts)
+        system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height), 1.0, np.zeros(0)))
+        return lambda target: system.solve(target, program.b, 0)[0]
     long = lengths > _SHORT
     gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)
     system = sp.block_array([[gram if P is None else gram + P, B[long].T], [None, -sp.eye_array(int(long.sum()))]])

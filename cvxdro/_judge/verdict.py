@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
+from cvxdro._conic.rescaling import rescalings
+from cvxdro._conic.solvers import Clarabel
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
 from cvxdro._judge.integers import is_proven_at, least_value_found
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import Clarabel
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.rescaling import rescalings
 from cvxdro._solvers.units import measure_units
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
@@ -99,6 +99,7 @@ class Judge:
     def __init__(self, model: Model, host_rows: Indices, saddle: SaddleProblem, outcome: Outcome, clock: Clock) -> None:
         self._model, self._host, self._host_rows = model, model.program, host_rows
         self._saddle, self._outcome, self._clock = saddle, outcome, clock
+        self._proof: Array | None = None
 
     def point(self, u: Array, priced: Array) -> Array:
         """The host's unknowns with true epigraphs. One that a row holds may keep a value above its worst case."""
@@ -153,7 +154,16 @@ class Judge:
         if y is None:
             relaxed = replace(program, c=0 * program.c, P=None, boolean=(), integer=())
             y = self._certificate(relaxed, "infeasible", partial(farkas_multipliers, program))
+        self._proof = None if y is None else y[places]
         return None if y is None else y[places[self._host_rows]]
+
+    def blamed(self) -> list[TermState]:
+        """The terms, with the masses of the last proof of infeasibility. Without one, every row has some."""
+        terms = self._outcome.terms
+        counts = [len(state.rows) for state in terms]
+        masses = np.ones(sum(counts)) if self._proof is None else self._proof[len(self._proof) - sum(counts) :]
+        parts = np.split(masses * (masses > 1e-6 * masses.max(initial=0)), np.cumsum(counts, dtype=np.intp))
+        return [replace(state, mass=mass) for state, mass in zip(terms, parts, strict=False)]
 
     def has_no_integer_point(self) -> bool:
         """Branch and bound has no proof of that, so its word is taken unless a second search finds one."""

@@ -10,16 +10,21 @@ With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a t
     f(x, xi) - m . (psi(xi), d(xi, sample_i)) <= lambda_i                  for every i and xi
 """
 
-from cvxdro._problem.plans import NoTransport, PlanSet, Transport
-from cvxdro._problem.protocols import Features, Found, Loss, Maxima, Search, Space
+from cvxdro._problem.conic_set import ConicSet
+from cvxdro._problem.plans import PlanSet
+from cvxdro._problem.protocols import Evaluated, Features, Found, Loss, Maxima, Search, Space
 from cvxdro._problem.rows import Rows, Term, TermState
 from cvxdro._problem.saddle import Outcome, SaddleProblem, widened
+from cvxdro._problem.transport import Metric, NoTransport, Transport
 
 __all__ = [
+    "ConicSet",
+    "Evaluated",
     "Features",
     "Found",
     "Loss",
     "Maxima",
+    "Metric",
     "NoTransport",
     "Outcome",
     "PlanSet",

@@ -1,11 +1,12 @@
 """Products of cones, and moving a vector into one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, group_sums
 
@@ -27,6 +28,16 @@ class Cones:
     second_order: Sequence[int] = ()
     others: Sequence[Cone] = ()
 
+    @classmethod
+    def joined(cls, parts: Sequence["Cones"]) -> tuple["Cones", Indices]:
+        """Their product, and for each of its rows the number that it has when theirs are simply stacked."""
+        counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.others)) for p in parts]
+        order = np.argsort(
+            np.repeat(np.tile(np.arange(4), len(parts)), np.array(counts, np.intp).ravel()), kind="stable"
+        )
+        curved = [size for p in parts for size in p.second_order], [cone for p in parts for cone in p.others]
+        return cls(sum(p.zero for p in parts), sum(p.nonneg for p in parts), *curved), order
+
     @property
     def linear(self) -> int:
         return self.zero + self.nonneg
@@ -45,6 +56,36 @@ class Cones:
     def owner(self) -> Indices:
         """For each row, the number of its cone."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def heads(self) -> Indices:
+        """The first row of each second-order cone."""
+        return self.starts[self.linear : self.linear + len(self.second_order)]
+
+    @property
+    def kinds(self) -> set[str]:
+        """Of the cones that are not linear."""
+        return {cone.kind for cone in self.others} | ({"second order"} if len(self.second_order) else set())
+
+    def other_rows(self) -> Iterator[tuple[Cone, Indices]]:
+        starts = self.starts[self.linear + len(self.second_order) :]
+        return ((cone, start + np.arange(cone.size)) for cone, start in zip(self.others, starts, strict=True))
+
+    def dual_rows(self) -> tuple[sp.csr_array, "Cones"]:
+        """A matrix and cones, such that y lies in the dual cones if the matrix takes it into those."""
+        blocks = [sp.eye_array(self.linear + sum(self.second_order))]
+        for cone in self.others:
+            if cone.kind == "exponential":
+                blocks.append(sp.csr_array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]]))
+            else:
+                blocks.append(sp.diags_array(1 / np.append(cone.exponents, np.ones(cone.size - len(cone.exponents)))))
+        return sp.csr_array(sp.block_diag(blocks, "csr"))[self.zero :], replace(self, zero=0)
+
+    def entered_rows(self, table: Array, dual: bool) -> Array:
+        """`entered`, for each row of a table."""
+        (cones, order), result = Cones.joined([self] * len(table)), np.empty(table.size)
+        result[order] = cones.entered(table.ravel()[order], dual)
+        return result.reshape(table.shape)
 
     def norms(self, vector: Array) -> Array:
         """For each row, the Euclidean norm of its cone's part of the vector."""

@@ -67,6 +67,7 @@ class Term:
     plans: PlanSet
     selection: sp.csr_array
     epigraph: int
+    cone_start: int = 0  # the multipliers of its set's cone are among the problem's x, from here on
 
     def rows(self, sample: Indices, points: Array, origin: Array) -> Rows:
         constant, slopes = self.loss.tangents(origin, points)
@@ -89,3 +90,4 @@ class TermState:
     multipliers: Array
     bound: float = np.inf  # on the worst case at x, over the whole support
     exact: bool = True  # False if the support was searched by a heuristic
+    is_member: bool = False  # whether the rows and their masses are a member of the set as they stand

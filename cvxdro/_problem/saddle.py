@@ -32,6 +32,11 @@ class SaddleProblem:
     boolean: Sequence[int] = ()  # the unknowns that must be 0 or 1
     integer: Sequence[int] = ()
 
+    @classmethod
+    def within(cls, cones: Cones, c: Array, A: sp.csr_array, b: Array) -> "SaddleProblem":
+        """The ordinary program with ``b - A x`` in the cones."""
+        return cls(c, A, b, (), None, 0.0, cones.zero, cones.nonneg, cones.second_order, cones.others)
+
     @cached_property
     def cones(self) -> Cones:
         return Cones(self.zero, self.nonneg, self.second_order, self.other_cones)
@@ -53,9 +58,7 @@ class SaddleProblem:
 
         Rows are sorted by kind of cone. The indices say where this problem's rows went, and then the other's.
         """
-        size, parts = len(more.c), (self, more)
-        counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.other_cones)) for p in parts]
-        order = np.argsort(np.repeat(np.tile(np.arange(4), 2), np.ravel(counts)), kind="stable")
+        size, (cones, order) = len(more.c), Cones.joined([self.cones, more.cones])
         joined = replace(
             self,
             c=np.append(self.c, np.zeros(size - len(self.c))),
@@ -63,12 +66,37 @@ class SaddleProblem:
             b=np.append(self.b, more.b)[order],
             terms=[*self.terms, *more.terms],
             P=None if self.P is None else widened(widened(self.P, size).T, size),
-            zero=self.zero + more.zero,
-            nonneg=self.nonneg + more.nonneg,
-            second_order=[*self.second_order, *more.second_order],
-            other_cones=[*self.other_cones, *more.other_cones],
+            zero=cones.zero,
+            nonneg=cones.nonneg,
+            second_order=cones.second_order,
+            other_cones=cones.others,
         )
         return joined, np.argsort(order)
+
+    def relaxed(self) -> "SaddleProblem":
+        """With unknowns between 0 and 1 for the booleans, and real ones for the integers. New rows come first."""
+        unknowns = sp.eye_array(len(self.c), format="csr")[np.array(self.boolean, np.intp)]
+        A, b = sp.vstack([unknowns, -unknowns], format="csr"), np.repeat([1.0, 0.0], len(self.boolean))
+        return self._continuous(SaddleProblem(self.c, A, b, (), nonneg=len(b)))
+
+    def with_integers_of(self, x: Array) -> "SaddleProblem":
+        """With the whole numbers fixed. New rows come first."""
+        A = sp.eye_array(len(self.c), format="csr")[self.whole]
+        return self._continuous(SaddleProblem(self.c, A, x[self.whole], (), zero=len(self.whole)))
+
+    def _continuous(self, first: "SaddleProblem") -> "SaddleProblem":
+        return replace(first, P=self.P, offset=self.offset).extended(self)[0]
+
+    def with_moment_cones(self) -> tuple["SaddleProblem", Indices]:
+        """With unknowns and rows for the multipliers that must lie in a cone, and where the present rows went."""
+        problem, places, terms = self, np.arange(len(self.b)), list(self.terms)
+        for k, term in enumerate(terms):
+            if term.plans.cone is not None:
+                rows, width = term.plans.cone.multiplier_rows(), len(problem.c)
+                A = sp.hstack([sp.csr_array((len(rows.b), width)), rows.A], format="csr")
+                problem, moved = problem.extended(SaddleProblem.within(rows.cones, np.zeros(A.shape[1]), A, rows.b))
+                places, terms[k] = moved[places], replace(term, cone_start=width)
+        return replace(problem, terms=terms), places
 
 
 def widened(matrix: sp.sparray, columns: int) -> sp.csr_array:

@@ -18,6 +18,7 @@ from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._routes.host import Host, Place
 from cvxdro._routes.relaxation import Relaxation
 from cvxdro._runtime import Effort, OutOfTime
+from cvxdro._worst_case.atom import case_of
 
 Report = Callable[[dict[str, float]], None]
 
@@ -31,6 +32,7 @@ class Turn:
     iterations_used: int
     earlier: list[Outcome]
     warm: Outcome | None
+    is_master: bool = False  # whether the problem is one of many rounds of cuts
 
 
 class Route(Protocol):
@@ -69,15 +71,19 @@ class Attempt:
         self.host, self.route, self._effort, self._tol = host, route, effort, tol
         duals = {place: dual for place in host.places if (dual := smallest_dual(place.case)) is not None}
         if route.generates_rows:
-            duals = {place: dual for place, dual in duals.items() if _beats_rows(place, dual, host.program)}
-        self.relaxation = Relaxation(host, duals, takes_curves=route.takes_curves)
+            duals = {place: dual for place, dual in duals.items() if _beats_rows(place, dual, host)}
+        cut = [place for place, dual in duals.items() if dual.wants_cuts(route.takes_curves)]
+        self.relaxation, self._has_turned = Relaxation(host, duals, cut, tol), False
+        self._last: Outcome | None = None
         self.best, self.at_limit, self.master_stopped = Finding(), False, False
         self.iterations, self.setup_time, self.history = 0, 0.0, list[dict[str, float]]()
 
     def run(self, report: Report, warm: Outcome | None) -> "Attempt":
         try:
             while self._solve_relaxation(report, warm) or self._turn_to_rows():
-                warm = None
+                warm = self._last if self.relaxation.proximal and self.relaxation.generated else None
+                if self.relaxation.proximal and self._effort.clock.remaining <= 0:
+                    raise OutOfTime
         except OutOfTime:
             self.at_limit = True
         if self.best.priced is not None and self.best.verdict.failure(self._tol) is None:
@@ -85,14 +91,15 @@ class Attempt:
         return self
 
     def _turn_to_rows(self) -> bool:
-        """A dual whose columns differ by many orders of magnitude may fail where rows at real points do not."""
-        if self.best.status or self.at_limit or not self.route.generates_rows:
+        """A dual whose columns differ by many orders of magnitude may fail where rows at real points, or cuts, do not."""
+        if self.best.status or self.at_limit or not self.route.generates_rows or self._has_turned:
             return False
-        written = self.relaxation.written
+        written, self._has_turned = self.relaxation.written, True
         kept = {place: part.dual for place, part in written.items() if not place.case.has_exact_rows()}
-        if len(kept) < len(written):
-            self.relaxation = Relaxation(self.host, kept, takes_curves=self.route.takes_curves)
-        return len(kept) < len(written)
+        cut = [place for place, dual in kept.items() if dual.can_cut()]
+        if changed := len(kept) < len(written) or any(written[place].average is None for place in cut):
+            self.relaxation = Relaxation(self.host, kept, cut, self._tol)
+        return changed
 
     def _solve_relaxation(self, report: Report, warm: Outcome | None) -> bool:
         """Solve the problem as it stands, and say whether that has shown more of the model to be needed."""
@@ -117,7 +124,14 @@ class Attempt:
         else:  # a solver that finds no feasible point may have stalled on its way to a proof that there is none
             stalled = earlier and earlier[-1].x is not None and self.best.verdict.primal_residual > self._tol
             if stalled and self.relaxation.gives_bound and (y := judge.infeasibility()) is not None:
-                self.best = Finding(cp.INFEASIBLE, "", earlier[-1], Verdict(lower_bound=np.inf), y=y)
+                self.best = Finding(
+                    cp.INFEASIBLE,
+                    "",
+                    earlier[-1],
+                    Verdict(lower_bound=np.inf),
+                    y=y,
+                    states=self.relaxation.states(judge.blamed()),
+                )
         return False
 
     def _call(
@@ -127,8 +141,21 @@ class Attempt:
             self.history.append(entry | {"iterations": self.iterations + entry["iterations"]})
             report(self.history[-1])
 
-        outcome = self.route.solve(saddle, Turn(self._effort, record, self.iterations, earlier, warm))
-        self.iterations += 0 if outcome is None else outcome.iterations
+        is_master = self.relaxation.proximal is not None  # then its solver's own progress says nothing of the whole
+        turn = Turn(self._effort, (lambda _: None) if is_master else record, self.iterations, earlier, warm, is_master)
+        if (outcome := self.route.solve(saddle, turn)) is not None:
+            self.iterations, self._last = self.iterations + outcome.iterations, outcome
+        if is_master and outcome is not None and outcome.x is not None and outcome.status != cp.UNBOUNDED:
+            whole = self.host.program.whole
+            outcome.x[whole], verdict = outcome.x[whole].round(), self.best.verdict
+            progress = {
+                "iterations": 0,
+                "time": self._effort.clock.elapsed,
+                "rows": len(saddle.b),
+                "primal_residual": 0.0,
+            }
+            bounds = {"upper_bound": verdict.upper_bound, "lower_bound": verdict.lower_bound}
+            record(progress | bounds | {"gap": min(self.relaxation.proximal.error, 1.0)})
         return outcome
 
     def _without_noise(self, saddle: SaddleProblem, outcome: Outcome) -> Outcome:
@@ -155,28 +182,41 @@ class Attempt:
             return Finding(outcome=outcome)
         relaxation, clock, is_relaxation = self.relaxation, self._effort.clock, self.relaxation.gives_bound
         priced = self.host.floored(relaxation.price(saddle, u, outcome.terms, clock))
-        y = None if outcome.y is None else outcome.y[host_rows]
-        if not self.at_limit and relaxation.refine(u, priced, judge.harm(u, priced), self._tol):
-            verdict = judge.feasibility(u, priced, self._tol, is_final=False)
-            self._keep(
-                Finding(
-                    None, str(verdict.failure(self._tol)), outcome, verdict, priced, y, relaxation.states(outcome.terms)
-                )
+        y, states = None if outcome.y is None else outcome.y[host_rows], relaxation.states(outcome.terms)
+
+        def final() -> Finding:
+            verdict = judge.optimality(priced, self._tol, is_relaxation)
+            failure = verdict.strict().failure(self._tol)
+            return Finding(
+                None if failure else cp.OPTIMAL, failure or "", outcome, verdict, priced, judge.multipliers(), states
             )
-            return None
-        verdict = judge.optimality(priced, self._tol, is_relaxation)
-        if outcome.status != cp.USER_LIMIT:
-            _require_domain(saddle, outcome, relaxation.generated)
-        failure = verdict.strict().failure(self._tol)
-        return Finding(
-            None if failure else cp.OPTIMAL,
-            failure or "",
-            outcome,
-            verdict,
-            priced,
-            judge.multipliers(),
-            relaxation.states(outcome.terms),
-        )
+
+        is_over = self.at_limit
+        if relaxation.proximal is not None and is_relaxation:  # its bound may settle an earlier point
+            self._keep(final())
+            is_over |= bool(self.best.status) or relaxation.proximal.is_hopeless(self.best.verdict.error)
+        if not is_over and relaxation.refine(u, outcome.y, priced, judge.harm(u, priced)):
+            verdict = judge.feasibility(u, priced, self._tol, is_final=False)
+            self._keep(Finding(None, str(verdict.failure(self._tol)), outcome, verdict, priced, y, states))
+            return self._within_domain(self.best) if self.best.status and relaxation.proximal else None
+        finding = self.best if relaxation.proximal is not None and is_relaxation else final()
+        return finding if outcome.status == cp.USER_LIMIT else self._within_domain(finding)
+
+    def _within_domain(self, finding: Finding) -> Finding:
+        """Beyond its domain a loss is continued along a tangent, so a solution there is none of the user's problem."""
+        relaxation, u = self.relaxation, finding.outcome.x
+        for place in [*relaxation.generated, *(p for p, part in relaxation.written.items() if part.bundles)]:
+            for entry, loss in enumerate(place.case.losses):
+                if u is None or not loss.has_domain:
+                    continue
+                used = [state.rows.points for state in [finding.states.get((place, entry))] if state is not None]
+                if not all(loss.in_domain(place.decision(u), p) for p in (*used, *place.case.plans().chunks())):
+                    raise SolverError(
+                        f"The best point found lies on or beyond the edge of the domain of {abridged(place.case.loss)} "
+                        "for some support point, and this method does not enforce domains that depend on xi. "
+                        + ("A plain prob.solve() does." if place.case.dual else "Add that domain as a constraint.")
+                    )
+        return finding
 
     def _judge_divergence(
         self, judge: Judge, saddle: SaddleProblem, host_rows: Indices, outcome: Outcome, report: Report
@@ -189,12 +229,19 @@ class Attempt:
         # Branch and bound proves nothing, and on a whole dual's wide rows it errs. So a route with rows has the word.
         is_credible = outcome.status == cp.INFEASIBLE and self.route.generates_rows
         if y is not None or (is_credible and judge.has_no_integer_point()):
-            return Finding(cp.INFEASIBLE, "", outcome, Verdict(lower_bound=np.inf), y=y)
+            return Finding(
+                cp.INFEASIBLE,
+                "",
+                outcome,
+                Verdict(lower_bound=np.inf),
+                y=y,
+                states=self.relaxation.states(judge.blamed()),
+            )
         if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:
             priced = self.host.floored(relaxation.price(saddle, ray, None, clock))
             if judge.holds_along(ray, priced):
                 return self._unbounded_if_feasible(outcome, report)
-            if relaxation.refine(ray, priced, judge.harm(ray, priced), self._tol):
+            if relaxation.refine(ray, None, priced, judge.harm(ray, priced)):
                 return None
         if relaxation.complete():
             return None
@@ -213,9 +260,12 @@ class Attempt:
         return Finding(failure="the problem is unbounded if it is feasible, but no feasible point was found")
 
 
-def _beats_rows(place: Place, dual: ExactDual, host: SaddleProblem) -> bool:
+def _beats_rows(place: Place, dual: ExactDual, host: Host) -> bool:
     """With integers, cones are replaced by tangents anyway. On a bounded support, rows are the better tangents."""
-    adds_cones = len(host.whole) and host.is_linear and not place.atom.is_pwl()
+    if any(place.case is case_of(guard) for guard in host.guards) and place.case.has_exact_rows():
+        return False  # its rows show which outcomes are infeasible
+    program = host.program
+    adds_cones = len(program.whole) and program.is_linear and not place.atom.is_pwl()
     return dual.beats_rows() and not (
         adds_cones and place.case.definition.space.bounded and place.case.has_exact_rows()
     )
@@ -228,21 +278,3 @@ def with_bound_of(finding: Finding, other: Finding, tol: float) -> Finding:
     verdict = finding.verdict.with_bound_of(other.verdict)
     failure = verdict.strict().failure(tol)
     return replace(finding, status=None if failure else cp.OPTIMAL, failure=failure or "", verdict=verdict)
-
-
-def _require_domain(saddle: SaddleProblem, outcome: Outcome, places: list[Place]) -> None:
-    """Beyond its domain a loss is continued along a tangent, so a solution there is none of the user's problem."""
-    assert outcome.x is not None
-    for term, state in zip(saddle.terms, outcome.terms, strict=False):
-        x = term.selection @ outcome.x[: term.selection.shape[1]]
-        if term.loss.has_domain and not all(
-            term.loss.in_domain(x, p) for p in (state.rows.points, *term.plans.chunks())
-        ):
-            case = next((place.case for place in places if term.epigraph in place.epigraphs), None)
-            has_dual = case is None or case.dual is not None
-            raise SolverError(
-                "The best point found lies on or beyond the edge of the domain of "
-                f"{abridged(case.loss) if case else 'a loss'} "
-                "for some support point, and this method does not enforce domains that depend on xi. "
-                + ("A plain prob.solve() does." if has_dual else "Add that domain as a constraint.")
-            )

@@ -92,10 +92,19 @@ def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice
     solver = conic_solver(options, host.program, max_iters=options.max_iters, verbose=options.verbose)
     dual, cuts, spdhg = DualRoute(options, solver), CuttingPlaneRoute(options), SpdhgRoute(options)
     impossible = _why_no_dual(host, options, given, solver.name)
-    against_dual, against_spdhg = impossible or _why_dual_is_slow(host), _why_not_spdhg(host, options)
+    against_dual, against_spdhg = impossible or _why_dual_is_slow(host, options), _why_not_spdhg(host, options)
     iterative: list[Route] = [cuts] if against_spdhg else [spdhg, cuts]
+    if against_dual and (
+        host.program.other_cones or any("semidefinite" in p.case.definition.cone_kinds() for p in host.places)
+    ):
+        iterative.reverse()  # there spdhg needs full sampling, which costs more than a master does
+    elif against_dual and any(place.case.reading.stages for place in host.places):
+        iterative.reverse()  # exact masters need fewer rounds, each of which solves many second stages
     if against_dual is None:
-        return [Choice(dual, "the exact duals are small or compact"), *(Choice(route, "") for route in iterative[::-1])]
+        return [
+            Choice(dual, "the exact duals are small or compact, or cuts stand for their samples"),
+            *(Choice(route, "") for route in iterative[::-1]),
+        ]
     reason = against_dual if against_spdhg is None else f"{against_dual}, and {against_spdhg}"
     affordable = impossible is None and _generated_size(host) <= limits.slow_dual_nonzeros
     return [Choice(route, reason) for route in [*iterative, *([dual] if affordable else [])]]
@@ -104,7 +113,7 @@ def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice
 def _why_no_dual(host: Host, options: Options, given: dict[str, Any], solver: str) -> str | None:
     for place in host.places:
         if place.case.dual is None:
-            return f"there is no exact dual on a box when {why_no_exact_dual(place.case)}"
+            return f"there is no exact dual when {why_no_exact_dual(place.case)}"
     is_conic = not all(place.atom.is_pwl() for place in host.places)
     if len(host.program.whole) and is_conic and not options.solver:
         return "the dual would be a mixed-integer cone program"
@@ -122,11 +131,15 @@ def _generated_size(host: Host) -> float:
     return sum(dual.nonzeros() for dual in duals if dual is not None and not dual.beats_rows())
 
 
-def _why_dual_is_slow(host: Host) -> str | None:
+def _why_dual_is_slow(host: Host, options: Options) -> str | None:
     if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
         return weakness
     if len(host.program.whole) and any(map(_has_distant_points, (place.case for place in host.places))):
         return "branch and bound is unreliable on rows for points so far beyond the radius"
+    if host.guards or options.executor is not None:
+        return "a second stage may be infeasible, and cuts show where" if host.guards else "an executor was given"
+    if any(p.case.dual and p.case.dual.is_last_resort and not p.case.dual.beats_rows() for p in host.places):
+        return "a search of the support is quicker than a cone for each sample"
     size, cases = _generated_size(host), [p.case for p in host.places if p.case.dual and not p.case.dual.beats_rows()]
     entries = sum(len(case.losses) for case in cases)  # generating rows has its overhead for each
     small = SMALL_CURVED_DUAL if any(map(_is_curved, cases)) else SMALL_DUAL
@@ -139,6 +152,8 @@ def _has_distant_points(case: InnerProblem) -> bool:
     """Whether the dual has a row for a move that costs many times the ball's budget."""
     if case.dual is None or case.dual.beats_rows() or not (plans := case.plans()).transport.budgets:
         return False
+    if not plans.transport.metric.is_plain or plans.transport.order == np.inf:
+        return False
     corners = np.array([plans.space.lower, plans.space.upper])
     return bool(plans.transport.cost(np.zeros(2, np.intp), corners).max() > _DISTANT * plans.budget > 0)
 
@@ -150,4 +165,6 @@ def _is_curved(case: InnerProblem) -> bool:
 def _why_not_spdhg(host: Host, options: Options) -> str | None:
     if refused := refusal(host.program):
         return f"spdhg does not take {refused}"
+    if any(place.case.definition.cone_kinds() & {"exponential", "power"} for place in host.places):
+        return "spdhg does not take the cones of the moments"
     return "a solver was named" if options.names_a_solver else None

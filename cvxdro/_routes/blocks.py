@@ -8,18 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._cvxpy.compiled import ConeForm
-from cvxdro._duals.base import Emitted, ExactDual, StandIns
-from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, StandIns
+from cvxdro._duals.continuous import AverageDual, Samples
 from cvxdro._expressions.cone_rows import cone_rows, has_cone_rows
 from cvxdro._expressions.evaluate import parameter_value
-from cvxdro._expressions.features import moment_features
 from cvxdro._expressions.graph import Input, add, scale, selector
-from cvxdro._expressions.loss import entry_losses
 from cvxdro._inputs import Indices
-from cvxdro._problem import NoTransport, PlanSet, SaddleProblem, Term, widened
+from cvxdro._problem import SaddleProblem
+from cvxdro._problem.cones import Cones
 from cvxdro._routes.host import Place
-from cvxdro._supports.finite_space import OwnPoints
-from cvxdro._supports.table import PointTable
 
 
 class Form(NamedTuple):
@@ -27,12 +24,16 @@ class Form(NamedTuple):
 
     dual: ExactDual
     samples: Samples | None
-    averaged_by_rows: bool
+    average: cp.Variable | None  # what stands for its cuts' values, if it has cuts
+
+    @property
+    def watched(self) -> list[cp.Variable]:
+        return [*self.dual.multipliers, *([] if self.average is None else [self.average])]
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows that keep some epigraphs above their duals' values. `multipliers` read each dual's off the unknowns."""
+    """Rows that keep some epigraphs above their duals' values. `multipliers` read off each dual's, and then its average."""
 
     rows: SaddleProblem
     multipliers: dict[Place, sp.csr_array]
@@ -41,47 +42,45 @@ class Block:
 def direct_block(place: Place, form: Form) -> Block | None:
     """One dual's rows, if they can be written without CVXPY."""
     dual, epigraph = form.dual, cp.Variable(len(place.epigraphs))
-    if form.averaged_by_rows:
-        return None
-    graphs = dual.graphs(form.samples) if isinstance(dual, AverageDual) else dual.graphs()
-    if graphs is None or not has_cone_rows([graphs.value, *graphs.nonpositive, *graphs.zero]):
+    if form.average is not None:
+        graphs: DualGraphs | None = dual.around_cuts(Input(form.average))
+    else:
+        graphs = dual.graphs(form.samples) if isinstance(dual, AverageDual) else dual.graphs()
+    if graphs is None or not has_cone_rows(graphs.roots):
         return None
     nonpositive = [*graphs.nonpositive, add([graphs.value, scale(Input(epigraph), -1.0)])]
-    rows = cone_rows(nonpositive, graphs.zero, [*place.case.variables, epigraph, *dual.multipliers])
+    rows = cone_rows(nonpositive, graphs.zero, [*place.case.variables, epigraph, *form.watched], graphs.conic)
     width, known = place.selection.shape[1], np.append(_columns(place), place.epigraphs)
     lift = selector(np.append(known, width + np.arange(len(rows.c) - len(known))), width + len(rows.c) - len(known))
-    multipliers = lift[len(known) : len(known) + sum(variable.size for variable in dual.multipliers)]
+    multipliers = lift[len(known) : len(known) + sum(variable.size for variable in form.watched)]
     return Block(replace(rows, c=np.zeros(lift.shape[1]), A=rows.A @ lift), {place: multipliers})
 
 
 def compiled_block(forms: dict[Place, Form]) -> Block:
     """The rows of any duals, from one compilation by CVXPY."""
     copies = {id(variable): cp.Variable(variable.shape) for place in forms for variable in place.operands}
-    averages = {place: cp.Variable(len(place.epigraphs)) for place, form in forms.items() if form.averaged_by_rows}
-    emitted = [_affine(_emit(place, form, copies, averages.get(place))) for place, form in forms.items()]
-    watched = [*copies.values(), *(dual.value for dual in emitted), *averages.values()]
-    watched += [variable for form in forms.values() for variable in form.dual.multipliers]
+    emitted = [_affine(_emit(place, form, copies)) for place, form in forms.items()]
+    watched = [*copies.values(), *(dual.value for dual in emitted)]
+    watched += [variable for form in forms.values() for variable in form.watched]
     compiled = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
     readouts = iter(compiled.readouts)
     columns = {key: next(readouts).matrix.indices for key in copies}
     lift = _onto_host(len(compiled.program.c), columns, list(forms))
     values = [next(readouts) for _ in emitted]
-    means, terms, multipliers = {place: (next(readouts).matrix @ lift).indices for place in averages}, [], {}
+    multipliers = {}
     for place, form in forms.items():
-        matrices = [next(readouts).matrix for _ in form.dual.multipliers] or [sp.csr_array((0, lift.shape[0]))]
+        matrices = [next(readouts).matrix for _ in form.watched] or [sp.csr_array((0, lift.shape[0]))]
         multipliers[place] = sp.vstack(matrices, format="csr") @ lift
-        if place in means:
-            terms += _average_terms(place, form.dual, means[place], multipliers[place])
     epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in forms])]
     bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
     offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
-    rows = replace(compiled.program, c=cost, A=compiled.program.A @ lift, terms=terms)
+    rows = replace(compiled.program, c=cost, A=compiled.program.A @ lift)
     rows = rows.extended(SaddleProblem(cost, sp.csr_array(bounded), -offsets, (), nonneg=len(offsets)))[0]
     return Block(rows, multipliers)
 
 
 def joined(blocks: list[Block], width: int) -> Block:
-    """All in one. They share the first `width` unknowns. The first block's stay in place, so only it may have terms."""
+    """All in one. They share the first `width` unknowns."""
     programs = [block.rows for block in blocks]
     starts = np.cumsum([0] + [len(program.c) - width for program in programs])
 
@@ -89,18 +88,9 @@ def joined(blocks: list[Block], width: int) -> Block:
         columns = matrix.indices + starts[k] * (matrix.indices >= width)
         return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], width + starts[-1]))
 
-    counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.other_cones)) for p in programs]
-    order = np.argsort(np.repeat(np.tile(np.arange(4), len(blocks)), np.ravel(counts)), kind="stable")
-    rows = SaddleProblem(
-        np.zeros(width + starts[-1]),
-        sp.vstack([moved(program.A, k) for k, program in enumerate(programs)], format="csr")[order],
-        np.concatenate([program.b for program in programs])[order],
-        programs[0].terms,
-        zero=sum(program.zero for program in programs),
-        nonneg=sum(program.nonneg for program in programs),
-        second_order=[size for program in programs for size in program.second_order],
-        other_cones=[cone for program in programs for cone in program.other_cones],
-    )
+    cones, order = Cones.joined([program.cones for program in programs])
+    A = sp.vstack([moved(program.A, k) for k, program in enumerate(programs)], format="csr")[order]
+    rows = SaddleProblem.within(cones, np.zeros(A.shape[1]), A, np.concatenate([each.b for each in programs])[order])
     return Block(rows, {p: moved(m, k) for k, block in enumerate(blocks) for p, m in block.multipliers.items()})
 
 
@@ -121,15 +111,15 @@ def _onto_host(size: int, columns: dict[int, Indices], places: list[Place]) -> s
     return selector(target, width + len(own))
 
 
-def _emit(place: Place, form: Form, copies: dict[int, cp.Variable], average: cp.Variable | None) -> Emitted:
+def _emit(place: Place, form: Form, copies: dict[int, cp.Variable]) -> Emitted:
     case = place.case
     stand_ins: StandIns = {
         id(own): copies[id(given)] for own, given in zip(case.variables, place.operands, strict=True)
     }
     stand_ins |= {id(p): cp.Constant(parameter_value(p).reshape(p.shape)) for p in case.parameters}
-    if not isinstance(form.dual, AverageDual):
-        return form.dual.emit(stand_ins)
-    return form.dual.emit(stand_ins, form.samples, None if average is None else Input(average))
+    if form.average is not None:
+        return form.dual.around_cuts(Input(form.average)).lifted(stand_ins)
+    return form.dual.emit(stand_ins, form.samples) if isinstance(form.dual, AverageDual) else form.dual.emit(stand_ins)
 
 
 def _affine(dual: Emitted) -> Emitted:
@@ -137,21 +127,3 @@ def _affine(dual: Emitted) -> Emitted:
         return dual
     above = cp.Variable(dual.value.size)
     return Emitted(above, [*dual.constraints, dual.value <= above])
-
-
-def _average_terms(place: Place, dual: ExactDual, columns: Indices, multipliers: sp.csr_array) -> list[Term]:
-    assert isinstance(dual, AverageDual)
-    points, weights, nothing = dual.samples.points, dual.samples.weights, np.zeros(0)
-    anchors = np.arange(len(points)), points
-    stay = PlanSet(
-        OwnPoints(PointTable(points)),
-        moment_features([], points[0]),
-        NoTransport(points[0]),
-        weights,
-        nothing,
-        nothing,
-        anchors,
-    )
-    losses = entry_losses(dual.per_sample, [*place.case.variables, *dual.multipliers], dual.dimension)
-    selection = sp.vstack([widened(place.selection, multipliers.shape[1]), multipliers], format="csr")
-    return [Term(loss, stay, selection, int(k)) for loss, k in zip(losses, columns, strict=True)]

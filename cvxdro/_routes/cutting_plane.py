@@ -37,6 +37,7 @@ class CuttingPlaneRoute:
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Few solvers take both integers and cones. Unless one is named, second-order cones give way to tangents."""
         only_second_order = saddle.second_order and not saddle.other_cones and saddle.P is None
+        only_second_order = only_second_order and all(term.plans.cone is None for term in saddle.terms)
         if not (len(saddle.whole) and only_second_order and self._options.solver in (None, cp.HIGHS)):
             return self._solve(saddle, turn)
         outcome = self._solve(with_cones_as_terms(saddle), replace(turn, warm=None))
@@ -49,7 +50,8 @@ class CuttingPlaneRoute:
         options, tries = self._options, len(turn.earlier)
         if turn.iterations_used >= (options.max_iters or _MAX_ROUNDS):
             return Outcome(cp.USER_LIMIT)
-        native = 2 if saddle.is_linear and options.solver in (None, cp.HIGHS) else 0
+        is_dense = turn.is_master and not (saddle.terms or len(saddle.whole) or options.names_a_solver)
+        native = 2 if saddle.is_linear and options.solver in (None, cp.HIGHS) and not is_dense else 0
         if tries >= native and native and options.names_a_solver:
             return None
         if tries >= native and not saddle.terms:

@@ -1,22 +1,25 @@
 """The route of ``method="dro"`` that gives the exact duals to an ordinary solver."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import cvxpy as cp
 
+from cvxdro._conic.mixed import OuterApproximation
+from cvxdro._conic.rescaling import Rescaling, rescalings
+from cvxdro._conic.solvers import Clarabel, ConicSolver, Quickest
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.named_solver import NamedSolver
 from cvxdro._routes.options import Options
-from cvxdro._solvers.conic import Clarabel, ConicSolver, Quickest
+from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.rescaling import Rescaling, rescalings
 
 _MARGIN = 1e-3  # the solver is asked for this share of tol, and for a tenth of that if it was not enough
+_MIXED_CONIC = ("GUROBI", "MOSEK", "CPLEX", "SCIP", "COPT", "XPRESS")
 
 
 class DualRoute:
@@ -35,8 +38,8 @@ class DualRoute:
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Each time the judge turns an outcome down, the program is solved in other units."""
         tol = self._options.tol
-        if len(saddle.whole) and saddle.is_linear and self._solver.name == cp.HIGHS:
-            layout = Layout(saddle)
+        if len(saddle.whole) and saddle.is_linear and self._options.solver in (None, cp.HIGHS):
+            layout, self._solver.name = Layout(saddle), cp.HIGHS
             master = HighsMaster(layout, tol, options=self._options.solver_options)
             return None if turn.earlier else driver.solve(layout, master, turn.effort, tol, report=turn.report)
         if not turn.earlier:
@@ -49,10 +52,32 @@ class DualRoute:
         return replace(outcome, master_stopped=outcome.status == cp.USER_LIMIT and has_room)
 
 
+@dataclass
+class _Unnamed:
+    """The solver that suits each program. Integers beside cones go to one that CVXPY has for them, if it has one."""
+
+    max_iters: int | None
+    verbose: bool
+    name: str
+
+    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+        solver: ConicSolver = Clarabel(self.max_iters, self.verbose) if self.max_iters else Quickest(self.verbose)
+        if len(program.whole) and program.is_linear:
+            solver = NamedSolver(cp.HIGHS, {}, self.verbose)
+        elif len(program.whole):
+            is_taken = not program.other_cones and set(_MIXED_CONIC) & set(cp.installed_solvers())
+            solver = NamedSolver(None, {}, self.verbose) if is_taken else OuterApproximation()
+        outcome = solver(program, accuracy, clock)
+        self.name = solver.name
+        return outcome
+
+
 def conic_solver(options: Options, program: SaddleProblem, *, max_iters: int | None, verbose: bool) -> ConicSolver:
-    """The solver that the user named, or else Clarabel; for integers HiGHS, or whichever CVXPY finds."""
+    """The solver that the user named. Options without a name are Clarabel's, or for integers HiGHS's."""
     solver = options.solver or (cp.CLARABEL if not len(program.whole) else cp.HIGHS if program.is_linear else None)
+    if not options.names_a_solver:
+        return _Unnamed(max_iters, verbose, solver or cp.HIGHS)
     if solver == cp.CLARABEL and not (options.solver_options or len(program.whole)):
-        return Clarabel(max_iters, verbose) if options.solver or max_iters else Quickest(verbose)
+        return Clarabel(max_iters, verbose)
     limit = {"max_iter": max_iters} if max_iters and solver == cp.CLARABEL else {}
     return NamedSolver(solver, limit | options.solver_options, verbose)

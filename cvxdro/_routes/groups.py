@@ -8,7 +8,7 @@ group is split when its members disagree at a later solution, until none does.
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._duals.on_box import AverageDual, Samples
+from cvxdro._duals.continuous import AverageDual, Samples
 from cvxdro._expressions.graph import Nonlinear
 from cvxdro._expressions.rules import Max
 from cvxdro._inputs import Array, Indices, Mask

@@ -14,8 +14,9 @@ from cvxdro._cvxpy.compiled import ConeForm
 from cvxdro._expressions.domain import implied_constraints
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.random_variable import outside_expectation, random_variables
+from cvxdro._expressions.recourse import require_own_variables, stage_of
 from cvxdro._inputs import Array, Indices
-from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, worst_cases
+from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
 
 
@@ -43,8 +44,13 @@ class Host:
         require_solvable(problem)
         self.problem, self.sign = problem, -1 if isinstance(problem.objective, cp.Maximize) else 1
         replacements, watched, implied, found = {}, dict[int, cp.Variable](), [], []
+        self.guards = guards_of(worst_cases(problem))
+        if self.guards:
+            problem = cp.Problem(problem.objective, [*problem.constraints, *(guard <= 1 for guard in self.guards)])
         for atom in worst_cases(problem):
             case = case_of(atom)
+            for stage in case.reading.stages:
+                stage_of(stage).forget()
             case.definition.space.require_unchanged()
             if not case.variables:
                 replacements[id(atom)] = cp.Constant(atom.value)
@@ -133,10 +139,16 @@ def require_dcp(problem: cp.Problem) -> None:
             )
 
 
+def require_separate_stages(problem: cp.Problem) -> None:
+    if stages := [stage for atom in worst_cases(problem) for stage in case_of(atom).reading.stages]:
+        require_own_variables(stages, problem.variables())
+
+
 def require_solvable(problem: cp.Problem) -> None:
     for xi in random_variables(problem):
         raise outside_expectation(xi)
     require_dcp(problem)
+    require_separate_stages(problem)
     for parameter in problem.parameters():
         if parameter.value is None:
             parameter_value(parameter)

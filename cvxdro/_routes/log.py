@@ -31,32 +31,32 @@ class Log:
         self._started = False
         self._banner("=", f"cvxdro: {solver}")
         size = sum(variable.size for variable in problem.variables())
-        self._line(
+        self.line(
             f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(sets)} worst cases."
         )
         for ambiguity, count in Counter(sets).items():
-            self._line(f"  {count} over {ambiguity!r}, on {ambiguity.xi.support!r}")
+            self.line(f"  {count} over {ambiguity!r}, on {ambiguity.xi.support!r}")
 
     def round(self, entry: dict[str, float]) -> None:
         shown = {key: column for key, column in _COLUMNS.items() if key in entry}
         if not self._started:
             self._started = True
             self._banner("-", "Numerical solver")
-            self._line(" ".join(title.rjust(int(form.split(".")[0])) for title, form in shown.values()))
+            self.line(" ".join(title.rjust(int(form.split(".")[0])) for title, form in shown.values()))
         signs = {"upper_bound": self._sign, "lower_bound": self._sign}
-        self._line(" ".join(format(entry[key] * signs.get(key, 1), form) for key, (_, form) in shown.items()))
+        self.line(" ".join(format(entry[key] * signs.get(key, 1), form) for key, (_, form) in shown.items()))
 
     def summary(self, problem: cp.Problem) -> None:
         stats = problem.solver_stats
         self._banner("-", "Summary")
-        self._line(f"Problem status: {problem.status}")
-        self._line(f"Optimal value: {problem.value if problem.value is not None else float('nan'):.6e}")
-        self._line(f"Compilation took {stats.setup_time:.3e} seconds")
-        self._line(f"Solver took {stats.solve_time:.3e} seconds, for {stats.num_iters} iterations")
+        self.line(f"Problem status: {problem.status}")
+        self.line(f"Optimal value: {problem.value if problem.value is not None else float('nan'):.6e}")
+        self.line(f"Compilation took {stats.setup_time:.3e} seconds")
+        self.line(f"Solver took {stats.solve_time:.3e} seconds, for {stats.num_iters} iterations")
 
     def _banner(self, rule: str, title: str) -> None:
-        self._line(f"{rule * _WIDTH}\n{title.center(_WIDTH)}\n{rule * _WIDTH}")
+        self.line(f"{rule * _WIDTH}\n{title.center(_WIDTH)}\n{rule * _WIDTH}")
 
-    def _line(self, text: str) -> None:
+    def line(self, text: str) -> None:
         if self._verbose:
             print(text, flush=True)

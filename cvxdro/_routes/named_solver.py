@@ -1,14 +1,13 @@
 """Giving a cone program to any solver that CVXPY has."""
 
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro._cvxpy.compiled import solve_aside
+from cvxdro._cvxpy.cones import in_cone, runs
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._problem.cones import Cone, triangle
@@ -33,7 +32,10 @@ class NamedSolver:
         objective = program.c @ x + program.offset
         if program.P is not None and program.P.nnz:
             objective += cp.quad_form(x, program.P, assume_PSD=True) / 2
-        parts = [(cone, rows, _constraint(cone, program, rows, x)) for cone, rows in _runs(program)]
+        parts = [
+            (cone, rows, in_cone(cone, rows, lambda chosen: program.b[chosen] - program.A[chosen] @ x))
+            for cone, rows in runs(program.cones)
+        ]
         problem = cp.Problem(cp.Minimize(objective), [constraint for *_, constraint in parts])
         limit = time_limit_option(self.name, max(clock.remaining, 0.1)) if np.isfinite(clock.remaining) else None
         for ours in (
@@ -59,41 +61,6 @@ class NamedSolver:
             constraint.save_dual_value(solution.dual_vars[constraint.id])
             y[rows] = _multipliers(cone, rows, constraint.dual_value)
         return Outcome(status, point, y, iterations=count)
-
-
-def _runs(program: SaddleProblem) -> list[tuple[Cone, Indices]]:
-    """Each run of equal cones, with the numbers of its rows as a matrix that has one cone in each column."""
-    linear = [Cone("zero", program.zero), Cone("nonneg", program.nonneg)]
-    cones = [*linear, *(Cone("second order", size) for size in program.second_order), *program.other_cones]
-    runs, start = [], 0
-    for cone, equal in groupby(cone for cone in cones if cone.size):
-        count = len(list(equal))
-        for width in [1] * count if cone.kind == "semidefinite" else [count]:
-            runs.append((cone, start + np.arange(width * cone.size).reshape(width, -1).T))
-            start += width * cone.size
-    return runs
-
-
-def _constraint(cone: Cone, program: SaddleProblem, rows: Indices, x: cp.Variable) -> cp.Constraint:
-    def slack(chosen: Indices) -> cp.Expression:
-        return cp.reshape(program.b[chosen.ravel()] - program.A[chosen.ravel()] @ x, chosen.shape, order="C")
-
-    kind = cone.kind
-    if kind in ("zero", "nonneg"):
-        terms, bound = program.A[rows[:, 0]] @ x, program.b[rows[:, 0]]
-        return terms == bound if kind == "zero" else terms <= bound
-    if kind == "second order":
-        return cp.SOC(slack(rows[0]), slack(rows[1:]), axis=0)
-    if kind == "exponential":
-        return cp.ExpCone(*map(slack, rows))
-    if kind == "power" and cone.size == 3:
-        return cp.PowCone3D(*map(slack, rows), np.full(rows.shape[1], cone.exponents[0]))
-    if kind == "power":
-        return cp.PowConeND(slack(rows[:-1]), slack(rows[-1]), np.tile(np.c_[list(cone.exponents)], rows.shape[1]))
-    row, column, factor = triangle(cone.size)
-    side, entry = row[-1] + 1, np.arange(cone.size)
-    half = sp.csr_array((factor, (row * side + column, entry)), (side**2, cone.size))  # `>>` takes the symmetric part
-    return cp.reshape(half @ slack(rows[:, 0]), (side, side), order="C") >> 0
 
 
 def _multipliers(cone: Cone, rows: Indices, dual_value: Array | list[Array]) -> Array:

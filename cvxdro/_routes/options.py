@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -38,6 +39,7 @@ class Options:
     warm_start: bool = False
     verbose: bool = False
     threads: int = field(default_factory=default_threads)
+    executor: Executor | None = None
     solver: str | None = None
     solver_options: dict[str, Any] = field(default_factory=dict)
 
@@ -64,6 +66,11 @@ def parse(method: str, args: tuple[Any, ...], given: dict[str, Any], without: Co
     for name, least in (("max_iters", 1), ("threads", 1), ("seed", 0)):
         if checked.get(name) is not None:
             checked[name] = as_count(checked[name], name, least)
+    if not isinstance(checked.get("executor"), Executor | None):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, but is a {type(checked['executor']).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
     if "tol" in checked:
         checked["tol"] = as_number(checked["tol"], "tol", 1e-14)
     if checked.get("time_limit", float("inf")) != float("inf"):

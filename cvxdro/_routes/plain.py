@@ -7,16 +7,20 @@ import numpy as np
 
 from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import register_atom, substitute, with_sign_of
-from cvxdro._duals.base import ExactDual
+from cvxdro._cvxpy.compiled import problem_being_compiled
+from cvxdro._duals.base import ExactDual, StandIns
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
+from cvxdro._duals.finite import FiniteDual
 from cvxdro._errors import SolverError, warn
-from cvxdro._expressions.evaluate import parameter_value
-from cvxdro._expressions.graph import in_order
+from cvxdro._expressions.evaluate import evaluate, parameter_value
+from cvxdro._expressions.graph import in_order, take
+from cvxdro._expressions.staged_loss import stages_among
 from cvxdro._inputs import Array
 from cvxdro._limits import limits
-from cvxdro._routes.host import require_dcp
-from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, case_of, worst_cases
+from cvxdro._routes.host import require_dcp, require_separate_stages
+from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
+from cvxdro._worst_case.robust import SameEverywhere
 
 _STALE = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
 
@@ -36,6 +40,7 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     2.000
     """
     require_dcp(problem)
+    require_separate_stages(problem)
     duals = [(atom, *_expand(atom, atom.args)) for atom in worst_cases(problem)]
     objective, constraints = substitute(problem, {id(atom): with_sign_of(atom, value) for atom, value, _ in duals})
     return cp.Problem(objective, constraints + [constraint for *_, rows in duals for constraint in rows])
@@ -44,6 +49,7 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
 def register() -> None:
     register_atom(WorstCaseExpectation, _expand, conic=False)
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
+    register_atom(SameEverywhere, SameEverywhere.expanded, conic=False)
 
 
 @serial_blas()
@@ -59,11 +65,29 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
         warn(f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="cutting_plane").')
     case.definition.space.require_unchanged()
     case.plans()  # an empty set would make its constraint vanish
-    emitted = dual.emit({id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)})
+    stand_ins = {id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)}
+    emitted = dual.emit(stand_ins)
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):
         value = value + cp.CallbackParam(_Guard(case))
-    return case.sign * value, emitted.constraints
+    return case.sign * value, emitted.constraints + _for_stages(atom, dual, stand_ins)
+
+
+def _for_stages(atom: WorstCaseExpectation, dual: ExactDual, stand_ins: StandIns) -> list[cp.Constraint]:
+    """Check the second stages, and keep them feasible wherever the dual has no copy of them."""
+    case, constraints = case_of(atom), list[cp.Constraint]()
+    if not case.reading.stages:
+        return constraints
+    if (problem := problem_being_compiled()) is not None:
+        require_separate_stages(problem)
+    for node, stage in stages_among(in_order(case.root)):
+        coefficients = take(node.children[0], np.arange(stage.inputs, node.width))
+        for points in case.plans().chunks() if coefficients.size else ():
+            stage.function.require_bounded(evaluate(coefficients, points, {}).T)
+    for guard in [] if isinstance(dual, FiniteDual) else guards_of([atom]):
+        value, rows = _expand(guard, [stand_ins.get(id(arg), arg) for arg in guard.args])
+        constraints += [value <= 1, *rows]
+    return constraints
 
 
 def _exact_dual(case: InnerProblem) -> ExactDual:
@@ -71,11 +95,16 @@ def _exact_dual(case: InnerProblem) -> ExactDual:
     if dual is not None and dual.shortfall() is None:
         return dual
     remedy = 'Use prob.solve(method="dro"), which checks whether its answer is exact.'
+    if case.reading.stages:
+        raise SolverError(
+            "A plain solve has no exact dual for a second stage on a continuous support. "
+            'Use prob.solve(method="dro"), or a finite support.'
+        )
     if dual is None:
         remedy = 'For a ball of order 1 there often is one. Otherwise use prob.solve(method="spdhg") or method="dro".'
         case.require_searchable()
     raise SolverError(
-        f"A plain solve has no exact dual for this model on a Box, because {why_no_exact_dual(case)}. {remedy}"
+        f"A plain solve has no exact dual for this model on a continuous support, because {why_no_exact_dual(case)}. {remedy}"
     )
 
 
@@ -106,7 +135,7 @@ class _Guard:
         self._case.definition.space.require_unchanged()
         if self._inside_features() != self._built_in:
             raise ValueError(
-                "A parameter inside E(...), or whether a radius is zero, has changed since reformulate() was called. "
+                "A parameter inside E(...), the radius of a ball of infinite order, or whether a radius is zero, has changed since reformulate() was called. "
                 "Call it again."
             )
         for parameter in self._case.parameters:
@@ -125,6 +154,7 @@ class _Guard:
         return np.array([transport.unit, units.min(), units.max()])
 
     def _inside_features(self) -> list[bytes]:
+        transport = self._case.plans().transport
         blocks = [block for block in self._case.definition.bounds if block.feature.has_parameters]
         values = [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]
-        return [*values, np.float64(self._case.plans().transport.order).tobytes()]
+        return [*values, np.array([transport.order, transport.limit]).tobytes()]

@@ -7,12 +7,14 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import solver_memory
 from cvxdro._errors import SolverError, warn
+from cvxdro._inputs import Array
 from cvxdro._routes.attempt import Attempt, Report, Route
 from cvxdro._routes.host import Host
 from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options
 from cvxdro._routes.write_back import write_back
 from cvxdro._runtime import Clock, Effort
+from cvxdro._worst_case.atom import case_of, worst_cases
 
 
 class Run:
@@ -20,9 +22,11 @@ class Run:
 
     def __init__(self, problem: cp.Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.effort = Effort(Clock(options.time_limit), options.threads)
-        self.host = Host(problem)
-        self._host_time, self._log = self.effort.clock.elapsed, Log(options.verbose, self.host.sign)
+        clock, self.host = Clock(options.time_limit), Host(problem)
+        if options.executor is not None and not any(case_of(atom).reading.stages for atom in worst_cases(problem)):
+            raise ValueError("An executor solves second stages, and this problem has none. Leave the option out.")
+        self._host_time, self._log = clock.elapsed, Log(options.verbose, self.host.sign)
+        self.effort = Effort(clock, options.threads, executor=options.executor, say=self._log.line)
 
     def attempt(self, route: Route, watch: Report = lambda entry: None) -> Attempt:
         """Try a route, from this problem's last solve by it if a warm start is asked for."""
@@ -35,7 +39,8 @@ class Run:
         self._log.problem(route.solver_name, self.problem, [place.case.ambiguity for place in self.host.places])
         if self.options.warm_start and (last := solver_memory(self.problem).get(route.method)) is not None:
             attempt.relaxation.resume(last[1])
-        return attempt.run(report, last and last[0])
+        with self.effort.applied():
+            return attempt.run(report, last and last[0])
 
     def finish(self, attempt: Attempt, name: str, notes: dict[str, object]) -> float:
         """Store an attempt's answer, and say what is wrong with it. `name` is the method that the user asked for."""
@@ -45,8 +50,10 @@ class Run:
             raise SolverError(f'method="{name}" has no answer: {best.failure}. Rescale the model, or try {other}.')
         status = best.status or (cp.USER_LIMIT if attempt.at_limit else cp.OPTIMAL_INACCURATE)
         if heuristic := self._why_heuristic(attempt):
-            notes = notes | {"inexact_pricing": f"The box was searched by a heuristic, because {heuristic}."}
+            notes = notes | {"inexact_pricing": f"The support was searched by a heuristic, because {heuristic}."}
             status = {cp.OPTIMAL: cp.OPTIMAL_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}.get(status, status)
+        if best.status == cp.INFEASIBLE and self.host.guards:
+            notes = notes | {"infeasible_outcomes": self._to_blame(attempt)}
         setup_time = self._host_time + attempt.setup_time
         stats = {
             "solver_name": route.solver_name,
@@ -68,8 +75,21 @@ class Run:
             warn(f'Solution may be inaccurate: method="{name}" {_complaint(attempt, name, self.options)}')
         return self.problem.value
 
+    def _to_blame(self, attempt: Attempt) -> Array:
+        """The outcomes whose feasibility cuts no decision meets together."""
+        guards, points = [case_of(guard) for guard in self.host.guards], []
+        for (place, _), state in attempt.best.states.items():
+            cuts = state.rows.coefficients.any(1) | (state.rows.constant > 1)
+            points += [state.rows.points[cuts & (state.mass > 0)]] if place.case in guards else []
+        for guard in guards:
+            if not guard.variables and guard.value(0, np.zeros(0)) > 1:
+                points.append(guard.plan(0, np.zeros(0)).rows.points)
+        xi = guards[0].ambiguity.xi
+        points = [np.zeros((0, xi.size)), *(each for each in points if each.shape[1] == xi.size)]
+        return np.unique(np.vstack(points), axis=0).reshape(-1, *xi.shape)
+
     def _why_heuristic(self, attempt: Attempt) -> str | None:
-        places = attempt.relaxation.generated if attempt.iterations else []
+        places = self.host.places if attempt.iterations else []
         return next(filter(None, (p.case.why_heuristic(k) for p in places for k in range(len(p.epigraphs)))), None)
 
     def _statistics(self, attempt: Attempt, is_heuristic: bool) -> dict[str, object]:

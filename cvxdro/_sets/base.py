@@ -10,7 +10,7 @@ from cvxdro._sets.definition import Definition, Restriction
 
 
 class AmbiguitySet:
-    """A set of distributions of a random variable. Make one with `MomentSet` or `WassersteinSet`.
+    """A set of distributions of a random variable: a `MomentSet`, `WassersteinSet` or `DivergenceSet`.
 
     ``a & b`` is the intersection (3.24), of any number of moment sets and at most one ball.
 

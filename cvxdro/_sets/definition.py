@@ -8,13 +8,16 @@ from typing import TypeVar
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._cvxpy.cones import kinds_needed
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.random_variable import RandomVariable
 from cvxdro._inputs import Array, Indices, Names
 from cvxdro._problem import NoTransport, PlanSet, Space
+from cvxdro._problem.squares import Square
 from cvxdro._runtime import Clock
-from cvxdro._sets.scale import PROBES, scaled_table
-from cvxdro._sets.table import MomentBounds, MomentTable
+from cvxdro._sets.conic import ConicBounds
+from cvxdro._sets.scale import probes_for, scaled_table
+from cvxdro._sets.table import Bounds, MomentTable
 from cvxdro._supports.box import space_of
 
 R = TypeVar("R", bound="Restriction")
@@ -23,7 +26,8 @@ R = TypeVar("R", bound="Restriction")
 class Restriction(ABC):
     """One thing that a set asks of a plan."""
 
-    bounds: Sequence[MomentBounds] = ()  # those of all restrictions are merged in one table
+    bounds: Sequence[Bounds] = ()  # those of all restrictions are merged in one table
+    is_linear = True  # whether, given the moments, it is linear in the plan, so that rows can express it
 
     @abstractmethod
     def parameters(self) -> list[cp.Parameter]: ...
@@ -63,6 +67,7 @@ class Definition:
     xi: RandomVariable
     columns: Names
     restrictions: Sequence[Restriction] = ()
+    scaled_as: "Definition | None" = None  # one with the same bounds, whose table it shares
     _numbers: Numbers | None = field(default=None, init=False)
 
     @property
@@ -70,8 +75,12 @@ class Definition:
         return space_of(self.xi.support)
 
     @property
-    def bounds(self) -> list[MomentBounds]:
+    def bounds(self) -> list[Bounds]:
         return [bound for restriction in self.restrictions for bound in restriction.bounds]
+
+    @property
+    def is_linear(self) -> bool:
+        return all(restriction.is_linear for restriction in self.restrictions)
 
     def find(self, kind: type[R]) -> R | None:
         return next((restriction for restriction in self.restrictions if isinstance(restriction, kind)), None)
@@ -82,12 +91,27 @@ class Definition:
     def is_dpp(self) -> bool:
         return all(restriction.is_dpp() for restriction in self.restrictions)
 
+    def cone_kinds(self) -> set[str]:
+        """The curved cones that its moments' multipliers may need."""
+        return {
+            kind for bound in self.bounds if isinstance(bound, ConicBounds) for kind in kinds_needed(bound.constraint)
+        }
+
+    def squares(self) -> list[Square] | None:
+        """As `PlanSet.squares`, without looking for a member."""
+        return (self.numbers().plans or self._unrestricted()).squares
+
     def numbers(self) -> Numbers:
+        if self.scaled_as is not None:
+            shared = self.scaled_as.numbers()
+            if self._numbers is None or self._numbers.table is not shared.table:
+                self._numbers = Numbers(shared.key, shared.table)
+            return self._numbers
         key = b"".join(parameter_value(parameter).tobytes() for parameter in self.parameters())
         if self._numbers is None or self._numbers.key != key:
             known = (probes for each in self.restrictions if (probes := each.probes(self.space)) is not None)
             probes = next(known, None)
-            probes = self.space.probes(PROBES) if probes is None else probes
+            probes = probes_for(self.space, self.bounds) if probes is None else probes
             self._numbers = Numbers(key, scaled_table(self.space, probes, self.bounds))
         return self._numbers
 
@@ -96,12 +120,13 @@ class Definition:
 
     def unchecked_plans(self, clock: Clock) -> PlanSet:
         """The set in numbers. Its anchors need not carry a member, and there may be none."""
-        table = self.table()
-        probes, (lower, upper) = table.probes, table.limits()
-        anchors, reach = (np.zeros(1, np.intp), probes[:1]), float(np.ptp(probes, axis=0).max()) or 1.0
-        plans = PlanSet(
-            self.space, table.features, NoTransport(table.features.centre), np.ones(1), lower, upper, anchors, reach
-        )
+        plans = self._unrestricted()
         for restriction in self.restrictions:
-            plans = restriction.restrict(plans, probes, clock)
+            plans = restriction.restrict(plans, self.table().probes, clock)
         return plans
+
+    def _unrestricted(self) -> PlanSet:
+        table = self.table()
+        probes, (lower, upper), nowhere = table.probes, table.limits(), NoTransport(table.features.centre)
+        anchors, reach = (np.zeros(1, np.intp), probes[:1]), float(np.ptp(probes, axis=0).max()) or 1.0
+        return PlanSet(self.space, table.features, nowhere, np.ones(1), lower, upper, anchors, reach, table.cone)

@@ -1,7 +1,7 @@
 """Sets defined by bounds on expectations."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,32 +9,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._blas import serial_blas
-from cvxdro._cvxpy import AffAtom, Equality, Inequality, atom_name, dpp_scope, subexpressions
+from cvxdro._cvxpy import Equality, Inequality, atom_name, subexpressions
+from cvxdro._expressions.atoms import is_linear
 from cvxdro._expressions.graph import Affine, Node, Point, Product, combine, constant, scale, selector, take
-from cvxdro._expressions.random_variable import Expectation, RandomVariable, random_variables
+from cvxdro._expressions.random_variable import E, Expectation, RandomVariable, random_variables
 from cvxdro._expressions.translate import Translator, require_finite_constants
 from cvxdro._inputs import Array, Names, as_entries, as_floats, as_points, column_order, require_finite
 from cvxdro._inputs.tables import axis_names, is_table
+from cvxdro._sets.around import as_radius
 from cvxdro._sets.base import AmbiguitySet, columns_for
 from cvxdro._sets.broadcasts import require_no_crossing
+from cvxdro._sets.conic import ConicBounds
 from cvxdro._sets.definition import Definition, Restriction
-from cvxdro._sets.table import MomentBounds
+from cvxdro._sets.table import Bounds, MomentBounds
 
 
 class MomentSet(AmbiguitySet):
-    """The distributions on xi's support that meet linear constraints on expectations, (3.1).
+    """The distributions on xi's support that meet convex constraints on expectations, (3.1).
 
     Parameters
     ----------
     xi
         The random variable.
     constraints
-        ``==``, ``<=`` or ``>=`` on ``E(expression)``, entry by entry. They may contain ``cp.Parameter``.
+        DCP constraints on terms ``E(expression)``: linear ones, which hold entry by entry, or such as
+        ``cp.norm(E(xi) - mean) <= r`` and ``E(cp.outer(xi, xi)) << S``. They may contain ``cp.Parameter``.
         An empty list gives every distribution on the support.
 
     Examples
     --------
-    >>> from cvxdro import E
     >>> xi = RandomVariable(range(201))
     >>> MomentSet(xi, [E(xi) == 100, E(cp.abs(xi - 100)) <= 20])
     MomentSet(xi, [E(xi) == 100.0, E(abs(xi + -100.0)) <= 20.0])
@@ -66,36 +69,96 @@ class MomentSet(AmbiguitySet):
         """
         result, columns = cls(xi, []), columns_for(xi, samples)
         points, d = as_points(samples, xi.shape, xi.columns, "samples"), xi.size
-        mean = points[0] + (points - points[0]).mean(0)  # exact for a constant column
+        mean, covariance = _mean_and_covariance(points)
         centred = combine([(selector(np.arange(d), d), Point(d))], -mean)
         blocks = []
         if mean_tol is not None:
             blocks += _band(centred, np.zeros(d), mean_tol, columns, xi.shape, "mean_tol", points)
         if cov_tol is not None:
             i, j = np.indices((d, d))
-            with serial_blas():
-                covariance = (points - mean).T @ (points - mean) / len(points)
             products = Product(take(centred, i), take(centred, j))
-            middle = (covariance + covariance.T).ravel() / 2
-            blocks += _band(products, middle, cov_tol, columns, xi.shape * 2, "cov_tol", points)
+            blocks += _band(products, covariance.ravel(), cov_tol, columns, xi.shape * 2, "cov_tol", points)
         result._definition = Definition(xi, columns, [Moments(blocks)])
         result._summary = f"MomentSet.from_samples({xi}, {len(points):,} samples, {mean_tol=!s}, {cov_tol=!s})"
+        return result
+
+    @classmethod
+    def delage_ye(
+        cls, xi: RandomVariable, samples: ArrayLike, gamma1: float | cp.Expression, gamma2: float | cp.Expression
+    ) -> "MomentSet":
+        """The set of Delage and Ye (2010), around the samples' mean m and their covariance S, divided by N.
+
+        It asks that ``(E xi - m)' S^-1 (E xi - m) <= gamma1`` and ``E (xi - m)(xi - m)' << gamma2 * S``. If S is
+        singular, xi stays in the samples' affine hull.
+
+        Parameters
+        ----------
+        samples
+            Shape (N, d), or (N,) for a scalar xi.
+        gamma1, gamma2
+            Nonnegative numbers, or each a ``cp.Parameter``. With `gamma2` of at least 1, the samples' own
+            distribution is a member.
+
+        Examples
+        --------
+        >>> import cvxdro as dro
+        >>> xi = RandomVariable(dro.Box(-np.inf, np.inf))
+        >>> print(f"{dro.max_expectation(xi, MomentSet.delage_ye(xi, [8, 12], 0.25, 1)).value:.4f}")
+        11.0000
+        """
+        points, d = as_points(samples, xi.shape, xi.columns, "samples"), xi.size
+        first, second = _scalar(gamma1, "gamma1"), _scalar(gamma2, "gamma2")
+        mean, covariance = _mean_and_covariance(points)
+        sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+        with serial_blas():
+            values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+        white = (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])).T / sizes
+        centred = cp.reshape(xi, (d,), order="C") - mean
+        constraints = {"the second moment within gamma2": E(cp.outer(centred, centred)) << second * covariance}
+        if len(white):
+            shift = E(white @ centred)
+            is_fixed = not first.parameters() and first.value == 0
+            constraints["the mean within gamma1"] = shift == 0 if is_fixed else cp.norm(shift) <= cp.sqrt(first)
+        blocks = [
+            replace(_bounds(constraint, xi, Translator(), f"{label} of the samples'"), samples=points)
+            for label, constraint in constraints.items()
+        ]
+        result = cls(xi, [])
+        result._definition = Definition(xi, columns_for(xi, samples), [Moments(blocks)])
+        result._summary = f"MomentSet.delage_ye({xi}, {len(points):,} samples, {gamma1=!s}, {gamma2=!s})"
         return result
 
     def __repr__(self) -> str:
         return self._summary
 
 
+def every_distribution(xi: RandomVariable) -> MomentSet:
+    """One set for all of a random variable's constraints, so that they share its numbers."""
+    if "_every_distribution" not in vars(xi):
+        vars(xi)["_every_distribution"] = MomentSet(xi, [])
+    return vars(xi)["_every_distribution"]
+
+
 @dataclass(eq=False)
 class Moments(Restriction):
-    bounds: Sequence[MomentBounds] = ()
+    bounds: Sequence[Bounds] = ()
 
     def parameters(self) -> list[cp.Parameter]:
         return [p for bound in self.bounds if bound.source is not None for p in bound.source.parameters()]
 
     def is_dpp(self) -> bool:
-        with dpp_scope():
-            return all(b.source is None or (b.source.is_affine() and not b.feature.has_parameters) for b in self.bounds)
+        return all(bound.source is None or bound.is_dpp() for bound in self.bounds)
+
+
+@serial_blas()
+def _mean_and_covariance(points: Array) -> tuple[Array, Array]:
+    mean = points[0] + (points - points[0]).mean(0)  # exact for a constant column
+    covariance = (points - mean).T @ (points - mean) / len(points)
+    return mean, (covariance + covariance.T) / 2
+
+
+def _scalar(value: float | cp.Expression, name: str) -> cp.Expression:
+    return cp.reshape(as_radius(value, name), (), order="C")
 
 
 def _band(
@@ -130,28 +193,29 @@ def _band(
     ]
 
 
-def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> MomentBounds:
-    if isinstance(constraint, cp.constraints.PSD):
+def _bounds(constraint: Any, xi: RandomVariable, translate: Translator, label: str | None = None) -> Bounds:
+    if not isinstance(constraint, cp.Constraint):
         raise TypeError(
-            "Semidefinite bounds on moments, with << or >>, are not supported, and no linear constraint is equivalent. "
-            "Bounds on the entries with <= and >= give a different set. Bounds on the variance along chosen "
-            "directions a, E(cp.square(a @ (xi - mean))) <= a @ covariance @ a, give a larger one."
-        )
-    if not isinstance(constraint, Equality | Inequality):
-        raise TypeError(
-            f"A moment constraint must be ==, <= or >= on E(...), but got a {type(constraint).__name__}. "
+            f"A moment constraint must be a CVXPY constraint on E(...), but got a {type(constraint).__name__}. "
             "If one side is a table, put it on the right."
         )
-    label, expression = " ".join(str(constraint).split()), constraint.expr
+    label = label or " ".join(str(constraint).split())
     if constraint.variables():
         raise ValueError(
             f"The moment constraint `{label}` contains the decision variable {constraint.variables()[0]}. An "
             "ambiguity set cannot depend on a decision: use a cp.Parameter, or constrain a max_expectation."
         )
-    if not _is_linear_in_expectations(expression, label):
+    degree = max(_degree_in_expectations(side, label) for side in constraint.args)
+    if not degree:
         raise ValueError(f"The moment constraint `{label}` has no E(...) in it.")
-    if any(other is not xi for other in random_variables(expression)):
+    if any(other is not xi for other in random_variables(constraint)):
         raise ValueError(f"The moment constraint `{label}` is on a different random variable than the set's {xi!r}.")
+    if degree > 1 or not isinstance(constraint, Equality | Inequality):
+        require_finite_constants(constraint, f"`{label}`")
+        for side in constraint.args:
+            require_no_crossing(side, label)
+        return ConicBounds.of(constraint, label, translate)
+    expression = constraint.expr
     shapes = [side.shape for side in constraint.args]
     if any(
         np.prod(shape) != expression.size
@@ -179,22 +243,17 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator) -> Momen
     return MomentBounds(feature, bound, isinstance(constraint, Equality), label, expression.shape, source)
 
 
-def _is_linear_in_expectations(expression: Any, label: str) -> bool:
-    """Whether there is an E in the expression. Raises unless it is linear in them, with xi nowhere else."""
+def _degree_in_expectations(expression: Any, label: str) -> int:
+    """0 without an E, 1 if the expression is linear in them, and otherwise 2. xi must stand nowhere else."""
     if isinstance(expression, Expectation):
-        return True
+        return 1
     if not expression.args and random_variables(expression):
         raise ValueError(
             f"In the moment constraint `{label}`, {expression} stands outside E(...). To bound its mean, wrap it in E. "
             "To bound every outcome, narrow the support."
         )
-    inside = [_is_linear_in_expectations(arg, label) for arg in expression.args]
-    kind = atom_name(expression)
-    product = kind in ("MulExpression", "multiply", "kron", "conv", "convolve") and all(inside)
-    if any(inside) and (not isinstance(expression, AffAtom) or product or (kind == "DivExpression" and inside[1])):
-        raise ValueError(
-            f"The moment constraint `{label}` is not linear in its expectations: see {expression}. "
-            "Solve it for E(...) if you can: abs(E(f)) <= b is E(f) <= b and E(f) >= -b. "
-            "A function moved inside E(...) is accepted, but gives a different set."
-        )
-    return any(inside)
+    inside, kind = [_degree_in_expectations(arg, label) for arg in expression.args], atom_name(expression)
+    product = kind in ("MulExpression", "multiply", "kron", "convolve") and all(inside)
+    if any(inside) and (not is_linear(expression) or product or (kind == "DivExpression" and inside[1])):
+        return 2
+    return max(inside, default=0)

@@ -11,7 +11,8 @@ import numpy as np
 from cvxdro._blas import serial_blas
 from cvxdro._inputs import Array, Mask
 from cvxdro._problem import Space
-from cvxdro._sets.table import MomentBounds, MomentTable
+from cvxdro._problem.squares import scalar_root
+from cvxdro._sets.table import Bounds, MomentTable
 
 PROBES = 256
 _RARE = 1e-3  # a point is remote if a bound leaves it less than this share of the mass
@@ -22,11 +23,47 @@ _ROUNDING = 1e-11  # probes that agree to this share have closed in on a single 
 
 
 @serial_blas()
-def scaled_table(space: Space, probes: Array, blocks: Sequence[MomentBounds]) -> MomentTable:
+def scaled_table(space: Space, probes: Array, blocks: Sequence[Bounds]) -> MomentTable:
     """The table of the bounds on these probes, or on others near where the bounds can be met."""
     wide = MomentTable(blocks, probes)
     table = _zoomed(space, blocks, wide) if _confining(wide).any() else wide
     return table if (wide.unit > _WIDE * table.unit).any() else wide
+
+
+def probes_for(space: Space, blocks: Sequence[Bounds]) -> Array:
+    """Probes for a set without a ball. On an unbounded support, only its bounds say where its members lie."""
+    if space.bounded or not blocks:
+        return space.probes(PROBES)
+    around = next((block.samples for block in blocks if block.samples is not None), None)
+    for _ in range(2 if around is None else 0):  # from far off, a variance is lost to rounding
+        centres, spread = likely_points(MomentTable(blocks, space.probes(PROBES, around)))
+        around = np.vstack([centres - spread, centres + spread])
+    return space.probes(PROBES, around)
+
+
+def likely_points(table: MomentTable) -> tuple[Array, Array]:
+    """Two guesses at a member's mean, one by the bounds on means and one by those on squares; and its spreads."""
+    features, (lower, upper) = table.features, table.limits()
+    affine, straight = features.affine_part(), ~features.curved
+    target = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, (lower + upper) / 2))
+    means = np.c_[affine[:, 0] - target, affine[:, 1:]][straight]
+    capped = np.flatnonzero(features.curved & np.isfinite(table.own_limits()[1]))
+    roots, precision = [means[:0]], np.zeros(len(features.centre))
+    for row, form in zip(capped, features.forms(capped), strict=True):
+        if (root := scalar_root(form)) is not None:
+            roots.append(root)
+            room = upper[row] - form[0, 0] + root[:, 0] @ root[:, 0]
+            precision = np.maximum(precision, form.diagonal()[1:] / room if room > 1e-12 else 0)
+    squares = np.vstack(roots)
+    centres = features.centre + np.array([_in_turn(means, squares), _in_turn(squares, means)])
+    return centres, np.where(precision > 0, precision, np.inf) ** -0.5
+
+
+def _in_turn(first: Array, second: Array) -> Array:
+    """The z that best solves ``first @ (1, z) = 0``, and of those that do, the second system."""
+    rows = np.vstack([first, 1e-7 * second])
+    sizes = np.abs(rows[:, 1:]).max(0, initial=1e-300)
+    return np.linalg.lstsq(rows[:, 1:] / sizes, -rows[:, 0])[0] / sizes
 
 
 def probes_near(space: Space, samples: Array, radius: float) -> Array:
@@ -41,7 +78,7 @@ def probes_near(space: Space, samples: Array, radius: float) -> Array:
     return probes
 
 
-def _zoomed(space: Space, blocks: Sequence[MomentBounds], wide: MomentTable) -> MomentTable:
+def _zoomed(space: Space, blocks: Sequence[Bounds], wide: MomentTable) -> MomentTable:
     """Drop the most remote probes, again and again, until no bound makes any remote.
 
     That never happens with a variance of zero, say. Then take the first probes that are few, or that lie closer to
@@ -73,14 +110,14 @@ def _room(table: MomentTable) -> Array:
 
     By Markov's inequality, a point that is M times as far from that probe can hold 1 / M of the mass.
     """
-    lower, upper = table.limits()
+    lower, upper = table.own_limits()
     return np.array([table.extent[1] - lower, upper - table.extent[0]])
 
 
 def _least_remote(table: MomentTable, points: Array) -> Array:
     """The points that are not remote, and at least the best quarter and the best two."""
     side, feature = np.nonzero(confining := _confining(table))
-    excess = np.abs(table.features(points)[:, feature] - np.array(table.limits())[side, feature])
+    excess = np.abs(table.features(points)[:, feature] - np.array(table.own_limits())[side, feature])
     worst = excess.max(1)
     best = worst <= np.sort(worst)[: max(len(worst) // 4, 2)][-1]
     return points[best | (_RARE * excess <= _room(table)[confining] / 4).all(1)]

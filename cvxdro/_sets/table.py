@@ -1,17 +1,19 @@
 """The bounds that a set puts on moments, merged and scaled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._cvxpy import dpp_scope
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.features import moment_features
 from cvxdro._expressions.graph import Node, constant, selector, stack
 from cvxdro._inputs import Array
+from cvxdro._sets.conic import ConeTable, ConicBounds
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,16 @@ class MomentBounds:
     source: cp.Expression | None = None  # the user's expression, if it has parameters
     samples: Array | None = field(default=None, repr=False)  # their empirical distribution meets the bounds
 
+    def is_dpp(self) -> bool:
+        with dpp_scope():
+            return self.source is None or (self.source.is_affine() and not self.feature.has_parameters)
+
     def describe(self, entry: int) -> str:
         index = ", ".join(map(str, np.unravel_index(entry, self.shape)))
         return f"`{self.label}`" + (f" at entry [{index}]" if self.feature.size > 1 and self.shape else "")
+
+
+Bounds: TypeAlias = MomentBounds | ConicBounds
 
 
 class MomentTable:
@@ -36,12 +45,15 @@ class MomentTable:
 
     Side 0 is the lower one. A side's bound is ``maps[side] @ raw + shift`` where `present`, with `raw` the
     value of the node `bounds`. `extent` holds each feature's least and largest value on the probes. A feature
-    that is constant on them keeps its size from `wider`, a table of the same blocks.
+    that is constant on them keeps its size from `wider`, a table of the same blocks. The features of the `cone`
+    follow the `linear` ones, which alone have sides.
     """
 
-    def __init__(self, blocks: Sequence[MomentBounds], probes: Array, wider: "MomentTable | None" = None) -> None:
+    def __init__(self, every: Sequence[Bounds], probes: Array, wider: "MomentTable | None" = None) -> None:
         self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
-        features = moment_features([block.feature for block in blocks], centre)
+        blocks = [block for block in every if isinstance(block, MomentBounds)]
+        self._curved = [block for block in every if isinstance(block, ConicBounds)]
+        features = raw = moment_features([block.feature for block in (*blocks, *self._curved)], centre)
         self.bounds = stack([block.bound for block in blocks]) if blocks else constant([])
         self._origins = [(block, entry) for block in blocks for entry in range(block.feature.size)]
         self.raw = evaluate(self.bounds, centre[None], {})[:, 0]
@@ -52,18 +64,38 @@ class MomentTable:
         features = features.rescaled(rows, 1.0, 0.0)
         values = features(probes[:: 1 + len(probes) * len(rows) // 2**22])
         middle, spread = values.mean(0), np.ptp(values, axis=0) / 2
-        otherwise = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit
+        otherwise = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit[: len(rows)]
         size = np.where(spread > 1e-10 * np.abs(middle), spread, otherwise)
         self.extent = (np.array([values.min(0), values.max(0)]) - middle) / size
         self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
         self.present, self.shift = self._sources >= 0, -middle / size
         self.unit: Array = size
         self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]
+        self.linear, self.conic, self.cone = len(rows), None, None
+        if self._curved:
+            self.conic = ConeTable(
+                self._curved, raw.rescaled(np.arange(len(self._origins), raw.size), 1.0, 0.0), probes
+            )
+            matrix = sp.vstack([self.features.matrix, self.conic.features.matrix], format="csr")
+            self.features, self.cone = replace(raw, matrix=matrix), self.conic.cone
+            self.unit, self.extent = np.append(size, self.conic.unit), np.hstack([self.extent, self.conic.extent])
 
     def limits(self) -> tuple[Array, Array]:
+        """As a `PlanSet` has them."""
+        b = [] if self.cone is None else self.cone.b
         lower, upper = (
             np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
         )
+        return np.append(lower, b), np.append(upper, b)
+
+    def own_limits(self) -> tuple[Array, Array]:
+        """The bounds that hold for each feature by itself."""
+        lower, upper = self.limits()
+        if self.conic is not None:
+            lower[self.linear :], upper[self.linear :] = (
+                -np.inf,
+                np.where(self.conic.capped, upper[self.linear :], np.inf),
+            )
         return lower, upper
 
     def remoteness(self, points: Array) -> Array:
@@ -71,6 +103,8 @@ class MomentTable:
         return np.abs(points - self.features.centre).max(1) / (np.ptp(self.probes, axis=0).max() or np.inf)
 
     def describe(self, feature: int, side: int) -> str:
+        if self.conic is not None and feature >= self.linear:
+            return f"`{self._curved[self.conic.owner[feature - self.linear]].label}`"
         block, entry = self._origins[self._sources[side, feature]]
         return block.describe(entry)
 

@@ -1,6 +1,8 @@
 """The Wasserstein ball."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -9,14 +11,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import dpp_scope
-from cvxdro._expressions.evaluate import parameter_value
-from cvxdro._expressions.random_variable import RandomVariable, random_variables
-from cvxdro._inputs import Array, Indices, as_norm, as_number, as_points, as_weights, column_labels, make_frame
-from cvxdro._problem import PlanSet, Space, Transport
+from cvxdro._errors import EmptyAmbiguitySetError
+from cvxdro._expressions.random_variable import RandomVariable
+from cvxdro._inputs import Array, Indices, as_norm, as_number, as_points, as_weights
+from cvxdro._problem import Metric, PlanSet, Space, Transport
 from cvxdro._runtime import Clock
+from cvxdro._sets.around import AroundSamples, as_radius
 from cvxdro._sets.base import AmbiguitySet, columns_for
-from cvxdro._sets.definition import Definition, Restriction
+from cvxdro._sets.definition import Definition
+from cvxdro._sets.metric import as_metric
 from cvxdro._sets.scale import probes_near
+from cvxdro._supports.box import require_inside
 
 _MOST_BUDGETS = 1e3  # in one unit of transport cost, so that the budget never drowns in a tolerance
 
@@ -38,9 +43,16 @@ class WassersteinSet(AmbiguitySet):
     norm
         The distance between points: 1, 2 or ``numpy.inf``.
     order
-        At least 1.
+        At least 1. With ``numpy.inf``, every sample may move by the radius.
     weights
         Shape (N,): probabilities or counts. By default all samples weigh the same.
+    metric
+        Weights w for the distance ``norm(w * move)``, or a matrix A for ``norm(A @ move)``. An infinite weight holds
+        its coordinate fixed. On a finite support it may be a function from n samples and m points to their (n, m)
+        distances, which is called on a few at a time. A label has no weight, and no column in A.
+    label_cost
+        What a change of label adds to the distance. The label is the last coordinate of a support from
+        `Box.with_labels`, or with a finite `label_cost`, of any finite support.
 
     Examples
     --------
@@ -57,92 +69,88 @@ class WassersteinSet(AmbiguitySet):
         norm: float = 2,
         order: float = 1,
         weights: ArrayLike | None = None,
+        metric: ArrayLike | Callable[[Array, Array], ArrayLike] | None = None,
+        label_cost: float = np.inf,
     ) -> None:
         super().__init__(xi)
         points = as_points(samples, xi.shape, xi.columns, "samples")
-        if not isinstance(radius, cp.Expression):
-            radius = cp.Constant(as_number(radius, "radius"))
-        elif radius.variables() or random_variables(radius) or radius.size != 1:
-            raise ValueError(f"radius must be a number or a scalar cp.Parameter, but is {radius!r}.")
-        self._ball = Ball(points, as_weights(weights, len(points)), radius, as_norm(norm), as_number(order, "order", 1))
-        self._definition = Definition(xi, columns_for(xi, samples), [self._ball])
+        space, columns, norm = self._definition.space, columns_for(xi, samples), as_norm(norm)
+        order = np.inf if isinstance(order, str | float) and order in (np.inf, "inf") else as_number(order, "order", 1)
+        weights, distance = (
+            as_weights(weights, len(points)),
+            as_metric(metric, label_cost, space, points, columns, norm),
+        )
+        if not space.takes_outsiders:
+            require_inside(space, points, "the samples", EmptyAmbiguitySetError, weights > 0)
+        self._ball = Ball(points, weights, as_radius(radius), norm, order, distance)
+        self._definition = Definition(xi, columns, [self._ball])
 
     def to_frame(self) -> Any:
         """The samples and their weights, as a pandas DataFrame."""
-        frame = make_frame(self._ball.samples.copy(), columns=column_labels(self._definition.columns, self.xi.size))
-        frame.insert(self.xi.size, "weight", self._ball.weights, allow_duplicates=True)
-        return frame
+        return self._ball.to_frame(self._definition.columns)
 
     def __repr__(self) -> str:
         ball = self._ball
         return (
             f"WassersteinSet({self.xi}, {len(ball.samples):,} samples, radius={ball.radius}, "
-            f"norm={ball.norm:g}, order={ball.order:g})"
+            f"norm={ball.norm:g}, order={ball.order:g}{'' if ball.metric.is_plain else ', with a metric'})"
         )
 
 
 @dataclass(eq=False)
-class Ball(Restriction):
-    samples: Array
-    weights: Array
-    radius: cp.Expression
+class Ball(AroundSamples):
     norm: float
     order: float
+    metric: Metric
     nearest: Array | None = None  # each weighted sample's closest support point, once it has been searched for
 
     @property
-    def weighted(self) -> Indices:
-        return np.flatnonzero(self.weights)
-
-    @property
     def is_point(self) -> bool:
-        """Whether the radius is zero for good."""
-        return not self.parameters() and self.radius_value() == 0
+        """Whether the radius is zero for good, and no move is free."""
+        is_definite = self.metric.is_plain or (self.inverse is not None and self.metric.label_cost != 0)
+        return not self.parameters() and self.radius_value() == 0 and is_definite
 
-    def radius_value(self) -> float:
-        for parameter in self.parameters():
-            parameter_value(parameter)
-        return as_number(self.radius.value, "radius")
-
-    def parameters(self) -> list[cp.Parameter]:
-        return self.radius.parameters()
+    @cached_property
+    def inverse(self) -> Array | None:
+        return self.metric.inverse(self.samples.shape[1])
 
     def is_dpp(self) -> bool:
         with dpp_scope():
             return self.radius.is_constant() or (self.order == 1 and self.radius.is_affine())
 
-    def clash(self, other: Restriction) -> str | None:
-        if not isinstance(other, Ball):
-            return None
-        return (
-            "Two Wasserstein balls cannot be intersected: a set takes any number of moment sets but at most "
-            "one ball. Keep one of them."
-        )
-
     def probes(self, space: Space) -> Array:
-        return probes_near(space, self.samples, self.radius_value())
+        return probes_near(space, self.samples, self._reach())
 
     def restrict(self, plans: PlanSet, probes: Array, clock: Clock) -> PlanSet:
-        samples, radius = self.samples[self.weighted], self.radius_value()
-        typical = np.linalg.norm(probes - samples[np.arange(len(probes)) % len(samples)], self.norm, axis=1).mean()
-        length = min(float(typical or radius or 1.0), radius * _MOST_BUDGETS ** (1 / self.order) or np.inf)
-        transport = Transport(samples, self.norm, self.order, length**self.order)
+        (samples, weights), radius = self.weighted_samples(), self.radius_value()
+        transport = Transport(samples, self.norm, 1.0, metric=self.metric)
         if self.nearest is None:
             self.nearest = plans.space.nearest(transport, clock)
+        if self.order == np.inf:  # no move costs anything, so any budget will do
+            transport, budget = replace(transport, order=np.inf, limit=radius), 1.0
+        else:
+            loose = replace(transport, metric=replace(self.metric, fixed=()))
+            distances = loose.distance(np.arange(len(probes)) % len(samples), probes)
+            typical = float(np.where(np.isinf(distances), 0, distances).mean())
+            length = min(typical or radius or 1.0, radius * _MOST_BUDGETS ** (1 / self.order) or np.inf)
+            transport = replace(transport, order=self.order, unit=length**self.order)
+            budget = (radius / length) ** self.order
         return replace(
             plans,
             transport=transport,
-            weights=self.weights[self.weighted],
+            weights=weights,
             lower=np.append(plans.lower, -np.inf),
-            upper=np.append(plans.upper, (radius / length) ** self.order),
+            upper=np.append(plans.upper, budget),
             anchors=(np.arange(len(samples)), self.nearest),
-            reach=max(plans.reach, radius),
+            reach=max(plans.reach, self._reach()),
         )
 
     def describe(self, sample: Indices, atom: Indices, mass: Array, shape: tuple[int, ...]) -> dict[str, object]:
         transport = sp.csr_array((mass, (self.weighted[sample], atom)), shape=(len(self.samples), atom.max() + 1))
-        return {
-            "transport": transport,
-            "samples": self.samples.reshape(-1, *shape).copy(),
-            "weights": self.weights.copy(),
-        }
+        return super().describe(sample, atom, mass, shape) | {"transport": transport}
+
+    def _reach(self) -> float:
+        """The radius, in the units of xi."""
+        if self.metric.is_plain:
+            return self.radius_value()
+        return 0.0 if self.inverse is None or self.metric.function else self.radius_value() * np.abs(self.inverse).max()

@@ -1,23 +1,27 @@
 """The inner problem alone: the worst case at a fixed decision, and whether a set has a member at all."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.solvers import Quickest
 from cvxdro._errors import SolverError, warn
-from cvxdro._inputs import Array, Indices, group_maxima
-from cvxdro._problem import Loss, Maxima, Outcome, PlanSet, SaddleProblem, Term, TermState
-from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, default_threads
+from cvxdro._inputs import Array, Indices, group_maxima, group_sums
+from cvxdro._problem import Evaluated, Loss, Maxima, Outcome, PlanSet, SaddleProblem, Term, TermState
+from cvxdro._problem.protocols import Ceilings, Stages
+from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, current_effort
 from cvxdro._solvers.cutting_plane import driver
+from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
+from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.price_search import Moves, best_plan
 
 _EXACT = 1e-9  # relative accuracy of a worst case that a user asks for
-_UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off
+_UNBOUNDED = 1e-7  # where mass may escape to infinity, which the search cuts off, and where the master has cones
 _HEURISTIC = 1e-6  # and where local ascent makes more accuracy pointless
 _FIXED = np.zeros(0)  # the decision of a loss that has none left
 
@@ -35,12 +39,19 @@ class FixedLoss:
         self.width = self.loss.width if self.loss else 1
         self.is_sum_of_maxima = self.loss.is_sum_of_maxima if self.loss else False
         self.point_by_point = self.loss.point_by_point if self.loss else False
+        self.stages = _FixedStages(self, self.loss.stages) if self.loss and self.loss.stages else None
 
     def at(self, x: Array) -> Callable[[Array], Array]:
         return self.loss.at(self.x) if self.loss else lambda points: np.zeros(len(points))
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self.at(x)(points) if len(points) else np.zeros(0), np.zeros((len(points), 0))
+
+    def grouped(self, points: Array, group: Indices) -> Callable[[Array], Evaluated]:
+        values = self.loss.grouped(points, group)(self.x[None]).values if self.loss else np.zeros(len(points))
+        return lambda _: Evaluated(
+            values, lambda weights, by_group: group_sums(group * by_group, weights * values)[:, None]
+        )
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         return self.loss.pieces(self.x) if self.loss else (np.zeros((1, self.dimension)), np.zeros(1))
@@ -52,6 +63,9 @@ class FixedLoss:
         assert self.loss is not None
         return self.loss.maxima(self.x)
 
+    def pinned(self, axis: int, value: float) -> "FixedLoss":
+        return replace(self, loss=self.loss and self.loss.pinned(axis, value))
+
     def in_domain(self, x: Array, points: Array) -> bool:
         return True
 
@@ -60,12 +74,32 @@ class FixedLoss:
             self.loss.require_defined(points)
 
 
+class _FixedStages:
+    def __init__(self, loss: FixedLoss, stages: Stages) -> None:
+        self._loss, self._stages, self.can_bound = loss, stages, stages.can_bound
+        self.why_not_one_program = stages.why_not_one_program
+
+    def optimistic(self) -> FixedLoss:
+        return replace(self._loss, loss=self._stages.optimistic())
+
+    def remember(self, x: Array, points: Array) -> None:
+        self._stages.remember(self._loss.x, points)
+
+    def ceilings(self, x: Array, points: Array) -> Ceilings:
+        return self._stages.ceilings(self._loss.x, points)
+
+    def one_program(self, x: Array, sizes: Array) -> Any:
+        return self._stages.one_program(self._loss.x, sizes)
+
+
 def fixed_term(loss: Loss | None, x: Array, plans: PlanSet) -> Term:
     return Term(FixedLoss(loss, x, len(plans.features.centre)), plans, sp.csr_array((0, 1)), 0)
 
 
 def effort_for(plans: PlanSet, clock: Clock) -> Effort:
-    return Effort(clock, default_threads(), compiled=max(plans.space.listed, 1) * len(plans.weights) > PLAIN_PAIRS)
+    return replace(
+        current_effort(), clock=clock, compiled=max(plans.space.listed, 1) * len(plans.weights) > PLAIN_PAIRS
+    )
 
 
 class Priced(NamedTuple):
@@ -92,11 +126,9 @@ def worst_case(
     if exact and plans.transport.budgets and not plans.features.size:
         return _over_ball(term, effort_for(plans, clock))
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
-    layout = _layout(term)
-    tol = _HEURISTIC if not exact else _EXACT if plans.space.bounded else _UNBOUNDED
-    # Presolve removes little from these dense rows, and can overrun the time limit by a second.
-    master = HighsMaster(layout, tol, options={"presolve": "off"})
-    outcome = driver.solve(layout, master, effort_for(plans, clock), tol, known=known)
+    layout = layout_of(term)
+    tol = _HEURISTIC if not exact else _EXACT if plans.space.bounded and plans.cone is None else _UNBOUNDED
+    outcome = driver.solve(layout, master_for(layout, tol), effort_for(plans, clock), tol, known=known)
     state = _only_term(outcome)
     excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
     if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:
@@ -128,15 +160,23 @@ def least_violation(plans: PlanSet, soft: slice, clock: Clock) -> TermState:
 
     It is the worst case of a zero loss, with the soft bounds' multipliers held within [-1, 1].
     """
-    layout = _layout(fixed_term(None, np.zeros(0), plans))
+    layout = layout_of(fixed_term(None, np.zeros(0), plans))
     limits = np.full(layout.size, np.inf)
-    limits[layout.slots[0].multipliers][soft] = 1.0
-    outcome = driver.solve(layout, HighsMaster(layout, _EXACT, limits=limits), effort_for(plans, clock), 1e-7)
+    limits[layout.slots[0].multipliers[soft]] = 1.0
+    outcome = driver.solve(layout, master_for(layout, _EXACT, limits), effort_for(plans, clock), 1e-7)
     return _only_term(outcome)
 
 
-def _layout(term: Term) -> Layout:
-    return Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]))
+def layout_of(term: Term) -> Layout:
+    """For minimising the term's epigraph."""
+    return Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]).with_moment_cones()[0])
+
+
+def master_for(layout: Layout, tol: float, limits: Array | None = None) -> Master:
+    if not layout.problem.is_linear:
+        return ConicMaster(layout, Quickest(), 100 * tol, limits=limits)
+    # Presolve removes little from these dense rows, and can overrun the time limit by a second.
+    return HighsMaster(layout, tol, limits=limits, options={"presolve": "off"} if limits is None else None)
 
 
 def _only_term(outcome: Outcome) -> TermState:

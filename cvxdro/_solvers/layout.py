@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem import Rows, SaddleProblem, Term
 
 
@@ -15,7 +15,7 @@ class Slot:
     """Where one term's unknowns and fixed rows are."""
 
     term: Term
-    multipliers: slice
+    multipliers: Indices
     levels: slice
     magnitudes: slice  # one for each two-sided bound, above its half-width times |multiplier|
     rows: slice  # the budget row, the sign rows, then the magnitudes' rows
@@ -38,7 +38,7 @@ class Layout:
 
     def __init__(self, problem: SaddleProblem) -> None:
         self.problem = problem
-        self.shared = len(problem.c) + sum(term.plans.size for term in problem.terms)
+        self.shared = len(problem.c) + sum(_own_multipliers(term).sum() for term in problem.terms)
         self.slots: list[Slot] = []
         self.host = host = sp.coo_array(problem.A)
         self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
@@ -50,7 +50,7 @@ class Layout:
             slot, more = _place(term, column, self.size, height)
             self.slots.append(slot)
             entries += more
-            column, self.size, height = slot.multipliers.stop, slot.magnitudes.stop, slot.rows.stop
+            column, self.size, height = column + _own_multipliers(term).sum(), slot.magnitudes.stop, slot.rows.stop
         rows, columns, data = (np.concatenate(part) for part in zip(*entries, strict=True))
         self.matrix = sp.csr_array((data, (rows, columns)), shape=(height, self.size))
         self.matrix.eliminate_zeros()
@@ -79,9 +79,17 @@ class Layout:
         return matrix
 
 
+def _own_multipliers(term: Term) -> Mask:
+    """Those that are not among the problem's x."""
+    own = np.ones(term.plans.size, bool)
+    own[term.plans.conic] = False
+    return own
+
+
 def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tuple[Indices, Indices, Array]]]:
     lower, upper, weights = term.plans.lower, term.plans.upper, term.plans.weights
-    multipliers, levels = column + np.arange(len(lower)), local + np.arange(len(weights))
+    own, levels = _own_multipliers(term), local + np.arange(len(weights))
+    multipliers = np.where(own, column + own.cumsum(), term.cone_start + (~own).cumsum()) - 1
     one_sided = np.isinf(lower) | np.isinf(upper)
     banded = ~one_sided & (lower < upper)
     magnitudes = local + len(weights) + np.arange(banded.sum())
@@ -102,7 +110,7 @@ def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tu
     selected = sp.coo_array(term.selection)
     slot = Slot(
         term,
-        multipliers=slice(column, column + len(lower)),
+        multipliers=multipliers,
         levels=slice(local, local + len(weights)),
         magnitudes=slice(local + len(weights), local + len(weights) + len(magnitudes)),
         rows=slice(row, row + 1 + len(signs) + 2 * len(magnitudes)),

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices, Mask, group_maxima
-from cvxdro._problem import Rows, Term
+from cvxdro._problem import Loss, Rows, Term
 from cvxdro._runtime import Effort
 
 FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
@@ -38,7 +38,9 @@ class Pricer:
         for_bounds = per_moment * term.plans.features.size + term.plans.transport.budgets
         for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
         self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
-        self._first = self._calm = self._first_decision()  # `_calm` is the last decision with no steep tangent
+        self._first = self._calm = first_decision(
+            term.loss, term.plans.anchors[1]
+        )  # `_calm` is the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
         self._is_first = True
 
@@ -46,7 +48,7 @@ class Pricer:
         """The rows of one member of the set, with tangents on both sides, so that the program is bounded."""
         term, (sample, points) = self.term, self.term.plans.anchors
         rows = term.rows(sample, points, self._calm)
-        if term.loss.size == 0:
+        if term.loss.size == 0 or term.loss.stages is not None:  # a solver loses its digits far out
             return rows
         step = np.random.default_rng(0).uniform(0.5, 1, term.loss.size)
         for direction in (step, -step):
@@ -79,7 +81,7 @@ class Pricer:
             # At the price as given, some mass escapes to infinity. The best few such rows say so for all.
             escapes = self._quote(x, raw, held, active, complete).fresh
             fresh += escapes[np.argsort(quote.levels[escapes.sample] - escapes.values(x, raw))[:_ESCAPES]]
-        elif self._search.zigzags and len(fresh) and self.term.loss.piecewise_linear:
+        elif self._search.zigzags and self.term.loss.stages is None and len(fresh) and self.term.loss.piecewise_linear:
             fresh += self._trailing_rows(np.r_[x, multipliers], held)
         elif self._is_first and quote.exact and len(fresh) and self.term.plans.transport.budgets:
             fresh += self._shorter_moves(x, multipliers, held, fresh)
@@ -163,22 +165,23 @@ class Pricer:
             rows = rows[~wild] + self.term.rows(rows.sample[wild], rows.points[wild], origins)
         return rows[np.isfinite(rows.constant)]
 
-    def _first_decision(self) -> Array:
-        loss, points = self.term.loss, self.term.plans.anchors[1]
-        loss.require_defined(points)
-        guesses = [np.full(loss.size, value) for value in (0.0, 1.0, 1e-3, -1.0)]
-        finite = (x for x in guesses if all(np.isfinite(part).all() for part in loss.tangents(x, points)))
-        fallback = None
-        for x in finite:
-            if loss.in_domain(x, points):
-                return x
-            fallback = x if fallback is None else fallback
-        if fallback is None:
-            raise SolverError(
-                "No point was found at which the loss and its gradient are finite. "
-                "A plain prob.solve() needs no such point, and takes this loss."
-            )
-        return fallback
+
+def first_decision(loss: Loss, points: Array) -> Array:
+    """One at which the loss has finite tangents, within its domain if that can be had."""
+    loss.require_defined(points)
+    guesses = [np.full(loss.size, value) for value in (0.0, 1.0, 1e-3, -1.0)]
+    finite = (x for x in guesses if all(np.isfinite(part).all() for part in loss.tangents(x, points)))
+    fallback = None
+    for x in finite:
+        if loss.in_domain(x, points):
+            return x
+        fallback = x if fallback is None else fallback
+    if fallback is None:
+        raise SolverError(
+            "No point was found at which the loss and its gradient are finite. "
+            "A plain prob.solve() needs no such point, and takes this loss."
+        )
+    return fallback
 
 
 def _steepness(rows: Rows) -> Array:

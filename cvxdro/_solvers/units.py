@@ -41,6 +41,8 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
     flow, loss, binding = np.abs(problem.c), np.zeros(len(rows)), np.zeros(len(rows))
     for k, (slot, held, y) in enumerate(zip(layout.slots, rows, mass, strict=True)):
         columns, slopes, loss[k], binding[k] = _term_sizes(slot, held, y, x)
+        conic = slot.multipliers[slot.term.plans.conic]  # their usage is about 1
+        columns, slopes = np.append(columns, conic), np.append(slopes, np.ones(len(conic)))
         # The whole term acts as one more row, between its epigraph variable and the loss's.
         entries.append(
             (np.full(len(columns) + 1, count + k), np.append(slot.term.epigraph, columns), np.append(1.0, slopes))

@@ -8,24 +8,55 @@ from numpy.typing import ArrayLike
 
 from cvxdro._inputs import (
     Array,
+    Mask,
     Names,
     as_count,
     as_entries,
+    as_floats,
     as_points,
     column_labels,
     column_order,
     frozen,
     make_frame,
     names_of,
+    require_finite,
 )
 from cvxdro._limits import limits
 from cvxdro._problem import Space
 from cvxdro._supports.box_space import BoxSpace
 from cvxdro._supports.finite_space import FiniteSpace
+from cvxdro._supports.labelled_space import LabelledSpace
 from cvxdro._supports.table import PointTable
 
 
-class Box:
+class Continuum:
+    """A support that lists no points. It lies between the corners `lower` and `upper`."""
+
+    columns: Names = None
+    lower: Array
+    upper: Array
+    _space: Space
+
+    def _require_buildable(self, count: int, what: str) -> None:
+        if not self._space.bounded:
+            raise ValueError(f"Cannot {what} the unbounded {self}. Give it finite bounds.")
+        if count * self.lower.size > limits.max_support_entries:
+            raise ValueError(
+                f"This {what} is too large: about 1e{math.log10(count):.0f} points of dimension "
+                f"{self.lower.size}, where cvxdro.limits.max_support_entries allows "
+                f"{limits.max_support_entries:.3g} numbers. Raise the limit, use box.sample(size) with fewer points, "
+                'or use RandomVariable(box) with method="dro", which picks spdhg or cutting_plane to search it.'
+            )
+
+    def _support(self, points: Array, include: Any) -> "Support":
+        if include is not None:
+            points = np.vstack([as_points(include, self.lower.shape, self.columns, "include"), points])
+        support = Support(points.reshape(-1, *self.lower.shape), self)
+        support.columns = support.columns or (names_of(include) if self.lower.ndim else None)
+        return support
+
+
+class Box(Continuum):
     """The region ``lower <= xi <= upper``.
 
     Parameters
@@ -49,7 +80,7 @@ class Box:
                 f"lower has shape {low.shape} and upper has shape {high.shape}. "
                 "Each must be a scalar, or a vector of the same length as the other."
             )
-        self.columns: Names = names_of(lower) or names_of(upper)
+        self.columns = names_of(lower) or names_of(upper)
         if high.ndim:
             high = high[column_order(names_of(upper), self.columns, "upper")]
         low, high = np.broadcast_arrays(low, high)
@@ -64,9 +95,9 @@ class Box:
                     f"The box is empty: in {_column(k, self.columns)}, lower is {a} and upper is {b}. "
                     "lower must not be above upper; are they swapped?"
                 )
-        self.lower: Array = frozen(low.copy())
-        self.upper: Array = frozen(high.copy())
-        self._space: Space = BoxSpace(self.lower, self.upper)
+        self.lower = frozen(low.copy())
+        self.upper = frozen(high.copy())
+        self._space = BoxSpace(self.lower, self.upper)
 
     def __repr__(self) -> str:
         lower, upper = (np.array2string(b, precision=4, separator=", ", threshold=6) for b in (self.lower, self.upper))
@@ -108,23 +139,53 @@ class Box:
             points.reshape(math.prod(counts[:k]), count, -1, len(counts))[..., k] = ticks[:, None]
         return self._support(points, include)
 
-    def _require_buildable(self, count: int, what: str) -> None:
-        if not self._space.bounded:
-            raise ValueError(f"Cannot {what} the unbounded {self}. Give it finite bounds.")
-        if count * self.lower.size > limits.max_support_entries:
-            raise ValueError(
-                f"This {what} is too large: about 1e{math.log10(count):.0f} points of dimension "
-                f"{self.lower.size}, where cvxdro.limits.max_support_entries allows "
-                f"{limits.max_support_entries:.3g} numbers. Raise the limit, use box.sample(size) with fewer points, "
-                'or use RandomVariable(box) with method="dro", which picks spdhg or cutting_plane to search it.'
-            )
+    def with_labels(self, labels: ArrayLike) -> "LabelledBox":
+        """The box with one more, last coordinate, which takes one of the listed values.
 
-    def _support(self, points: Array, include: Any) -> "Support":
-        if include is not None:
-            points = np.vstack([as_points(include, self.lower.shape, self.columns, "include"), points])
-        support = Support(points.reshape(-1, *self.lower.shape), self)
-        support.columns = support.columns or (names_of(include) if self.lower.ndim else None)
-        return support
+        Examples
+        --------
+        >>> Box(0, 1).with_labels([-1, 1]).grid(2).points.tolist()
+        [[0.0, -1.0], [0.0, 1.0], [1.0, -1.0], [1.0, 1.0]]
+        """
+        return LabelledBox(self, labels)
+
+
+class LabelledBox(Continuum):
+    """What `Box.with_labels` returns. It goes wherever a `Box` does.
+
+    Attributes
+    ----------
+    box
+        The box of the other coordinates.
+    labels
+        The values of the last, in increasing order.
+    """
+
+    def __init__(self, box: Box, labels: ArrayLike) -> None:
+        values = as_floats(labels, "labels")
+        require_finite(values, "labels")
+        if values.ndim > 1 or not values.size:
+            raise ValueError(f"labels has shape {values.shape}. List the values that a label takes, such as [-1, 1].")
+        self.box, self.labels = box, frozen(np.unique(values))
+        self._space = LabelledSpace(box.lower, box.upper, self.labels)
+        self.lower, self.upper = frozen(self._space.lower), frozen(self._space.upper)
+
+    def __repr__(self) -> str:
+        return f"{self.box}.with_labels({np.array2string(self.labels, separator=', ', threshold=6)})"
+
+    def sample(
+        self, size: int, method: str = "sobol", seed: int | None = 0, include: ArrayLike | None = None
+    ) -> "Support":
+        """As `Box.sample`. The labels are equally frequent."""
+        points = self.box.sample(size, method, seed).points
+        turns = np.random.default_rng(seed).permutation(np.resize(self.labels, len(points)))
+        return self._support(np.c_[points, turns], include)
+
+    def grid(self, points_per_axis: ArrayLike, include: ArrayLike | None = None) -> "Support":
+        """As `Box.grid`, with each point under every label."""
+        points = self.box.grid(points_per_axis).points
+        self._require_buildable(len(points) * len(self.labels), "grid")
+        return self._support(np.c_[points.repeat(len(self.labels), 0), np.tile(self.labels, len(points))], include)
 
 
 class Support:
@@ -136,16 +197,16 @@ class Support:
         Shape (K,) for a scalar random variable, (K, d) for a vector. They are copied, unless they are
         memory-mapped.
     box
-        A region that contains them, used by ``discretization_error``.
+        A `Box` or `Region` that contains them, used by ``discretization_error``.
     """
 
-    def __init__(self, points: ArrayLike, box: Box | None = None) -> None:
+    def __init__(self, points: ArrayLike, box: Continuum | None = None) -> None:
         self._table = PointTable(points)
         self._space: Space = FiniteSpace(self._table)
         self.columns: Names = names_of(points) if self._table.point_shape else None
         self.box = None if box is None else aligned_box(self, box)
         if self.box is not None:
-            self.columns = self.box.columns or self.columns
+            self.columns, self._space.labels = self.box.columns or self.columns, space_of(self.box).labels
 
     @property
     def points(self) -> Array:
@@ -175,7 +236,7 @@ class Support:
         return f"Support({len(self):,} points of dimension {self._table.dimension}{within})"
 
 
-def space_of(support: Box | Support) -> Space:
+def space_of(support: Continuum | Support) -> Space:
     return support._space  # noqa: SLF001
 
 
@@ -183,8 +244,8 @@ def as_support(points: Support | ArrayLike) -> Support:
     return points if isinstance(points, Support) else Support(points)
 
 
-def support_from(given: Support | Box | ArrayLike) -> Support | Box:
-    return given if isinstance(given, Box) else as_support(given)
+def support_from(given: Support | Continuum | ArrayLike) -> Support | Continuum:
+    return given if isinstance(given, Continuum) else as_support(given)
 
 
 def all_points(space: Space) -> Array:
@@ -192,10 +253,10 @@ def all_points(space: Space) -> Array:
     return np.vstack([np.zeros((0, len(space.lower))), *space.chunks()])
 
 
-def aligned_box(support: Support, box: Box) -> Box:
+def aligned_box(support: Support, box: Continuum) -> Continuum:
     """The box with its columns in the support's order, once it is known to contain every point."""
-    if not isinstance(box, Box):
-        raise TypeError(f"box must be a cvxdro.Box, but is a {type(box).__name__}.")
+    if not isinstance(box, Continuum):
+        raise TypeError(f"box must be a cvxdro.Box or Region, but is a {type(box).__name__}.")
     space = space_of(support)
     if box.lower.size != len(space.lower):
         raise ValueError(f"The box has shape {box.lower.shape}, but the points have shape {support.shape}.")
@@ -204,14 +265,29 @@ def aligned_box(support: Support, box: Box) -> Box:
         box = Box(box.lower[order], box.upper[order])
         box.columns = support.columns
     outside = (space.lower < box.lower) | (space.upper > box.upper)
-    if outside.any():
+    if outside.any() and isinstance(box, Box):
         k = int(outside.argmax())
         raise ValueError(
             f"Some points lie outside the box: {_column(k, support.columns or box.columns)} spans "
             f"[{space.lower[k]}, {space.upper[k]}], and the box "
             f"[{box.lower.flat[k]}, {box.upper.flat[k]}]. Widen the box."
         )
+    if not isinstance(box, Box):
+        require_inside(space_of(box), all_points(space), "the points")
     return box
+
+
+def require_inside(
+    space: Space, points: Array, what: str, error: type[Exception] = ValueError, counted: Mask | None = None
+) -> None:
+    if not (inside := space.contains(points) | (False if counted is None else ~counted)).all():
+        row = int(inside.argmin())
+        shown = np.array2string(points[row], separator=", ", threshold=12)
+        count = "One" if (outside := len(points) - inside.sum()) == 1 else f"{outside:,}"
+        raise error(
+            f"{count} of {what} {'lies' if outside == 1 else 'lie'} outside the support, such as row {row}, {shown}. "
+            f"To mend that, {space.how_to_include}."
+        )
 
 
 def _column(position: int, names: Names) -> str:

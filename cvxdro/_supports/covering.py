@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from cvxdro._inputs import METRICS, Array, as_count, as_norm
-from cvxdro._supports.box import Box, Support, aligned_box, all_points, as_support, space_of
+from cvxdro._supports.box import Box, Continuum, Support, aligned_box, all_points, as_support, space_of
 
 _NEIGHBOURS = 4  # support points tried as the one that covers a cell
 _ACCURACY = 1e-3  # cells whose bound is this close to the lower one are not split again
@@ -39,7 +39,7 @@ class CoveringRadius:
 
 
 def covering_radius(
-    support: Support | ArrayLike, box: Box | None = None, *, norm: float = 2, max_cells: int | None = None
+    support: Support | ArrayLike, box: Continuum | None = None, *, norm: float = 2, max_cells: int | None = None
 ) -> CoveringRadius:
     """Bound ``beta_N = max over the box of the distance to the nearest support point``, (3.5).
 
@@ -66,7 +66,12 @@ def covering_radius(
     box, norm = enclosing_box(support, box), as_norm(norm)
     if not space_of(box).bounded:
         return CoveringRadius(np.inf, np.inf)
-    points, lower, upper = all_points(space_of(support)), np.ravel(box.lower), np.ravel(box.upper)
+    points, space = all_points(space_of(support)), space_of(support)
+    lower, upper = np.minimum(np.ravel(box.lower), space.lower), np.maximum(np.ravel(box.upper), space.upper)
+    if not isinstance(box, Box):  # the box around it gives an upper bound, and its own points a lower one
+        found = KDTree(points).query(space_of(box).probes(_CELLS // 10), p=norm)[0].max()
+        around = covering_radius(points, Box(lower, upper), norm=norm, max_cells=max_cells)
+        return CoveringRadius(float(found), around.upper)
     if (ticks := _grid_ticks(points)) is not None:
         gaps = [
             max(axis[0] - low, high - axis[-1], np.diff(axis).max(initial=0) / 2)
@@ -83,7 +88,7 @@ def covering_radius(
     return CoveringRadius(found, max(found, bound))
 
 
-def enclosing_box(support: Support, box: Box | None) -> Box:
+def enclosing_box(support: Support, box: Continuum | None) -> Continuum:
     """The given box, checked against the points, or else the one they remember."""
     if box is not None:
         return aligned_box(support, box)

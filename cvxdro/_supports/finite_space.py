@@ -3,15 +3,19 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import qr
 
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._problem import Found, Search, Space, Term, Transport
+from cvxdro._problem.transport import row_keys
 from cvxdro._runtime import Clock, Effort
 from cvxdro._supports.search.finite import FiniteSearch
 from cvxdro._supports.search.score import HUGE
+from cvxdro._supports.search.staged import StagedSearch
 from cvxdro._supports.search.sweep import nearest_points
 from cvxdro._supports.table import PointTable
 
+_MOST_DOUBTFUL = 4096  # points that are compared with all others at once
 _MOST_ENTRIES = 2**20  # of the points that are looked through for better probes, or of their moments
 
 
@@ -24,10 +28,33 @@ class FiniteSpace(Space):
         self.lower, self.upper = table.lower, table.upper
 
     def search(self, term: Term, effort: Effort) -> Search:
-        return FiniteSearch(term, self.table, effort)
+        can_bound = term.loss.stages is not None and term.loss.stages.can_bound
+        return (StagedSearch if can_bound else FiniteSearch)(term, self.table, effort)
 
     def nearest(self, transport: Transport, clock: Clock) -> Array:
         return nearest_points(self.table, transport, clock)
+
+    def contains(self, points: Array) -> Mask:
+        if np.array_equal(points, self.table.read(slice(len(points)))):
+            return np.ones(len(points), bool)
+        keys = np.concatenate([row_keys(chunk) for chunk in self.chunks()])
+        inside = np.isin(row_keys(points), keys)
+        if not inside.all():  # a grid's points differ from the same numbers typed in by their rounding
+            doubtful = points[~inside][:_MOST_DOUBTFUL]
+            misses = np.abs(self.nearest(Transport(doubtful, np.inf, 1.0), Clock()) - doubtful)
+            is_rounding = (misses <= 1e-12 * np.maximum(np.abs(self.lower), np.abs(self.upper))).all(1)
+            inside[np.flatnonzero(~inside)[:_MOST_DOUBTFUL]] = is_rounding
+            if is_rounding.all() and not inside.all():
+                inside[~inside] = self.contains(points[~inside])
+        return inside
+
+    def spanning(self) -> Array:
+        chosen, sizes = self.table.read(slice(1)), np.where(self.upper > self.lower, self.upper - self.lower, 1)
+        for chunk in self.chunks():
+            candidates = np.vstack([chosen, chunk])
+            table = np.c_[np.ones(len(candidates)), (candidates - self.lower) / sizes]
+            chosen = candidates[qr(table.T, mode="r", pivoting=True)[1][: len(sizes) + 1]]
+        return chosen
 
     def probes(self, count: int, around: Array | None = None) -> Array:
         return self.table.read(np.linspace(0, self.listed - 1, count).astype(np.intp))

@@ -1,6 +1,6 @@
 """The CVXPY atom for a worst-case expectation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -11,9 +11,11 @@ from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active, subexpressions
 from cvxdro._duals.choose import cone_atoms
 from cvxdro._expressions.graph import Nonlinear, Opaque, in_order
+from cvxdro._expressions.recourse import stage_of
+from cvxdro._expressions.stage import Stage
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_number
-from cvxdro._supports.box import Box
+from cvxdro._supports.box import Continuum
 from cvxdro._worst_case.discretization import DiscretizationError
 from cvxdro._worst_case.distribution import Distribution, distribution_of
 from cvxdro._worst_case.inner_problem import InnerProblem
@@ -42,13 +44,15 @@ class WorstCaseExpectation(Atom):
             return None
         return self._each(lambda k: distribution_of(case.definition, *case.plan(k, x)), Distribution)[()]
 
-    def discretization_error(self, box: Box | None = None, *, lipschitz: float | None = None) -> DiscretizationError:
+    def discretization_error(
+        self, box: Continuum | None = None, *, lipschitz: float | None = None
+    ) -> DiscretizationError:
         """Bound how much worse the worst case over the whole box is, at the variables' current values.
 
         Parameters
         ----------
         box
-            The region that the support approximates. Needed if the support is a plain array.
+            The `Box` or `Region` that the support approximates. Needed if the support is a plain array.
         lipschitz
             The loss's Lipschitz constant in xi, in the ball's norm or else the Euclidean one. By default it
             is derived from the expression. It is not used where the bound is sharp.
@@ -163,6 +167,12 @@ def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize) -> list[WorstCaseE
     return [node for node in subexpressions(root) if isinstance(node, WorstCaseExpectation)]
 
 
+def guards_of(atoms: Iterable[WorstCaseExpectation]) -> list[WorstCaseExpectation]:
+    """The worst cases that must be at most one for these atoms' second stages to be feasible, each stage's once."""
+    cases = {id(stage_of(guard.reading.stages[-1])): guard for atom in atoms for guard in case_of(atom).guards}
+    return [atom_for(case) for case in cases.values()]
+
+
 def atom_for(case: InnerProblem) -> WorstCaseExpectation:
     """The case as an atom of the first type that covers the cones of its dual."""
     if not (atoms := dual_atoms(case)):
@@ -175,9 +185,9 @@ def dual_atoms(case: InnerProblem) -> list[type]:
     """The atoms of the dual that are not piecewise linear."""
     found = cone_atoms(case)
     nodes = [node for node in in_order(case.root) if node.has_variables or node.has_parameters]
-    rules = {type(node.rule): node.rule for node in nodes if isinstance(node, Nonlinear)}
-    for rule in rules.values():
-        found += [] if rule.piecewise_linear else rule.atom(cp.Variable((2, 2))).atoms()
+    rules = [node.rule for node in nodes if isinstance(node, Nonlinear)]
+    for rule in {id(rule) if isinstance(rule, Stage) else type(rule): rule for rule in rules}.values():
+        found += rule.cone_atoms()
     for node in nodes:
         if isinstance(node, Opaque) and node.has_variables:
             found += node.atom.atoms() if isinstance(node.atom, WorstCaseExpectation) else [type(node.atom)]

@@ -6,16 +6,13 @@ Any multipliers give a bound once they are priced over the box. Row generation i
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._problem import Loss, Outcome, PlanSet, SaddleProblem
+from cvxdro._problem import Loss, Outcome, PlanSet
 from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._solvers import inner
 from cvxdro._solvers.cutting_plane import driver
-from cvxdro._solvers.cutting_plane.highs import HighsMaster
-from cvxdro._solvers.layout import Layout
 
 # Work is counted, not timed, so that the bound is reproducible. Its unit is about a second of one core, and the
 # costs were fitted to balls of 50 to 3,000 samples in 8 to 50 dimensions.
@@ -25,6 +22,7 @@ _PER_ROW = 2e-6  # in each solve of the master
 _PER_PIVOT = 1e-9  # for each row, sample and multiplier
 _PER_MOVE = 8e-8  # for each sample, piece and axis, where the best move has a closed form
 _PER_BISECTED_MOVE = 5e-7
+_PER_SOLVED_MOVE = 4e-5
 _SECONDS = 4.0  # no count foresees every linear program, so a clock stops row generation too
 
 _TOL, _UNBOUNDED_TOL = 1e-9, 1e-7  # as for any worst case that a user asks for
@@ -69,11 +67,11 @@ def bound_on_box(loss: Loss, x: Array, plans: PlanSet, multipliers: Array, budge
         if budget.clock.remaining <= 0 or not budget.spend(_PER_ROUND + 2 * search_work + master_work):
             raise OutOfTime
 
-    layout = Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]))
+    layout = inner.layout_of(term)
     tol, effort = _TOL if region.bounded else _UNBOUNDED_TOL, inner.effort_for(plans, budget.clock)
     try:
         afford_round({"rows": samples})
-        master = HighsMaster(layout, tol, options={"presolve": "off"})
+        master = inner.master_for(layout, tol)
         known = [term.rows(found.sample, found.points, fixed)]
         outcome = driver.solve(layout, master, effort, tol, report=afford_round, known=known)
     except (OutOfTime, SolverError):
@@ -88,6 +86,8 @@ def _attained(outcome: Outcome) -> bool:
 def _search_work(loss: Loss, x: Array, plans: PlanSet) -> float:
     pieces, ball, region = loss.pieces(x), plans.transport, plans.space
     assert pieces is not None
+    if not region.has_closed_form(plans):
+        return _PER_ROUND + pieces[0].size * len(plans.weights) * _PER_SOLVED_MOVE
     bisected = (
         ball.order != 1 or ball.norm == np.inf or ((ball.samples < region.lower) | (ball.samples > region.upper)).any()
     )

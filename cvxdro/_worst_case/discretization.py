@@ -15,7 +15,8 @@ from cvxdro._blas import serial_blas
 from cvxdro._inputs import Array
 from cvxdro._runtime import Clock
 from cvxdro._sets.wasserstein import Ball
-from cvxdro._supports.box import Box, Support, space_of
+from cvxdro._solvers.reweighted import worst_reweighting
+from cvxdro._supports.box import Continuum, Support, space_of
 from cvxdro._supports.covering import covering_radius, enclosing_box
 from cvxdro._worst_case.box_bound import Work, bound_on_box
 from cvxdro._worst_case.inner_problem import InnerProblem
@@ -34,7 +35,7 @@ class DiscretizationError:
         few seconds. If not, `bound` is still proven, but may be far too large.
     """
 
-    def __init__(self, case: InnerProblem, x: Array, box: Box | None, lipschitz: float | None) -> None:
+    def __init__(self, case: InnerProblem, x: Array, box: Continuum | None, lipschitz: float | None) -> None:
         ball, self._support = case.definition.find(Ball), case.ambiguity.xi.support
         self._norm = 2.0 if ball is None else ball.norm
         if isinstance(self._support, Support):
@@ -42,7 +43,7 @@ class DiscretizationError:
         elif box is None:
             self._box = self._support
         else:
-            raise ValueError("This random variable's support is a Box already. Leave out the argument box.")
+            raise ValueError("This random variable's support is continuous already. Leave out the argument box.")
         budget = Work(case.root.size)
         bounds, sharp = zip(*(self._entry(case, k, x, lipschitz, budget) for k in range(case.root.size)), strict=True)
         self.bound: float | Array = np.reshape(bounds, case.loss.shape) if case.loss.shape else bounds[0]
@@ -51,7 +52,7 @@ class DiscretizationError:
     @cached_property
     def covering_radius(self) -> float:
         """beta_N of (3.5) in the ball's norm, or else the Euclidean one: exact, or a proven upper bound."""
-        if isinstance(self._support, Box):
+        if isinstance(self._support, Continuum):
             return 0.0
         return covering_radius(self._support, self._box, norm=self._norm).upper
 
@@ -62,12 +63,19 @@ class DiscretizationError:
     def _entry(
         self, case: InnerProblem, entry: int, x: Array, lipschitz: float | None, budget: Work
     ) -> tuple[float, bool]:
-        plans, loss, (x, multipliers) = case.plans(), case.losses[entry], case.dual_point(entry, x)
+        plans, loss = case.plans(), case.losses[entry]
+        if plans.reweighting is not None and not plans.reweighting.escapes:
+            return 0.0, True
+        if plans.transport.metric.function is not None:
+            raise ValueError(
+                "A metric that is a function says nothing of points off the support, so there is no bound."
+            )
+        x, multipliers = case.dual_point(entry, x)
         region = space_of(self._box)
         lower, upper = region.lower, region.upper
         reason = region.why_inexact(loss, plans)
-        if isinstance(self._support, Box):
-            if case.dual is not None:
+        if isinstance(self._support, Continuum):
+            if case.dual is not None and not case.why_heuristic(entry):
                 loose = case.dual.shortfall() and case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
                 return max(loose or 0.0, 0.0), not loose
             if reason is not None:
@@ -76,18 +84,22 @@ class DiscretizationError:
                     "To get one, solve on box.sample(size), with include=samples if the set has samples."
                 )
             return 0.0, True
+        if reason is None and plans.reweighting is not None and region.bounded:
+            whole = worst_reweighting(loss, x, replace(plans, space=region), Clock())
+            return max(whole.bound - case.value(entry, x), 0.0), True
         if reason is None and region.can_search(loss, plans):
             on_box = bound_on_box(loss, x, replace(plans, space=region), multipliers, budget)
             if on_box is not None:
                 return max(on_box[0] - case.value(entry, x), 0.0), on_box[1]
-        if not region.bounded:
+        metric = plans.transport.metric
+        if not region.bounded or metric.fixed or metric.label_cost is not None or plans.transport.order == np.inf:
             return np.inf, False
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
         constant += plans.features.lipschitz(multipliers[: plans.features.size], lower, upper, self._norm)
         if (transport := plans.transport).budgets:
-            farthest = np.linalg.norm(
-                np.maximum(upper - transport.samples, transport.samples - lower), self._norm, axis=1
-            )
-            slope = transport.order * plans.weights @ farthest ** (transport.order - 1)
+            gain = np.linalg.norm(metric.matrix(len(lower)), self._norm)
+            corners = np.maximum(upper - transport.samples, transport.samples - lower)
+            farthest = gain * np.linalg.norm(corners, self._norm, axis=1)
+            slope = gain * transport.order * plans.weights @ farthest ** (transport.order - 1)
             constant += plans.transport_price(multipliers) * slope
         return (constant * self.covering_radius if self.covering_radius else 0.0), False

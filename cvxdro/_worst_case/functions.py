@@ -73,7 +73,7 @@ def _require_set(ambiguity: object) -> None:
     if not isinstance(ambiguity, AmbiguitySet):
         raise TypeError(
             f"The second argument must be an ambiguity set, but is a {type(ambiguity).__name__}. "
-            "Make one with MomentSet or WassersteinSet."
+            "Make one with MomentSet, WassersteinSet or DivergenceSet."
         )
 
 
@@ -81,8 +81,9 @@ def _as_expression(loss: object) -> cp.Expression:
     parts = loss if isinstance(loss, list | tuple) else [loss]
     if any(isinstance(part, cp.Constraint) for part in parts):
         raise TypeError(
-            "A loss must be an expression, but got a constraint. To make g <= 0 hold with probability at least "
-            "1 - epsilon, constrain max_cvar(g, ambiguity, 1 - epsilon) <= 0, which is sufficient for that."
+            "A loss must be an expression, but got a constraint. To make it hold for every outcome, use for_all. "
+            "To make g <= 0 hold with probability at least 1 - epsilon, constrain "
+            "max_cvar(g, ambiguity, 1 - epsilon) <= 0, which is sufficient for that."
         )
     if isinstance(loss, cp.Minimize | cp.Maximize):
         raise TypeError("A loss must be an expression, but got an objective. Put the worst case inside the objective.")

@@ -15,11 +15,13 @@ from cvxdro._duals.base import ExactDual, LossAndSet
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import parameter_value
+from cvxdro._expressions.recourse import ROUNDING, guard_of
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_floats
 from cvxdro._problem import TermState
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet
+from cvxdro._sets.moments import every_distribution
 from cvxdro._solvers import inner
 from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
 from cvxdro._worst_case.tail import Tail, least_over_threshold, quantile
@@ -70,6 +72,19 @@ class InnerProblem(LossAndSet):
         """For its formulas. A program that holds the dual needs one of its own."""
         return smallest_dual(self)
 
+    @cached_property
+    def guards(self) -> list["InnerProblem"]:
+        """For each second stage that may be infeasible, a worst case that is at most one if it is feasible throughout."""
+        found = (guard for atom in self.reading.stages if (guard := guard_of(atom)) is not None)
+        return [InnerProblem(guard, every_distribution(self.ambiguity.xi), 1) for guard in found]
+
+    def is_feasible(self, x: Array) -> bool:
+        """Whether the decision leaves every second stage feasible on the whole support."""
+        parts = np.split(x, np.cumsum([variable.size for variable in self.variables], dtype=np.intp))
+        known = {id(variable): part for variable, part in zip(self.variables, parts, strict=False)}
+        decisions = (np.concatenate([x[:0], *(known[id(v)] for v in guard.variables)]) for guard in self.guards)
+        return all(guard.value(0, own) <= 1 + ROUNDING for guard, own in zip(self.guards, decisions, strict=True))
+
     def decision(self, values: Sequence[ArrayLike | None] | None = None) -> Array | None:
         """The variables' values in one vector, or None if one has no value. A threshold needs none."""
         values = [variable.value for variable in self.variables] if values is None else values
@@ -85,6 +100,8 @@ class InnerProblem(LossAndSet):
     def value(self, entry: int, x: Array) -> float:
         if entry not in (answers := self._memo_at(x).answers) and not self._in_domain(entry, x):
             return np.nan
+        if entry not in answers and self.variables and not self.is_feasible(x):
+            return np.inf
         return (answers.get(entry) or self.solve(entry, x, Clock())).value
 
     @serial_blas()
@@ -133,7 +150,7 @@ class InnerProblem(LossAndSet):
 
         def at(x: Array) -> TermState:
             nonlocal hint
-            if self.dual is not None and (state := self.dual.worst(entry, x)) is not None:
+            if self.dual is not None and (state := self.dual.worst(entry, x, clock)) is not None:
                 return state
             self.require_searchable()
             start = None if hint is None else (hint.rows.sample, hint.rows.points)
@@ -144,9 +161,10 @@ class InnerProblem(LossAndSet):
             state = at(x)
         else:
             start = x if np.isfinite(x).all() else self.with_quantiles(x)
-            x, state = least_over_threshold(at, loss, start, self._threshold_of(entry), plans)
+            at_once = self.dual and self.dual.least_over(entry, start, self._threshold_of(entry), clock)
+            x, state = at_once or least_over_threshold(at, loss, start, self._threshold_of(entry), plans)
         if is_news and (reason or not state.exact):
-            why = f"the box is searched by a heuristic, because {reason}" if reason else why_no_exact_dual(self)
+            why = f"the support is searched by a heuristic, because {reason}" if reason else why_no_exact_dual(self)
             warn(f"This worst case is a lower bound: {why}.")
         memo.answers[entry] = Answer(state.bound, x, 0.0, state)
         return memo.answers[entry]
@@ -161,19 +179,17 @@ class InnerProblem(LossAndSet):
         return x
 
     def why_heuristic(self, entry: int) -> str | None:
-        """Why a search of the box may miss the worst point, if it may, and no formula makes up for that."""
-        return None if self.dual is not None else self.definition.space.why_inexact(self.losses[entry], self.plans())
-
-    def has_exact_rows(self) -> bool:
-        """Whether generating rows solves it exactly."""
-        space, plans = self.definition.space, self.plans()
-        return all(space.can_search(loss, plans) and not space.why_inexact(loss, plans) for loss in self.losses)
+        """Why a search of the support may miss the worst point, if it may, and no formula makes up for that."""
+        if self.dual is not None:
+            return self.dual.why_heuristic(entry)
+        return self.definition.space.why_inexact(self.losses[entry], self.plans())
 
     def require_searchable(self) -> None:
-        if not all(self.definition.space.can_search(loss, self.plans()) for loss in self.losses):
+        space = self.definition.space
+        if not (self.definition.is_linear and all(space.can_search(loss, self.plans()) for loss in self.losses)):
             raise SolverError(
-                f"No method takes this model on an unbounded Box, because {why_no_exact_dual(self)}. "
-                "Give the box finite bounds."
+                f"No method takes this model on an unbounded support, because {why_no_exact_dual(self)}. "
+                "Give the support finite bounds."
             )
 
     def floor(self, entry: int, x: Array) -> float:
@@ -207,6 +223,8 @@ class InnerProblem(LossAndSet):
             raise ValueError(
                 f"The loss {abridged(self.loss)} is not defined on the whole support at the variables' values."
             )
+        if entry not in self._memo_at(x).answers:
+            raise ValueError("At the variables' values, a second stage is infeasible for some outcomes in the support.")
         return self._memo_at(x).answers[entry]
 
     def _memo_at(self, x: Array) -> Memo:

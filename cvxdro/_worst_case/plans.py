@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.sets import violation
 from cvxdro._inputs import Array, group_sums
 from cvxdro._problem import PlanSet, Rows, TermState
 
@@ -35,18 +36,22 @@ def polished(plans: PlanSet, plan: Plan) -> Plan | None:
     usage = plans.usage(rows.sample, rows.points)
     used = mass @ usage
     tight = (used < plans.lower + 1e-5) | (used > plans.upper - 1e-5)
+    tight[plans.conic] = False
     means = sp.csr_array((mass / plans.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
     centred = (usage - means[rows.sample])[:, tight] * np.sqrt(mass)[:, None]
-    missing = (np.clip(used, plans.lower, plans.upper) - used)[tight]
+    missing = -plans.excess(used)[tight]
     mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
     used = mass @ usage
-    fits = mass.min() > 0 and np.all(np.abs(used - np.clip(used, plans.lower, plans.upper)) < 1e-11)
+    fits = mass.min() > 0 and np.all(np.abs(plans.excess(used)) < 1e-11)
+    fits = fits and (plans.cone is None or violation(plans.cone, used[plans.conic]) < 1e-9)
     return _within_budget(plans, Plan(rows, mass)) if fits else None
 
 
 def exact_plan(plans: PlanSet, state: TermState) -> Plan:
     """The plan of an exact solve. A sample too light for an LP to see gets the cheapest of its moves."""
     mass, rows = state.mass.copy(), state.rows
+    if state.is_member:
+        return Plan(rows, mass)
     for i in np.flatnonzero(group_sums(rows.sample, mass, len(plans.weights)) == 0):
         own = np.flatnonzero(rows.sample == i)
         mass[own[rows.coefficients[own, -1].argmax()]] = plans.weights[i]

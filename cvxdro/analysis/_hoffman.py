@@ -75,7 +75,8 @@ def moment_system(ambiguity: AmbiguitySet) -> tuple[Array, Array]:
     if not (count := definition.space.listed):
         raise ValueError("The Hoffman constant needs a finite support. Take one with box.sample or box.grid.")
     _require_small(count, 1)
-    table = definition.table()
+    if (table := definition.table()).cone is not None:
+        raise ValueError("The Hoffman constant is that of a linear system, but this set has a conic constraint.")
     psi = ((table.features(all_points(definition.space)) - table.shift) * table.unit).T
     lower, upper = table.limits()
     equal = lower == upper

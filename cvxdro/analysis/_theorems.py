@@ -69,9 +69,14 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
     support, ball = ambiguity.xi.support, definition.find(Ball)
     if not isinstance(support, Support):
         raise ValueError("The theorems compare a finite support with its box, but this support is a Box itself.")
-    box, numbers = enclosing_box(support, box), plans_of(definition)
-    if not space_of(box).bounded:
-        raise ValueError(f"The theorems need a compact region, but {box} is unbounded.")
+    region, numbers = enclosing_box(support, box), plans_of(definition)
+    if numbers.reweighting is not None or numbers.cone is not None or not numbers.transport.metric.is_plain:
+        raise ValueError(
+            "The theorems cover linear bounds on moments, and Wasserstein balls without a metric or labels. "
+            "For other sets, use risk.discretization_error()."
+        )
+    if not space_of(region).bounded:
+        raise ValueError(f"The theorems need a compact region, but {region} is unbounded.")
     norm, theorem, constant = 2.0 if ball is None else ball.norm, "3.4", 2.0
     if ball is not None:
         samples = ball.samples[ball.weighted]
@@ -85,7 +90,7 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
         if np.any((usage < numbers.lower - 1e-9) | (usage > numbers.upper + 1e-9)):
             raise ValueError("Theorem 3.5 needs the samples' own distribution to meet the moment constraints.")
     if ball is None or numbers.features.size:
-        lower, upper, table = np.ravel(box.lower), np.ravel(box.upper), definition.table()
+        lower, upper, table = np.ravel(region.lower), np.ravel(region.upper), definition.table()
         inequalities, equalities = moment_system(ambiguity)
         rows, hoffman = (
             len(inequalities) + len(equalities) - len(support) - 1,
@@ -97,7 +102,7 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
             )
         kappa = 1 + hoffman * rows * as_number(lipschitz, "lipschitz") * float(np.linalg.norm(upper - lower, norm))
         theorem, constant = ("3.2", kappa) if ball is None else ("3.5", 2 * kappa + 3)
-    return TheoremBound(theorem, constant, covering_radius(support, box, norm=norm).upper)
+    return TheoremBound(theorem, constant, covering_radius(support, region, norm=norm).upper)
 
 
 def optimal_value_bound(

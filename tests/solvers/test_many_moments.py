@@ -6,13 +6,13 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks.cases import Case
+from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._problem import Rows, Transport
 from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.schur import SchurFactor
 from cvxdro._solvers.spdhg.working_set import WorkingSet
-from cvxdro._solvers.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._supports.search.dealing import dealt, uncrowded
 
 

@@ -6,22 +6,23 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.rescaling import rescalings
+from cvxdro._conic.solvers import ConicSolver
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._problem import Outcome
+from cvxdro._problem import ConicSet, Outcome
 from cvxdro._runtime import Clock
-from cvxdro._solvers.conic import ConicSolver
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.rescaling import rescalings
 from cvxdro._solvers.units import Units
 
 
 class ConicMaster:
-    relaxed = False
-
-    def __init__(self, layout: Layout, solver: ConicSolver, tol: float) -> None:
+    def __init__(self, layout: Layout, solver: ConicSolver, tol: float, *, limits: Array | None = None) -> None:
+        """`limits` bounds the magnitude of each unknown."""
         self._layout, self._solver, self._accuracy = layout, solver, max(min(tol / 1e3, 1e-9), 1e-12)
+        self._limits = np.full(layout.size, np.inf) if limits is None else limits
+        self.relaxed = bool(len(layout.problem.whole))
 
     @property
     def name(self) -> str:
@@ -35,15 +36,16 @@ class ConicMaster:
         self._rhs.append(rhs)
 
     def enforce_integers(self) -> bool:
-        return False
+        was_relaxed, self.relaxed = self.relaxed, False
+        return was_relaxed
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
-        limited = np.zeros(0, np.intp) if reach is None else np.flatnonzero(np.isfinite(reach))
-        box, room = (
-            sp.eye_array(self._layout.size, format="csr")[limited],
-            np.zeros(0) if reach is None else reach[limited],
-        )
-        program, places = self._layout.program([*self._matrices, box, -box], [*self._rhs, room, room])
+        upper = np.minimum(self._limits, np.inf if reach is None else reach)
+        lower, boolean = -upper, list(self._layout.problem.boolean)
+        lower[boolean], upper[boolean] = 0, 1
+        box = ConicSet.box(lower, upper)
+        program, places = self._layout.program([*self._matrices, box.A], [*self._rhs, box.b])
+        program = replace(program, boolean=(), integer=()) if self.relaxed else program
         solve, found = partial(self._solver, accuracy=self._accuracy, clock=clock), list[Outcome]()
         for rescaling in rescalings(program, found):
             found.append(rescaling.solve(program, solve))
@@ -57,4 +59,4 @@ class ConicMaster:
         step = Step(last.status, last.x, None, program.objective(last.x))
         if last.y is None:
             return replace(step, open_gap=step.objective - last.measures["lower_bound"])
-        return replace(step, y=last.y[places[: len(places) - 2 * len(limited)]])
+        return replace(step, y=last.y[places[: len(places) - len(box.b)]])

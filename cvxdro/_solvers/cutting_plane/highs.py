@@ -1,8 +1,6 @@
 """A linear master problem, kept in one HiGHS model so that each solve starts from the last basis."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,6 +8,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.highs import own_scheduler
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
 from cvxdro._runtime import Clock, deferred_interrupt
@@ -33,16 +32,6 @@ def _stop_if(pressed: threading.Event, event: Any) -> None:
     """Python sees Ctrl-C only while it runs, and HiGHS swallows an exception from a callback. So ask it to stop."""
     if pressed.is_set():
         event.interrupt()
-
-
-@contextmanager
-def own_scheduler() -> Iterator[None]:
-    """The first run on a thread fixes HiGHS's number of threads there, and a later run that asks for another fails."""
-    highspy.Highs.resetGlobalScheduler(True)
-    try:
-        yield
-    finally:
-        highspy.Highs.resetGlobalScheduler(True)
 
 
 class HighsMaster:

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.symmetric_cones import SymmetricCones
 from cvxdro._inputs import Array, group_sums
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.symmetric_cones import SymmetricCones
 
 
 @dataclass(frozen=True)

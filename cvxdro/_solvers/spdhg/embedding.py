@@ -19,11 +19,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones, positive_part
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.metric import Metric
-from cvxdro._solvers.symmetric_cones import DualSteps, SymmetricCones, positive_part
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array
 from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.symmetric_cones import DualSteps
 
 
 class Factor:

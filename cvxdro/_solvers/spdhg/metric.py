@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array
 from cvxdro._runtime import Clock
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.factor import Factor
 from cvxdro._solvers.spdhg.schur import SchurFactor
-from cvxdro._solvers.symmetric_cones import DualSteps
 
 
 class Metric:

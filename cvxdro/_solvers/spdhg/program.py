@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from cvxdro._conic.symmetric_cones import SymmetricCones
 from cvxdro._inputs import Array, Indices, group_sums
 from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.working_set import WorkingSet
-from cvxdro._solvers.symmetric_cones import SymmetricCones
 from cvxdro._solvers.units import Units
 
 _ROUNDING = 1e-13  # added to the diagonal of a large P, relative to it, in case it is singular
@@ -148,7 +148,7 @@ class Program:
 
 
 def _scatter(target: Array, slot: Slot, coefficients: Array) -> None:
-    """Write a term's coefficients in its columns. Those of the multipliers, often the most, are one block."""
+    """Write a term's coefficients in its columns."""
     size = slot.term.loss.size
     target[:, slot.multipliers], decides = coefficients[:, size:], slot.present < size
     columns, slopes = slot.columns[decides], coefficients[:, slot.present[decides]]

@@ -1,4 +1,4 @@
-"""Searching a box by a global sample and local ascent. It can miss the worst point."""
+"""Searching a continuous support by a global sample and local ascent. It can miss the worst point."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Found, Search, Term
+from cvxdro._problem.transport import charged
 from cvxdro._runtime import Effort
+from cvxdro._supports.search.conic import best_points
 from cvxdro._supports.search.finite import FiniteSearch
 from cvxdro._supports.search.score import Score
 from cvxdro._supports.table import PointTable
@@ -15,16 +17,19 @@ _SAMPLE = 8192
 _CLIMBS = 6  # steps in one round; the next round goes on from the points that gained mass
 _STEPS = 0.25 ** np.arange(10)  # tried at once, as fractions of the box's width
 _DIFFERENCE = 1e-6
+_SOLVED_CLIMBS = 3
+
+Net = Callable[[Indices, Array], Array]
 
 
 class AscentSearch(Search):
-    def __init__(self, term: Term, effort: Effort) -> None:
-        region = term.plans.space
-        self._term, self._region, self._effort = term, region, effort
-        # Worst cases favour faces and corners, so half the sample is drawn from a larger box and clipped.
-        unit = np.random.default_rng(0).random((_SAMPLE, len(region.lower)))
-        unit[::2] = np.clip(3 * unit[::2] - 1, 0, 1)
-        points = np.clip(region.lower + unit * (region.upper - region.lower), region.lower, region.upper)
+    def __init__(self, term: Term, effort: Effort, scattered: Callable[[int], Array]) -> None:
+        self._term, self._region, self._effort, points = (
+            term,
+            term.plans.space,
+            effort,
+            scattered(_SAMPLE if term.loss.stages is None else _SAMPLE // 16),
+        )
         self._global, self._first = FiniteSearch(term, PointTable(points), effort), points[:256]
         self._starts = term.plans.anchors
 
@@ -32,13 +37,13 @@ class AscentSearch(Search):
         self._starts = sample, points
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
-        plans = self._term.plans
+        plans, price = self._term.plans, multipliers[self._term.plans.features.size :].sum()
         score = Score(self._term, x, multipliers, self._effort.compiled)
 
         def net(sample: Indices, points: Array) -> Array:
             """For points of shape (starts, trials, d)."""
             values = score(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
-            return values - multipliers[plans.features.size :].sum() * plans.transport.cost(sample[:, None], points)
+            return values - charged(price, plans.transport.cost(sample[:, None], points))
 
         # Lowered levels let through points that are not violated yet, but may be after a climb.
         lowered = level - np.ptp(score(self._first))
@@ -47,12 +52,12 @@ class AscentSearch(Search):
         values, step = np.empty(len(sample)), max(1, 2**18 // points.shape[1] ** 2)
         for start in range(0, len(sample), step):
             part = slice(start, start + step)
-            points[part], values[part] = self._climb(net, sample[part], points[part])
+            points[part], values[part] = self._climb(net, score, price, sample[part], points[part])
         best = level.copy()
         np.maximum.at(best, sample, values)
         return Found(best, sample[values > level[sample]], points[values > level[sample]], exact=False)
 
-    def _climb(self, net: Callable[[Indices, Array], Array], sample: Indices, points: Array) -> tuple[Array, Array]:
+    def _climb(self, net: Net, score: Score, price: float, sample: Indices, points: Array) -> tuple[Array, Array]:
         """Projected gradient ascent. Differences stand in for gradients, which ``xi.apply`` does not have."""
         lower, upper = self._region.lower, self._region.upper
         width, dimension, each = upper - lower, len(lower), np.arange(len(points))
@@ -64,6 +69,23 @@ class AscentSearch(Search):
             slope[((points >= upper) & (slope > 0)) | ((points <= lower) & (slope < 0))] = 0
             direction = width * slope / np.abs(slope).max(1, keepdims=True).clip(np.finfo(float).tiny)
             trials = np.clip(points[:, None] + np.r_[0, _STEPS][:, None] * direction[:, None], lower, upper)
+            values = net(sample, trials)
+            points = trials[each, values.argmax(1)]
+        return points, values.max(1)
+
+
+class LinearisedAscent(AscentSearch):
+    """For any support and metric: it moves toward the best point for the score's tangent, which a solver finds."""
+
+    def _climb(self, net: Net, score: Score, price: float, sample: Indices, points: Array) -> tuple[Array, Array]:
+        region, transport, each = self._region, self._term.plans.transport, np.arange(len(points))
+        steps = np.diag(_DIFFERENCE * (region.upper - region.lower))
+        for _ in range(_SOLVED_CLIMBS):
+            ahead, behind = (np.clip(points[:, None] + sign * steps, region.lower, region.upper) for sign in (1, -1))
+            rises = score(ahead.reshape(-1, len(steps))) - score(behind.reshape(-1, len(steps)))
+            slopes = rises.reshape(points.shape) / (ahead - behind).diagonal(axis1=1, axis2=2).clip(1e-300)
+            targets = best_points(region, transport, sample, slopes, price / transport.unit, clock=self._effort.clock)
+            trials = points[:, None] + np.r_[0, _STEPS][:, None] * (targets - points)[:, None]
             values = net(sample, trials)
             points = trials[each, values.argmax(1)]
         return points, values.max(1)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cvxdro._inputs import DUAL_NORM, Array
+from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Found, Search, Term
+from cvxdro._problem.transport import charged
 from cvxdro._runtime import Effort
-from cvxdro._supports.search.moves import along_path, toward_corner
+from cvxdro._supports.search.moves import best_move
 
 # An unbounded side is cut off this many typical lengths away. A worst case that escapes to infinity is then
 # missed by about the inverse of this, and rounding errors grow in proportion to it.
@@ -32,10 +33,10 @@ class BoxSearch(Search):
         for start in range(0, len(samples), step):
             self._effort.clock.check()
             sample = np.arange(start, min(start + step, len(samples)))
-            points = self._maximisers(slopes, curvature, samples[sample], price)
+            points = self._maximisers(slopes, curvature, sample, price)
             z = points - self._term.plans.features.centre
-            values = (z * slopes).sum(-1) + heights - curvature * z[..., 0] ** 2
-            values -= price * self._transport.unit * self._transport.cost(sample[:, None], points)
+            values = (z * (slopes - z @ curvature if curvature.any() else slopes)).sum(-1) + heights
+            values -= charged(price * self._transport.unit, self._transport.cost(sample[:, None], points))
             top = np.argsort(-values, axis=1)[:, :kept]
             i, k = np.nonzero(np.take_along_axis(values, top, 1) > level[sample, None])
             parts.append((values.max(1), sample[i], points[i, top[i, k]]))
@@ -44,32 +45,37 @@ class BoxSearch(Search):
 
     def repair(self, x: Array, multipliers: Array) -> Array:
         """The multipliers, with the transport price raised until no piece outgrows it on an unbounded side."""
-        if self._region.bounded:
+        if self._region.bounded or self._transport.order == np.inf or not self._transport.budgets:
             return multipliers
         slopes = self._pieces(x, multipliers)[0]
         outward = np.where(np.isinf(np.where(slopes > 0, self._region.upper, self._region.lower)), slopes, 0)
-        least = np.linalg.norm(outward, DUAL_NORM[self._transport.norm], axis=1).max() * (1 + 1e-12)
+        least = self._transport.steepness(outward).max() * (1 + 1e-12)
         return np.r_[multipliers[:-1], max(multipliers[-1], least * self._transport.unit)]
 
-    def _pieces(self, x: Array, multipliers: Array) -> tuple[Array, Array, float]:
-        """``slopes @ z + heights - curvature * z ** 2``, where z is xi less the features' centre."""
-        features, pieces = self._term.plans.features, self._term.loss.pieces(x)
-        assert pieces is not None
+    def _pieces(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """``slopes @ z + heights - z @ curvature @ z``, where z is xi less the features' centre."""
+        features, pieces = self._term.plans.features, self._planes(x)
         constant, linear, quadratic = features.polynomial(multipliers[: features.size])
-        return pieces[0] - linear, pieces[1] + pieces[0] @ features.centre - constant, quadratic[0, 0]
+        return pieces[0] - linear, pieces[1] + pieces[0] @ features.centre - constant, (quadratic + quadratic.T) / 2
 
-    def _maximisers(self, slopes: Array, curvature: float, samples: Array, price: float) -> Array:
+    def _planes(self, x: Array) -> tuple[Array, Array]:
+        pieces = self._term.loss.pieces(x)
+        assert pieces is not None
+        return pieces
+
+    def _maximisers(self, slopes: Array, curvature: Array, sample: Indices, price: float) -> Array:
         """Shape (samples, pieces, d)."""
-        samples, transport = samples[:, None], self._transport
-        if slopes.shape[1] == 1 and transport.order in (1, 2):
-            return self._on_interval(slopes, curvature, samples, price)
-        down, up = self._lower - samples, self._upper - samples
-        if transport.norm == 1 and transport.order == 1:  # the axes separate
-            move = np.where(np.abs(slopes) > price, np.where(slopes > 0, up, down), np.clip(0, down, up))
-        elif transport.norm == 2 and transport.order == 1 and down.max() <= 0 <= up.min():
-            move = toward_corner(slopes, down, up, price)
+        samples, transport = self._transport.samples[sample, None], self._transport
+        if slopes.shape[1] == 1 and transport.order in (1, 2) and transport.metric.is_plain:
+            return self._on_interval(slopes, curvature[0, 0], samples, price)
+        down, up, weights = self._lower - samples, self._upper - samples, transport.metric.stretch
+        if weights is None:
+            move = best_move(slopes, down, up, price, transport)
         else:
-            move = along_path(slopes, down, up, price, transport.norm, transport.order)
+            lengths = 1 / np.where(weights > 0, weights, np.inf)
+            move = lengths * best_move(slopes * lengths, down * weights, up * weights, price, transport)
+            is_free = transport.metric.movable(len(weights)) & (weights == 0)
+            move += is_free * np.where(slopes > 0, up, np.where(slopes < 0, down, 0))
         points = samples + move  # rounding must not lengthen a move: one large coordinate could set its whole cost
         points = np.where(np.abs(points - samples) > np.abs(move), np.nextafter(points, samples), points)
         return np.clip(points, self._lower, self._upper)

@@ -5,10 +5,10 @@ moments' multipliers. The rows that do are those of many different points, each 
 """
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from cvxdro._inputs import METRICS, Array, Indices
+from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Transport
+from cvxdro._problem.transport import charged
 
 _CROWD = 4  # samples that may pick one point in a round
 
@@ -26,7 +26,7 @@ def dealt(points: Array, excess: Array, owner: Indices, transport: Transport, pr
     A point's `owner` is the sample whose row it violates most, by `excess`. Rows with one owner would all be met by
     raising its level, which costs the objective only one sample's weight.
     """
-    toll = price * cdist(points, transport.samples, METRICS[transport.norm]) ** transport.order + level
+    toll = charged(price * transport.unit, transport.costs(points).T) + level
     violation = (excess + toll.min(1))[:, None] - toll
     room, result = np.full(len(level), -(-len(points) // len(level))), owner.copy()
     for j, row in enumerate(violation):

@@ -59,8 +59,10 @@ class FiniteSearch(Search):
         score = Score(self._term, x, multipliers, self._effort.compiled)
         scan = partial(self._scan, score, price, level, self._carry(price, level), wanted)
         starts, threads = range(0, len(self._table), self._step), self._effort.threads
+        if self._work <= _THREADS_ABOVE or self._term.loss.stages is not None:  # those have threads of their own
+            threads = 1
         best, winner, leading = level.copy(), np.full(len(level), -1), []
-        for top, where, *leaders in in_order(scan, starts, threads if self._work > _THREADS_ABOVE else 1):
+        for top, where, *leaders in in_order(scan, starts, threads):
             best, winner = np.maximum(best, top), np.where(top > best, where, winner)
             leading.append(leaders)
         self._reference = price, level

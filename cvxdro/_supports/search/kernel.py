@@ -73,13 +73,25 @@ def compiled_sweep(
     price: float,
     norm: float,
     order: float,
+    origin: Array,
+    matrix: Array,
+    point_keys: Array,
+    sample_keys: Array,
+    farthest: float,
+    labels: Array,
+    label_cost: float,
     owner: Indices,
     best: Array,
     winner: Indices,
 ) -> None:
-    """See `sweep.plain_sweep`, which computes the same."""
-    count, dimension = points.shape
-    tile, index = np.zeros((dimension, _TILE)), np.zeros(_TILE, np.intp)
+    """See `sweep.sweep`.
+
+    Unless `matrix` is empty, the samples come as ``matrix @ (sample - origin)``. Unless the keys are, a move is barred
+    between two that differ, and beyond the distance `farthest`.
+    """
+    count, width, dimension = len(points), points.shape[1], samples.shape[1]
+    raw, index = np.zeros((width, _TILE)), np.zeros(_TILE, np.intp)
+    tile, bar = np.zeros((dimension, _TILE)) if len(matrix) else raw, np.zeros(_TILE)
     gain, cost, least, cheapest = np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE, np.intp)
     j = 0
     while j < count:
@@ -87,14 +99,24 @@ def compiled_sweep(
         while j < count and size < _TILE:
             if score[j] > toll[j]:
                 index[size], gain[size], least[size] = j, score[j], np.inf
-                for k in range(dimension):
+                for k in range(width):
                     if points[j, k] != points[j, k]:  # as in add_scores
                         break
-                    tile[k, size] = points[j, k]
+                    raw[k, size] = points[j, k]
                 size += 1
             j += 1
         for t in range(size, _TILE):
             gain[t] = -np.inf
+        for k in range(len(matrix) if size else 0):
+            for t in range(_TILE):
+                cost[t] = 0.0
+            for axis in range(width):
+                a, b = matrix[k, axis], origin[axis]
+                if a != 0:
+                    for t in range(_TILE):
+                        cost[t] += a * (raw[axis, t] - b)
+            for t in range(_TILE):
+                tile[k, t] = cost[t]
         for i in range(len(samples) if size else 0):
             for t in range(_TILE):
                 cost[t] = 0.0
@@ -124,7 +146,15 @@ def compiled_sweep(
                     for t in range(_TILE):
                         p = abs(tile[k, t] - a)
                         cost[t] = p if p > cost[t] else cost[t]
-            if order == 2:
+            if label_cost:
+                for t in range(_TILE):
+                    cost[t] += label_cost if raw[width - 1, t] != labels[i] else 0.0
+            for t in range(size if len(point_keys) else 0):
+                bar[t] = np.inf if point_keys[index[t]] != sample_keys[i] or cost[t] > farthest else 0.0
+            if order == np.inf:
+                for t in range(_TILE):
+                    cost[t] = 0.0
+            elif order == 2:
                 for t in range(_TILE):
                     cost[t] *= cost[t]
             elif order != 1:
@@ -132,14 +162,14 @@ def compiled_sweep(
                     cost[t] **= order
             base, record, beaten = level[i], best[i], 0
             for t in range(_TILE):
-                charge = price * cost[t]
+                charge = cost[t] = price * cost[t] + bar[t]
                 cheaper = charge + base < least[t]
                 least[t] = charge + base if cheaper else least[t]
                 cheapest[t] = i if cheaper else cheapest[t]
                 beaten += gain[t] - charge > record
             if beaten:
                 for t in range(size):
-                    if gain[t] - price * cost[t] > best[i]:
-                        best[i], winner[i] = gain[t] - price * cost[t], index[t]
+                    if gain[t] - cost[t] > best[i]:
+                        best[i], winner[i] = gain[t] - cost[t], index[t]
         for t in range(size):
             toll[index[t]], owner[index[t]] = least[t], cheapest[t]

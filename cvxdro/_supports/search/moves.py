@@ -3,6 +3,41 @@
 import numpy as np
 
 from cvxdro._inputs import Array
+from cvxdro._problem import Transport
+
+
+def best_move(slopes: Array, down: Array, up: Array, price: float, transport: Transport) -> Array:
+    """The move within [down, up] with the most ``slopes . move``, less the charge on its norm."""
+    norm, order = transport.norm, transport.order
+    if order == np.inf:
+        return within_radius(slopes, down, up, transport.limit - transport.detour, norm)
+    if norm == 1 and order == 1:  # the axes separate
+        return np.where(np.abs(slopes) > price, np.where(slopes > 0, up, down), np.clip(0, down, up))
+    if norm == 2 and order == 1 and down.max() <= 0 <= up.min():
+        return toward_corner(slopes, down, up, price)
+    return along_path(slopes, down, up, price, norm, order)
+
+
+def within_radius(slopes: Array, down: Array, up: Array, radius: float, norm: float) -> Array:
+    """The move within [down, up] and the radius with the most ``slopes . move``."""
+    if norm == np.inf:
+        return np.clip(radius * np.sign(slopes), down, up)
+    stay = np.clip(0 * slopes, down, up)
+    if norm == 1:  # the steepest axes take what they can in turn
+        room = np.abs(np.clip(radius * np.sign(slopes), down, up) - stay)
+        order = np.broadcast_to(np.argsort(-np.abs(slopes), axis=-1), room.shape)
+        ranked, left = np.take_along_axis(room, order, -1), radius - np.abs(stay).sum(-1, keepdims=True)
+        np.put_along_axis(room, order, np.clip(left - (ranked.cumsum(-1) - ranked), 0, ranked), -1)
+        return stay + np.sign(slopes) * room
+    direction = radius * slopes / np.linalg.norm(slopes, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
+    if (down <= -radius).all() and (up >= radius).all():
+        return stay + direction
+    t = np.full((*stay.shape[:-1], 1), 1e-12)
+    for halvings in range(1, 52):  # the best move is ``clip(t * direction)``, so bisect on log t
+        longer = t * 1e30 ** (0.5**halvings)
+        move = np.minimum(np.maximum(longer * direction, down), up)
+        t = np.where(np.einsum("ijk,ijk->ij", move, move)[..., None] <= radius**2, longer, t)
+    return np.clip(t * direction, down, up)
 
 
 def along_path(slopes: Array, down: Array, up: Array, price: float, norm: float, order: float) -> Array:

@@ -26,18 +26,21 @@ class Rescaling:
     unit: float
     origin: Array
 
-    def solve(self, program: SaddleProblem, solver: Callable[[SaddleProblem], Outcome]) -> Outcome:
+    def applied_to(self, program: SaddleProblem) -> SaddleProblem:
         columns, slope = sp.diags_array(self.columns), 0.0 if program.P is None else program.P @ self.origin
-        found = solver(
-            replace(
-                program,
-                c=(program.c + slope) * self.columns / self.unit,
-                A=self.rows @ program.A @ columns,
-                b=self.rows @ (program.b - program.A @ self.origin),
-                P=None if program.P is None else columns @ program.P @ columns / self.unit,
-                offset=program.objective(self.origin) / self.unit,
-            )
+        A = sp.csr_array(self.rows @ program.A)
+        A.data *= self.columns[A.indices]
+        return replace(
+            program,
+            c=(program.c + slope) * self.columns / self.unit,
+            A=A,
+            b=self.rows @ (program.b - program.A @ self.origin),
+            P=None if program.P is None else columns @ program.P @ columns / self.unit,
+            offset=program.objective(self.origin) / self.unit,
         )
+
+    def solve(self, program: SaddleProblem, solver: Callable[[SaddleProblem], Outcome]) -> Outcome:
+        found = solver(self.applied_to(program))
         x = None if found.x is None else self.columns * found.x + self.origin * (found.status != "unbounded")
         y = None if found.y is None else self.unit * (found.y @ self.rows)
         return replace(found, x=x, y=y, measures={name: self.unit * value for name, value in found.measures.items()})

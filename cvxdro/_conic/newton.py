@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import SaddleProblem
-from cvxdro._solvers.symmetric_cones import DualSteps
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
@@ -38,23 +38,27 @@ def partition(program: SaddleProblem) -> Partition | None:
     """None if a sparse factor is likely to be quicker."""
     A, cones = program.A, program.cones
     lengths = np.diff(A.indptr)
-    is_small = np.dot(_SPARSE_COSTS, [1, len(lengths), (lengths.astype(float) ** 2).sum()]) < _DENSE_COSTS[0]
+    blocks = sum(float(cone.size) ** 3 for cone in cones.others)  # a sparse factor is dense on each semidefinite cone
+    blocks += 0 if program.P is None else (np.diff(program.P.indptr).astype(float) ** 2).sum() / 2
+    is_small = np.dot(_SPARSE_COSTS, [1, len(lengths), (lengths.astype(float) ** 2).sum() + blocks]) < _DENSE_COSTS[0]
     if is_small or any(cone.kind != "semidefinite" for cone in cones.others):
         return None
     row, column, width = np.repeat(np.arange(len(lengths)), lengths), A.indices, A.shape[1]
     counts = np.bincount(column, minlength=width)
     local = (counts <= _LOCAL_ROWS) & (True if program.P is None else program.P.diagonal() == 0)
     local[column[A.indptr[cones.linear] :]] = False
-    row, column = row[local[column]], column[local[column]]
-    border = (np.bincount(row, minlength=len(lengths)) > _BORDERING) | (np.arange(len(lengths)) < cones.zero)
-    row, column = row[~border[row]], column[~border[row]]
+    kept = np.flatnonzero(local[column])
+    border = (np.bincount(row[kept], minlength=len(lengths)) > _BORDERING) | (np.arange(len(lengths)) < cones.zero)
+    kept = kept[~border[row[kept]]]
+    row, column = row[kept], column[kept]
     rank = -(counts * float(width) + np.arange(width))  # of two that share a row, the one in fewer rows is local
     local[column[rank[column] < group_maxima(row, rank[column], np.full(len(lengths), -np.inf))[row]]] = False
-    local &= np.bincount(column, minlength=width) > 0
+    local &= np.bincount(column, A.data[kept] != 0, width) > 0
     shared, thick = float(width - local.sum()), (A.astype(bool) @ (1.0 * ~local))[~border]
     side = shared + border.sum()
-    dense = np.dot(_DENSE_COSTS, [1, len(lengths), (lengths > 1).sum() * shared**2 + side**3])
-    sparse = np.dot(_SPARSE_COSTS, [1, len(lengths), (thick**2).sum() + 30 * A.nnz])
+    curved = sum(cone.size for cone in cones.others) * shared * (shared + 500)  # weighting such rows is dear too
+    dense = np.dot(_DENSE_COSTS, [1, len(lengths), (lengths > 1).sum() * shared**2 + curved + side**3])
+    sparse = np.dot(_SPARSE_COSTS, [1, len(lengths), (thick**2).sum() + blocks + 30 * A.nnz])
     fits = shared and side <= _MOST_DENSE and len(lengths) * side <= _MOST_ENTRIES
     return Partition(local, border) if fits and dense < sparse else None
 

@@ -7,11 +7,11 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic import dense
+from cvxdro._conic.newton import partition
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._problem.cones import Cone
 from cvxdro._runtime import Clock
-from cvxdro._solvers.dense import driver as dense
-from cvxdro._solvers.dense.system import partition
 
 _STATUSES = {
     "Solved": "optimal",

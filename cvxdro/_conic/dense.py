@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cvxdro._conic.newton import NewtonSystem, Partition
+from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Clock
-from cvxdro._solvers.dense.system import NewtonSystem, Partition
-from cvxdro._solvers.symmetric_cones import DualSteps, SymmetricCones
 
 _MOST_STEPS = 80
 _PATIENCE = 12  # steps in which the error must halve, or a third as many once it is nearly small enough

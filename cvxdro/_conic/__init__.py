@@ -1,0 +1,1 @@
+"""Solving ordinary cone programs, which have no worst case in them."""

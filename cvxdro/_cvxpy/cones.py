@@ -1,0 +1,90 @@
+"""Between cones in numbers and CVXPY's constraints."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from itertools import groupby
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._cvxpy import cones_of
+from cvxdro._cvxpy.compiled import ConeForm
+from cvxdro._inputs import Indices
+from cvxdro._problem import ConicSet
+from cvxdro._problem.cones import Cone, Cones, triangle
+
+
+def conic_set(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> ConicSet:
+    """The values of the variable, in C order, that some DCP constraints allow at their parameters' current values."""
+    plain = cp.Variable(variable.shape) if any(variable.attributes.values()) else variable
+    form = ConeForm(cp.Minimize(0), [*constraints, *([] if plain is variable else [plain == variable])], [plain])
+    program, own = form.program, form.readouts[0].matrix.indices
+    hidden = np.setdiff1d(program.A.indices, own)
+    return ConicSet(program.A[:, own], program.A[:, hidden], program.b, program.cones)
+
+
+def runs(cones: Cones) -> list[tuple[Cone, Indices]]:
+    """Each run of equal cones, with the numbers of its rows as a matrix that has one cone in each column."""
+    linear = [Cone("zero", cones.zero), Cone("nonneg", cones.nonneg)]
+    every, found, start = [*linear, *(Cone("second order", size) for size in cones.second_order), *cones.others], [], 0
+    for cone, equal in groupby(cone for cone in every if cone.size):
+        count = len(list(equal))
+        for width in [1] * count if cone.kind == "semidefinite" else [count]:
+            found.append((cone, start + np.arange(width * cone.size).reshape(width, -1).T))
+            start += width * cone.size
+    return found
+
+
+def in_cones(entries: Callable[[Indices], cp.Expression], cones: Cones) -> list[cp.Constraint]:
+    """Few constraints that put a vector in the cones. `entries` gives the entries of it that are asked for."""
+    alike: dict[Cone, list[Indices]] = {}
+    for cone, rows in runs(cones):
+        alike.setdefault(cone, []).append(rows)
+    return [
+        in_cone(cone, rows, entries)
+        for cone, parts in alike.items()
+        for rows in (parts if cone.kind == "semidefinite" else [np.hstack(parts)])
+    ]
+
+
+def in_cone(cone: Cone, rows: Indices, entries: Callable[[Indices], cp.Expression]) -> cp.Constraint:
+    """The constraint for one of `runs`."""
+
+    def slack(chosen: Indices) -> cp.Expression:
+        return cp.reshape(entries(chosen.ravel()), chosen.shape, order="C")
+
+    kind = cone.kind
+    if kind in ("zero", "nonneg"):
+        return -slack(rows[:, 0]) == 0 if kind == "zero" else -slack(rows[:, 0]) <= 0
+    if kind == "second order":
+        return cp.SOC(slack(rows[0]), slack(rows[1:]), axis=0)
+    if kind == "exponential":
+        return cp.ExpCone(*map(slack, rows))
+    if kind == "power" and cone.size == 3:
+        return cp.PowCone3D(*map(slack, rows), np.full(rows.shape[1], cone.exponents[0]))
+    if kind == "power":
+        return cp.PowConeND(slack(rows[:-1]), slack(rows[-1]), np.tile(np.c_[list(cone.exponents)], rows.shape[1]))
+    row, column, factor = triangle(cone.size)
+    side, entry = row[-1] + 1, np.arange(cone.size)
+    half = sp.csr_array((factor, (row * side + column, entry)), (side**2, cone.size))  # `>>` takes the symmetric part
+    return cp.reshape(half @ slack(rows[:, 0]), (side, side), order="C") >> 0
+
+
+def atoms_needing(kinds: Iterable[str]) -> list[type]:
+    """Atoms that make CVXPY choose a solver with these kinds of cone. Those with the exponential one have powers."""
+    return [_atom_needing(kind) for kind in sorted(kinds)]
+
+
+@cache
+def _atom_needing(kind: str) -> type:
+    square = cp.Variable((2, 2))
+    return type({"second order": cp.norm(square[0]), "semidefinite": cp.lambda_max(square)}.get(kind, cp.exp(square)))
+
+
+def kinds_needed(constraint: cp.Constraint) -> set[str]:
+    """The kinds of curved cone that a constraint may need. No parameter needs a value for this."""
+    own = {cp.constraints.PSD: "semidefinite", cp.SOC: "second order", cp.ExpCone: "exponential"}
+    is_linear = isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+    kinds = cones_of(constraint.atoms()) | (set() if is_linear else {own.get(type(constraint), "power")})
+    return kinds | (set() if all(arg.is_pwl() for arg in constraint.args) else {"second order"})

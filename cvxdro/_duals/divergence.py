@@ -1,0 +1,228 @@
+"""A divergence ball: its conjugate in cones, or cuts where there are very many samples.
+
+With s_i the samples' losses less their charge for the moments, and q their weights, the worst case is the least
+
+    kl      eta + radius * lambda                                      with  E_q[lambda exp((s - eta) / lambda)] <= lambda
+    chi2    E_q[u] + sqrt(radius) * the standard deviation of u        with  u >= s
+    tv      E_q[max(s, floor)] + radius * (top - floor)                with  floor <= top
+    burg    top + (radius - 1) * lambda + E_q[lambda log(lambda / (top - s))]
+
+where `top` is at least the score of every point of the support.
+"""
+
+import copy
+from functools import cached_property, partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy.cones import atoms_needing
+from cvxdro._duals.bare import BareDual
+from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
+from cvxdro._duals.conic import ConicDual
+from cvxdro._duals.finite import FiniteDual
+from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._expressions.graph import Node
+from cvxdro._expressions.lift import Lift, nonzeros_per_point
+from cvxdro._inputs import Array
+from cvxdro._problem import TermState
+from cvxdro._runtime import Clock
+from cvxdro._sets.definition import Definition
+from cvxdro._sets.divergence import DivergenceBall
+from cvxdro._sets.moments import Moments
+from cvxdro._solvers import inner
+from cvxdro._solvers.reweighted import NEEDS_BOUNDS, Reweigher, Top, TopFinder, worst_reweighting
+
+_CONES = {"kl": {"exponential"}, "chi2": {"second order"}, "tv": set(), "burg": {"exponential"}}
+_MANY_NONZEROS = 20_000  # from here on, cuts are quicker than the cones, and solvers start to fail on those
+
+
+class DivergenceDual(ExactDual):
+    understands = (DivergenceBall, Moments)
+
+    def __init__(self, case: LossAndSet) -> None:
+        super().__init__(case)
+        self._space, self._found = case.definition.space, case.definition.find(DivergenceBall)
+        self._oracles: list[Reweigher] = []
+
+    def suits(self) -> bool:
+        return self._found is not None
+
+    def refusal(self) -> str | None:
+        if not self._escapes or self._space.bounded:
+            return None
+        return NEEDS_BOUNDS if self.case.definition.bounds else self.shortfall()
+
+    def shortfall(self) -> str | None:
+        if not self._escapes or self._bare is not None:
+            return None
+        return f"mass may go anywhere in the support, and {ConicDual(self._without_ball).refusal()}"
+
+    def why_heuristic(self, entry: int) -> str | None:
+        return self.shortfall() and self._space.why_inexact(self.case.losses[entry], self.case.plans())
+
+    def cone_atoms(self) -> list[type]:
+        atoms = atoms_needing(_CONES[self._ball.divergence.name])
+        return atoms + (ConicDual(self._without_ball).cone_atoms() if self._escapes and not self._space.listed else [])
+
+    def nonzeros(self) -> float:
+        per_sample = nonzeros_per_point(self.case.root) + self.entries * (
+            self.case.definition.table().features.size + 6
+        )
+        return len(self._ball.distinct_samples[1]) * per_sample + (self._bare.nonzeros() if self._bare else 0)
+
+    @property
+    def multipliers(self) -> list[cp.Variable]:
+        if self._by_cuts or self._bare is None:
+            return self.moments.variables
+        return [*self.moments.variables, *self._top_multipliers]
+
+    @cached_property
+    def moments(self) -> MomentPrices:
+        return self._bare.moments if self._bare else MomentPrices(self.case)
+
+    def wants_cuts(self, takes_curves: bool) -> bool:
+        if self._escapes and not self._space.bounded:
+            return False
+        is_curved = "exponential" in _CONES[self._ball.divergence.name] or not all(
+            each.piecewise_linear for each in self.case.losses
+        )
+        return self.nonzeros() > _MANY_NONZEROS or (is_curved and not takes_curves) or self.shortfall() is not None
+
+    def can_cut(self) -> bool:
+        return self._space.bounded or not self._escapes
+
+    def oracles(self, clock: Clock) -> list[Reweigher]:
+        plans = self.case.plans(clock)
+        assert plans.reweighting is not None
+        self._oracles = [
+            Reweigher(loss, plans.reweighting, plans, clock, self._top_finder(k, clock))
+            for k, loss in enumerate(self.case.losses)
+        ]
+        return self._oracles
+
+    def oracle_multipliers(self, entry: int) -> slice:
+        return slice(entry * self.moments.count, (entry + 1) * self.moments.count)
+
+    def around_cuts(self, average: Node) -> DualGraphs:
+        self._by_cuts = True
+        return self.moments.added_to(DualGraphs(average))
+
+    def emit(self, stand_ins: StandIns) -> Emitted:
+        self._by_cuts, (points, weights) = False, self._ball.distinct_samples
+        count = len(weights)
+        lift, prices = Lift(points, stand_ins), self.moments.emitted(stand_ins)
+        losses, moments = lift(self.case.root), self.case.plans().features(points)
+        tops = None if self._bare is None else self._bare.emit(stand_ins)
+        self._top_multipliers = [
+            v for v in (self._bare.multipliers if self._bare else []) if all(v is not g for g in self.moments.variables)
+        ]
+        values, constraints = [], [*lift.constraints, *prices.constraints, *(tops.constraints if tops else [])]
+        for k in range(self.entries):
+            scores = losses[k * count : (k + 1) * count]
+            if self.moments.count:
+                cost = cp.Variable()  # in each score, since `tops` has it too
+                scores, constraints = (
+                    scores - moments @ self.moments.of(k) + cost,
+                    [*constraints, prices.value[k] <= cost],
+                )
+            top = cp.Variable()
+            constraints += [tops.value[k] <= top] if tops else []
+            values.append(self._conjugate(scores, weights, top, stand_ins, constraints))
+        return Emitted(cp.hstack(values), constraints)
+
+    def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
+        plans, count = self.case.plans(clock), self.moments.count
+        gamma = np.zeros(self.entries * count) if multipliers is None else multipliers[: self.entries * count]
+        if self._escapes and not self._space.bounded and multipliers is not None:
+            assert self._bare is not None and plans.reweighting is not None
+            ball, tops = plans.reweighting, self._bare.bounds(x, multipliers, clock)
+            losses = [loss.at(x)(ball.points) for loss in self.case.losses]
+            return np.array([ball.tilt(v, max(top, v.max()), 0.0).value for v, top in zip(losses, tops, strict=True)])
+        rows = [plans.project(row) for row in gamma.reshape(self.entries, count)]
+        values = [
+            oracle(np.append(x, row)).value
+            for oracle, row in zip(self._oracles or self.oracles(clock), rows, strict=True)
+        ]
+        return np.array([plans.bound(row, np.array([value])) for row, value in zip(rows, values, strict=True)])
+
+    def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
+        return worst_reweighting(
+            self.case.losses[entry], x, self.case.plans(clock), clock, self._top_finder(entry, clock)
+        )
+
+    @property
+    def _ball(self) -> DivergenceBall:
+        assert self._found is not None
+        return self._found
+
+    @property
+    def _is_point(self) -> bool:
+        return not self._ball.parameters() and self._ball.radius_value() == 0
+
+    @property
+    def _escapes(self) -> bool:
+        return self._ball.divergence.escape_cost < np.inf and not self._is_point
+
+    @cached_property
+    def _without_ball(self) -> LossAndSet:
+        other, definition = copy.copy(self.case), self.case.definition
+        rest = [each for each in definition.restrictions if each is not self._ball]
+        other.definition = Definition(definition.xi, definition.columns, rest, scaled_as=definition)
+        return other
+
+    @cached_property
+    def _bare(self) -> FiniteDual | BareDual | ConicDual | None:
+        """The dual of the largest score on the support, if mass may go there and there is one."""
+        duals = (form(self._without_ball) for form in (FiniteDual, BareDual, ConicDual) if self._escapes)
+        return next((dual for dual in duals if dual.suits() and dual.refusal() is None), None)
+
+    def _top_finder(self, entry: int, clock: Clock) -> TopFinder | None:
+        """None if a search of the support will do."""
+        needs_dual = self._bare is not None and not (self._space.listed or self.case.definition.bounds)
+        return partial(self._top, entry, clock) if needs_dual else None
+
+    def _top(self, entry: int, clock: Clock, x: Array, gamma: Array, level: float) -> Top:
+        assert self._bare is not None
+        loss, plans = self.case.losses[entry], self._without_ball.plans(clock)
+        if (state := self._bare.worst(entry, x, clock)) is None:
+            found = plans.space.search(inner.fixed_term(loss, x, plans), inner.effort_for(plans, clock))
+            best = found(np.zeros(0), gamma, np.array([-np.inf]), 2)
+            return Top(float(best.best[0]), best.points)
+        return Top(state.bound, state.rows.points[np.argsort(-state.rows.constant)])
+
+    def _conjugate(
+        self,
+        scores: cp.Expression,
+        weights: Array,
+        top: cp.Variable,
+        stand_ins: StandIns,
+        constraints: list[cp.Constraint],
+    ) -> cp.Expression:
+        """The worst mean of the scores. The constraints for that are appended."""
+        if self._is_point:
+            return weights @ cp.Expression.cast_to_const(scores)
+        name, radius = self._ball.divergence.name, self._radius(stand_ins)
+        level, price, each, ones = cp.Variable(), cp.Variable(), cp.Variable(len(weights)), np.ones(len(weights))
+        if name == "kl":
+            constraints += [cp.ExpCone(scores - level + 0 * each, price * ones, each), weights @ each <= price]
+            return level + radius * price
+        if name == "chi2":
+            constraints += [scores <= each, cp.SOC(price, cp.multiply(np.sqrt(weights), each - level))]
+            return weights @ each + radius * price
+        if name == "tv":
+            constraints += [scores <= each, level <= each, level + price == top, price >= 0]
+            return weights @ each + radius * price
+        constraints.append(cp.ExpCone(-each, price * ones, top - scores + 0 * each))
+        return top + radius * price - price + weights @ each
+
+    def _radius(self, stand_ins: StandIns) -> cp.Expression | float:
+        """Or for chi-squared its root. It follows the radius's parameters, unless CVXPY has put numbers for them."""
+        value = partial(_power_of_radius, self._ball, 0.5 if self._ball.divergence.name == "chi2" else 1.0)
+        return (
+            cp.CallbackParam(value) if any(stand_ins[id(p)].parameters() for p in self._ball.parameters()) else value()
+        )
+
+
+def _power_of_radius(ball: DivergenceBall, power: float) -> float:
+    return ball.radius_value() ** power

@@ -1,0 +1,105 @@
+"""A decision that is affine in what has been seen of xi."""
+
+import math
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro._cvxpy import AffAtom
+from cvxdro._expressions.graph import Node, Ruled
+from cvxdro._expressions.random_variable import RandomVariable, outside_expectation
+from cvxdro._expressions.recourse import at_current_values
+from cvxdro._expressions.translate import Translator
+from cvxdro._inputs import Array, as_count, as_floats, as_points
+
+
+class _Parts(NamedTuple):
+    xi: RandomVariable
+    offset: cp.Variable
+    slopes: cp.Expression
+
+
+class DecisionRule(AffAtom, Ruled):
+    """What `decision_rule` returns: the random expression ``offset + slopes @ xi``."""
+
+    def __init__(self, expression: cp.Expression, parts: _Parts) -> None:
+        self._parts = parts
+        super().__init__(expression)
+
+    @property
+    def offset(self) -> cp.Variable:
+        """The decision at ``xi = 0``, a variable of the rule's shape."""
+        return self._parts.offset
+
+    @property
+    def slopes(self) -> cp.Expression:
+        """A variable of shape ``shape + xi.shape``. Its entries where the rule does not see xi play no part."""
+        return self._parts.slopes
+
+    def decide(self, points: ArrayLike) -> Array:
+        """The decisions at some outcomes, which go along the first axis: shape (n, d), or (n,) for a scalar xi."""
+        xi = self._parts.xi
+        table = as_points(points, xi.shape, xi.columns, "points")
+        values = np.broadcast_to(at_current_values(Translator()(self), table), (self.size, len(table)))
+        return values.T.reshape(-1, *self.shape).copy()
+
+    def as_node(self, args: list[Node]) -> Node:
+        return args[0]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def get_data(self) -> list[Any]:
+        return [self._parts]
+
+    def numeric(self, values: list[Any]) -> Any:
+        raise outside_expectation(self)
+
+    def name(self) -> str:
+        return f"decision_rule({self._parts.xi.name()})"
+
+
+def decision_rule(xi: RandomVariable, shape: int | tuple[int, ...] = (), sees: ArrayLike | None = None) -> DecisionRule:
+    """A decision that is affine in xi. Use it in losses and in `for_all`.
+
+    Parameters
+    ----------
+    xi
+        The random variable.
+    shape
+        Of the decision.
+    sees
+        Booleans of shape ``shape + xi.shape``, or that broadcast to it: whether each entry of the decision may depend
+        on each entry of xi. By default all may.
+
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> demand = dro.RandomVariable(dro.Box([1, 1], [3, 3]))
+    >>> made = decision_rule(demand, 2, sees=np.tri(2, k=-1))  # each period sees the earlier ones
+    >>> stock = cp.cumsum(made - demand)
+    >>> worst = dro.max_expectation(cp.sum(stock), dro.MomentSet(demand, []))
+    >>> print(f"{cp.Problem(cp.Minimize(worst), [dro.for_all(stock >= 0)]).solve():.2f}")
+    4.00
+    """
+    if not isinstance(xi, RandomVariable):
+        raise TypeError(f"The first argument of decision_rule must be a RandomVariable, but is a {type(xi).__name__}.")
+    shape = tuple(
+        as_count(length, "Each length in shape") for length in (shape if isinstance(shape, tuple | list) else [shape])
+    )
+    whole, flat = shape + xi.shape, (math.prod(shape), xi.size)
+    mask = np.ones(whole) if sees is None else as_floats(sees, "sees")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("sees must hold only True and False.")
+    if mask.ndim not in (0, len(whole)) or any(
+        own not in (1, wanted) for own, wanted in zip(mask.shape, whole, strict=False)
+    ):
+        raise ValueError(f"sees has shape {mask.shape}, but must have the decision's and then xi's: {whole}.")
+    # CVXPY compiles a variable with three axes slowly, and warns of that.
+    offset, variable = cp.Variable(shape), cp.Variable(whole if len(whole) <= 2 else flat)
+    seen = cp.multiply(np.broadcast_to(mask, whole).reshape(flat), cp.reshape(variable, flat, order="C"))
+    expression = offset + cp.reshape(seen @ cp.reshape(xi, (xi.size,), order="C"), shape, order="C")
+    slopes = variable if len(whole) <= 2 else cp.reshape(variable, whole, order="C")
+    return DecisionRule(expression, _Parts(xi, offset, slopes))

@@ -1,0 +1,181 @@
+"""The reweighting of samples that has the largest mean within a divergence ball.
+
+A divergence is the mean of phi(t) over the samples, where t is the ratio p / q, plus `escape_cost` for each unit of
+mass that leaves them. With multipliers eta for the total mass and lambda for the radius, any ratios give the bound
+
+    worst case >= mean of (t * value + (1 - t) * eta + (radius - phi(t)) * lambda)
+
+where, if mass may leave, no value on the support exceeds ``eta + escape_cost * lambda``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cvxdro._inputs import Array
+
+_STEEPEST = 250.0  # the logarithm of the tilt beyond which all mass is on the largest values
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """A worst case. `ratios` applies its rule to other values. What mass it leaves goes to the support's top."""
+
+    value: float
+    t: Array
+    ratios: Callable[[Array], Array]
+    level: float = 0.0  # eta
+    price: float = 0.0  # lambda
+    steepness: float = 0.0  # where a search for a similar one should start
+
+
+class Divergence(ABC):
+    name: str
+    escape_cost = np.inf
+
+    @abstractmethod
+    def phi(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def tilt(self, values: Array, weights: Array, top: float, radius: float, guess: float) -> Tilt:
+        """`top` is the largest value that mass can reach. It is above the least, and the radius above zero."""
+
+
+class TotalVariation(Divergence):
+    name, escape_cost = "tv", 0.5
+
+    def phi(self, t: Array) -> Array:
+        return np.abs(t - 1) / 2
+
+    def tilt(self, values: Array, weights: Array, top: float, radius: float, guess: float) -> Tilt:
+        """The lowest values lose their mass."""
+        count = int(1.5 * min(radius, 1) * len(values)) + 16
+        lowest = np.argpartition(values, count)[:count] if count < len(values) else np.arange(len(values))
+        lowest = lowest if weights[lowest].sum() > radius else np.arange(len(values))
+        lowest, t = lowest[np.argsort(values[lowest])], np.ones(len(values))
+        taken = weights[lowest].cumsum()
+        t[lowest] = np.clip((taken - radius) / weights[lowest], 0, 1)
+        floor = values[lowest[np.searchsorted(taken, radius)]] if radius < taken[-1] else top
+        value = (weights * t) @ values + min(radius, 1) * top
+        return Tilt(value, t, lambda others: 1.0 * (others > floor), (top + floor) / 2, top - floor)
+
+
+class Smooth(Divergence):
+    """The ratios are a multiple of `shape` at ``(value - top) / temperature``, so one number is searched for."""
+
+    @abstractmethod
+    def shape(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def divergence(self, u: Array, shape: Array, weights: Array) -> float:
+        """Of the ratios ``shape / (weights @ shape)``."""
+
+    @abstractmethod
+    def multipliers(self, temperature: float, total: float) -> tuple[float, float]:
+        """eta less the top, and lambda, for the ratios ``shape / total``."""
+
+    def tilt(self, values: Array, weights: Array, top: float, radius: float, guess: float) -> Tilt:
+        span = top - values.min()
+        drops = (values - top) / span
+
+        @cache
+        def excess(steepness: float) -> float:
+            u = np.exp(steepness) * drops
+            return float(np.log(max(self.divergence(u, self.shape(u), weights), 1e-300) / radius))
+
+        near, step = guess, -0.25 if excess(guess) > 0 else 0.25
+        while abs(far := near + step) < _STEEPEST and excess(far) * excess(near) > 0:
+            near, step = far, 3 * step
+        steepness = far = float(np.clip(far, -_STEEPEST, _STEEPEST))
+        if excess(far) * excess(near) <= 0:
+            steepness = brentq(excess, near, far, xtol=1e-10)
+        temperature = span / np.exp(steepness)
+        shape = self.shape(np.exp(steepness) * drops)
+        total, unspent = weights @ shape, -radius * np.expm1(min(excess(steepness), 0))
+        if steepness == _STEEPEST and self.escape_cost < np.inf:  # the rest of the radius sends mass to the top
+            total, unspent = total * np.exp(min(unspent, 600)), 0.0
+        (level, price), t = self.multipliers(temperature, total), shape / total
+        value = top + span * ((weights * t) @ drops) + price * unspent
+        ratios = partial(self._ratios, top, temperature, total, 1 / weights)
+        return Tilt(value, t, ratios, top + level, price, steepness if abs(steepness) < _STEEPEST else 0.0)
+
+    def _ratios(self, top: float, temperature: float, total: float, most: Array, values: Array) -> Array:
+        return np.minimum(self.shape(np.minimum((values - top) / temperature, 0.5)) / total, most)
+
+
+class KullbackLeibler(Smooth):
+    name = "kl"
+
+    def phi(self, t: Array) -> Array:
+        return t * np.log(np.maximum(t, 1e-300)) - t + 1
+
+    def shape(self, u: Array) -> Array:
+        return np.exp(np.maximum(u, -700))
+
+    def divergence(self, u: Array, shape: Array, weights: Array) -> float:
+        mass = weights * shape
+        return float(mass @ u / mass.sum() - np.log(mass.sum()))
+
+    def multipliers(self, temperature: float, total: float) -> tuple[float, float]:
+        return temperature * np.log(total), temperature
+
+
+class ChiSquared(Smooth):
+    name = "chi2"
+
+    def phi(self, t: Array) -> Array:
+        return (t - 1) ** 2
+
+    def shape(self, u: Array) -> Array:
+        return (1 + u).clip(0)
+
+    def divergence(self, u: Array, shape: Array, weights: Array) -> float:
+        total = weights @ shape
+        return float(weights @ (shape - total) ** 2 / total**2)
+
+    def multipliers(self, temperature: float, total: float) -> tuple[float, float]:
+        return temperature * (total - 1), temperature * total / 2
+
+
+class Burg(Smooth):
+    name, escape_cost = "burg", 1.0
+
+    def phi(self, t: Array) -> Array:
+        return t - 1 - np.log(t)
+
+    def shape(self, u: Array) -> Array:
+        return 1 / (1 - u)
+
+    def divergence(self, u: Array, shape: Array, weights: Array) -> float:
+        return float(np.log(weights @ shape) + weights @ np.log1p(-u))
+
+    def multipliers(self, temperature: float, total: float) -> tuple[float, float]:
+        return temperature - temperature / total, temperature / total
+
+
+DIVERGENCES = {each.name: each for each in (KullbackLeibler(), ChiSquared(), TotalVariation(), Burg())}
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """A divergence ball in numbers. Every weight is positive. With the defaults, it is the samples' average."""
+
+    points: Array
+    weights: Array
+    radius: float = 0.0
+    divergence: Divergence = DIVERGENCES["chi2"]
+
+    @property
+    def escapes(self) -> bool:
+        """Whether mass may leave the samples."""
+        return self.radius > 0 and self.divergence.escape_cost < np.inf
+
+    def tilt(self, values: Array, top: float, guess: float) -> Tilt:
+        if not (self.radius and values.min() < top < np.inf):
+            value = np.inf if self.radius and top == np.inf else float(self.weights @ values)
+            return Tilt(value, np.ones(len(values)), np.ones_like, top)
+        return self.divergence.tilt(values, self.weights, top, self.radius, guess)

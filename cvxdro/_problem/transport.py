@@ -1,0 +1,166 @@
+"""How far a sample is from a point, and what it costs to move there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cvxdro._inputs import DUAL_NORM, METRICS, Array, Indices, Mask
+
+_PAIRS = 128  # given to a user's function at once, which compares all their samples with all their points
+_ROWS = 4096  # hashed at once, while they are in the cache
+_ROUNDING = 1e-12  # by which a distance may exceed the radius of a ball of infinite order
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """The distance ``norm(stretch * move)``, or ``norm(stretch @ move)`` for a matrix, or a user's `function`.
+
+    The coordinates that are `fixed` cannot move. With a `label_cost`, any change of the last adds that much.
+    `stretch` is zero on both.
+    """
+
+    stretch: Array | None = None
+    fixed: tuple[int, ...] = ()
+    label_cost: float | None = None
+    function: Callable[[Array, Array], Array] | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.stretch is None and self.function is None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.stretch is None or self.stretch.ndim == 1
+
+    def movable(self, dimension: int) -> Mask:
+        """The coordinates that move continuously."""
+        return ~np.isin(np.arange(dimension), [*self.fixed, *([] if self.label_cost is None else [dimension - 1])])
+
+    def stretched(self, moves: Array) -> Array:
+        if self.stretch is None:
+            return moves
+        return moves * self.stretch if self.is_diagonal else moves @ self.stretch.T
+
+    def matrix(self, dimension: int) -> Array:
+        """`stretch` as a matrix, without rows of zeros."""
+        matrix = self.stretched(np.eye(dimension)).T
+        return matrix[matrix.any(1)]
+
+    def inverse(self, dimension: int) -> Array | None:
+        """A square matrix that takes the vectors of each norm to all the moves of that length, if there is one."""
+        movable, inverse = self.movable(dimension), np.zeros((dimension, dimension))
+        block = self.matrix(dimension)[:, movable]
+        if len(block) != movable.sum() or not (sizes := np.abs(block).max(0, initial=0)).all():
+            return None
+        if not self.is_diagonal and np.linalg.cond(block / sizes) > 1e12:
+            return None
+        inverse[np.ix_(movable, movable)] = np.diag(1 / sizes) if self.is_diagonal else np.linalg.inv(block)
+        return inverse
+
+    def keys(self, points: Array) -> Array:
+        """A number for each point, which two points share if their fixed coordinates agree."""
+        return row_keys(points[:, self.fixed]) if self.fixed else np.zeros(len(points))
+
+
+def row_keys(points: Array) -> Array:
+    """Equal rows get equal numbers, and two different rows practically never do."""
+    if len(points) > _ROWS:
+        return np.concatenate([row_keys(points[start : start + _ROWS]) for start in range(0, len(points), _ROWS)])
+    keys = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        keys = (keys ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)  # the sum turns -0.0 into 0.0
+        keys ^= keys >> np.uint64(29)
+    return (keys >> np.uint64(11)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The cost of moving a sample to a point: ``distance ** order / unit``.
+
+    With an infinite order, a move is free up to the distance `limit`, and infinitely dear beyond it.
+    """
+
+    samples: Array
+    norm: float
+    order: float
+    unit: float = 1.0
+    metric: Metric = Metric()
+    limit: float = np.inf
+    detour: float = 0.0  # is added to every distance
+    budgets = 1  # how many bounds there are on that cost
+
+    def distance(self, sample: Indices, points: Array) -> Array:
+        metric = self.metric
+        if metric.function is not None:
+            blocks = (slice(start, start + _PAIRS) for start in range(0, len(sample), _PAIRS))
+            return np.concatenate(
+                [[], *(metric.function(self.samples[sample[b]], points[b]).diagonal() for b in blocks)]
+            )
+        moves = points - self.samples[sample]
+        distance = np.linalg.norm(metric.stretched(moves), self.norm, axis=-1) + self.detour
+        if metric.label_cost is not None:
+            distance += metric.label_cost * (moves[..., -1] != 0)
+        return np.where(moves[..., metric.fixed].any(-1), np.inf, distance) if metric.fixed else distance
+
+    def distances(self, points: Array) -> Array:
+        """A row for each sample, and a column for each point."""
+        metric, samples = self.metric, self.samples
+        if metric.function is not None:
+            return metric.function(samples, points)
+        table = cdist(self.embedded_samples, self.embedded(points), METRICS[self.norm]) + self.detour
+        if metric.label_cost is not None:
+            table += metric.label_cost * (samples[:, -1:] != points[:, -1])
+        return np.where(metric.keys(samples)[:, None] != metric.keys(points), np.inf, table) if metric.fixed else table
+
+    def cost(self, sample: Indices, points: Array) -> Array:
+        return self._cost_of(self.distance(sample, points))
+
+    def costs(self, points: Array) -> Array:
+        """A row for each sample, and a column for each point."""
+        return self._cost_of(self.distances(points))
+
+    def embedded(self, points: Array) -> Array:
+        """The points in coordinates where the norm alone measures a move. An offset in the data costs no digits."""
+        return points if self.metric.stretch is None else self.metric.stretched(points - self.samples[0])
+
+    @cached_property
+    def embedded_samples(self) -> Array:
+        return np.require(self.embedded(self.samples), requirements=["C", "W"])  # one signature for a kernel
+
+    @cached_property
+    def farthest(self) -> float:
+        """The limit, with an allowance for the rounding of the points."""
+        return self.limit + _ROUNDING * self.limit + 1e-15 * float(np.abs(self.metric.stretched(self.samples)).max())
+
+    @cached_property
+    def inverse(self) -> Array | None:
+        return self.metric.inverse(self.samples.shape[1])
+
+    def steepness(self, slopes: Array) -> Array:
+        """The most that each slope gains by a move of unit length. The metric must have an inverse."""
+        return np.linalg.norm(slopes if self.metric.is_plain else slopes @ self.inverse, DUAL_NORM[self.norm], axis=-1)
+
+    def _cost_of(self, distance: Array) -> Array:
+        if self.order == np.inf:
+            return np.where(distance <= self.farthest, 0.0, np.inf)
+        return distance**self.order / self.unit
+
+
+class NoTransport(Transport):
+    """Without a ball there is one sample, which moves for free."""
+
+    budgets = 0
+
+    def __init__(self, start: Array) -> None:
+        super().__init__(start[None], 1.0, 1.0)
+
+    def cost(self, sample: Indices, points: Array) -> Array:
+        return np.zeros(points.shape[:-1])
+
+
+def charged(price: float, costs: Array) -> Array:
+    """``price * costs``, where a move that is barred stays so at a price of zero."""
+    return price * costs if price else np.where(np.isinf(costs), np.inf, 0.0)

@@ -1,0 +1,97 @@
+"""Reading a ball's `metric` and `label_cost`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxdro._inputs import Array, Names, as_entries, as_floats, as_number, column_order, names_of, require_finite
+from cvxdro._problem import Metric, Space
+
+
+def as_metric(given: Any, label_cost: Any, space: Space, samples: Array, columns: Names, norm: float) -> Metric:
+    dimension = samples.shape[1]
+    cost = (
+        np.inf if np.array_equal(as_floats(label_cost, "label_cost"), np.inf) else as_number(label_cost, "label_cost")
+    )
+    if callable(given) and not hasattr(given, "is_dcp"):
+        return _from_function(given, cost, space, samples, norm)
+    has_label = bool(space.labels) or cost < np.inf
+    if has_label and not (space.labels or space.listed):
+        raise ValueError("label_cost needs a support with labels. Make one with Box(...).with_labels(labels).")
+    if given is None and not has_label:
+        return Metric()
+    stretch = _stretch(1.0 if given is None else given, dimension - has_label, has_label, columns)
+    fixed = np.flatnonzero(np.isinf(stretch)).tolist() + [dimension - 1] * (has_label and cost == np.inf)
+    stretch = np.where(np.isinf(stretch), 0, stretch)
+    if stretch.ndim == 2 and len(stretch) > stretch.shape[1] and norm == 2:
+        stretch = np.linalg.qr(stretch, "r")
+    stretch = np.concatenate([stretch, np.zeros((*stretch.shape[:-1], int(has_label)))], axis=-1)
+    return Metric(stretch, tuple(fixed), None if cost == np.inf else cost)
+
+
+def _stretch(given: Any, count: int, has_label: bool, columns: Names) -> Array:
+    """Weights, or a matrix that is not diagonal, for the `count` coordinates other than a label."""
+    values = as_entries(given, "metric")
+    values = np.full(count, values) if values.ndim == 0 else values
+    if values.ndim > 2 or values.shape[-1] != count or not len(values) + (count == 0):
+        label = " The label has none: label_cost is its price." * has_label
+        raise ValueError(
+            f"metric has shape {values.shape}, but must be a vector of {count} weights, a matrix with {count} "
+            f"columns, or a function.{label}"
+        )
+    values = values[..., column_order(names_of(given), columns and columns[:count], "metric")]
+    if values.ndim == 2:
+        require_finite(values, "the matrix of metric (to hold a coordinate fixed, pass a vector of weights)")
+        is_diagonal = len(values) == count and np.count_nonzero(values) == np.count_nonzero(values.diagonal())
+        return np.abs(values.diagonal()) if is_diagonal else values
+    if not (values >= 0).all():
+        raise ValueError(
+            f"The weights of metric must be nonnegative, but entry {np.argmin(values >= 0)} is "
+            f"{values[np.argmin(values >= 0)]}. An infinite weight holds its coordinate fixed."
+        )
+    return values
+
+
+def _from_function(function: Callable[..., Any], cost: float, space: Space, samples: Array, norm: float) -> Metric:
+    if not space.listed:
+        raise ValueError(
+            "A function as the metric needs a finite support. Take one with .sample(size, include=samples), "
+            "or pass weights or a matrix."
+        )
+    if cost < np.inf or norm != 2:
+        raise ValueError("A function as the metric gives the whole distance. Leave out norm and label_cost.")
+    trial = samples[np.arange(3) % len(samples)], space.probes(5)
+    distances = _Distances(function, space.point_shape)
+    try:
+        distances(*trial)
+    except (ValueError, IndexError):
+        if space.point_shape:
+            raise
+        distances = _Distances(function, (1,))  # SciPy's functions want a column even for a scalar
+        distances(*trial)
+    return Metric(function=distances)
+
+
+class _Distances:
+    """A user's function, with its results checked."""
+
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+        self._function, self._shape = function, shape
+
+    def __call__(self, samples: Array, points: Array) -> Array:
+        given = (table.reshape(-1, *self._shape).copy() for table in (samples, points))
+        table = as_floats(self._function(*given), "The result of metric")
+        if table.shape != (len(samples), len(points)):
+            raise ValueError(
+                f"metric mapped {len(samples)} samples and {len(points)} points to shape {table.shape}. It must "
+                "return a row for each sample and a column for each point, as scipy.spatial.distance.cdist does."
+            )
+        if not (table >= 0).all():
+            i, j = np.argwhere(~(table >= 0))[0]
+            raise ValueError(
+                f"metric gave {'NaN' if np.isnan(table[i, j]) else f'the negative distance {table[i, j]:g}'} from the "
+                f"sample {samples[i].tolist()} to the point {points[j].tolist()}. A distance must be nonnegative; "
+                "an infinite one bars the move."
+            )
+        return table

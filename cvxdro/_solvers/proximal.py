@@ -1,0 +1,127 @@
+"""A proximal bundle method: the masters that some bundles make of a cone program, round after round.
+
+Most rounds are *held*: a quadratic term keeps them near the best point so far, and they prove nothing. Once those
+gain little, one round without it gives a true lower bound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro._inputs import Array, Indices
+from cvxdro._problem import SaddleProblem, widened
+from cvxdro._solvers.bundle import Bundle
+
+_SURROUNDED = 0.3  # the share of tol that is given up for cuts all around the best point
+_NEARLY = 1.0  # times tol over the root of the unknowns: from here a bound is worth a try
+_KINKS = 30.0  # kinks are looked for as far as the function rises by so many times what is missing
+_SLOW_ROUNDS = 2  # in a row that fail to halve what is missing; then the groups get their own cuts,
+_STUCK_ROUNDS = 6  # and after so many more, a bound is sought
+_HOPELESS_PROOFS = 30  # in a row that fail to halve it
+
+
+@dataclass(frozen=True)
+class Link:
+    """Where a bundle stands in a program: `selection` gives its decisions, and `column` is its function's value."""
+
+    selection: sp.csr_array
+    column: int
+
+
+class Proximal:
+    def __init__(self, bundles: Sequence[Bundle], tol: float) -> None:
+        self.bundles, self._tol, self.error = bundles, tol, np.inf
+        self._unknowns = max(1, *(bundle.oracle.decisions for bundle in bundles))
+        self._target = tol / self._unknowns
+        self._weights: Array | None = None  # what a unit of each function is worth to the objective
+        self._point: Array | None = None  # the last master's solution that chose its integers
+        self.proves, self._slow, self._least = False, 0, np.inf
+        self._failures, self._least_gap = 0, np.inf
+
+    def master(self, base: SaddleProblem, links: Sequence[Link], worth: Array) -> tuple[SaddleProblem, Indices]:
+        """The program with the bundles' rows, and where its own are. `worth` is a first guess at the weights."""
+        self._weights = worth if self._weights is None else self._weights
+        self.proves |= bool(len(base.whole)) and self._point is None
+        width = len(base.c) + sum(b.oracle.size - b.oracle.decisions + b.levels for b in self.bundles)
+        every, start, self._selections, parts = sp.eye_array(width, format="csr"), len(base.c), [], []
+        for bundle, link in zip(self.bundles, links, strict=True):
+            own = bundle.oracle.size - bundle.oracle.decisions
+            self._selections.append(sp.vstack([widened(link.selection, width), every[start : start + own]], "csr"))
+            unknowns = [self._selections[-1], every[[link.column]], every[start + own : start + own + bundle.levels]]
+            matrix, b = bundle.rows()
+            parts.append((matrix @ sp.vstack(unknowns, "csr"), b))
+            start += own + bundle.levels
+        pinned = np.zeros(0, np.intp) if self.proves else base.whole
+        values = np.zeros(0) if self._point is None else self._point[pinned]
+        A, b = (
+            sp.vstack([every[pinned], *(part[0] for part in parts)], "csr"),
+            np.concatenate([values, *(p[1] for p in parts)]),
+        )
+        program, places = base.extended(
+            SaddleProblem(np.zeros(width), A, b, (), zero=len(pinned), nonneg=len(b) - len(pinned))
+        )
+        self.rows = np.split(places[len(base.b) + len(pinned) :], np.cumsum([len(part[1]) for part in parts])[:-1])
+        self._pulls = [
+            program.A[rows][:, [link.column]].toarray()[:, 0] for rows, link in zip(self.rows, links, strict=True)
+        ]
+        return program if self.proves else self._held(program), places[: len(base.b)]
+
+    def learn(self, u: Array, y: Array | None, size: float) -> bool:
+        """Take in a master's solution, and say whether to go on. The gap is measured against `size`."""
+        assert self._weights is not None
+        was_held, is_first = not self.proves, self._point is None
+        if y is not None:
+            self._weights = np.array(
+                [max(-pull @ y[rows], 0) for pull, rows in zip(self._pulls, self.rows, strict=True)]
+            )
+        points = [selection @ u[: selection.shape[1]] for selection in self._selections]
+        violated = [bundle.learn(z, was_held) for bundle, z in zip(self.bundles, points, strict=True)]
+        if not was_held or is_first:
+            self._point = u
+        if not was_held:
+            self.proves, self._slow, self._least, self._target = False, 0, np.inf, self._target / 2
+            for bundle in self.bundles:
+                bundle.stiffness /= 4
+            return any(violated)
+        missing = np.array([bundle.missing for bundle in self.bundles])
+        sizes = np.array([abs(bundle.centre.value) for bundle in self.bundles])
+        size = size or float(self._weights @ sizes) or 1.0
+        self.error = float(np.where(self._weights > 0, missing, 0) @ self._weights / size)
+        self._slow, self._least = (0, self.error) if self.error < self._least / 2 else (self._slow + 1, self._least)
+        is_coarse = not all(bundle.is_fine for bundle in self.bundles)
+        if self.error <= self._target or (self._slow >= _STUCK_ROUNDS and not is_coarse):
+            self.proves = True
+            self._surround(_SURROUNDED * self._tol * size, size, kinks_only=False)
+        elif is_coarse and self._slow >= _SLOW_ROUNDS * (1 if self.error < 1e-3 else 4):
+            self.proves, self._slow = self.error < _NEARLY * self._tol / self._unknowns**0.5, 0
+            self._surround(
+                (_SURROUNDED * self._tol if self.proves else _KINKS * self.error) * size, size, not self.proves
+            )
+        return True
+
+    def _surround(self, allowed: float, size: float, kinks_only: bool) -> None:
+        assert self._weights is not None
+        for bundle, weight in zip(self.bundles, self._weights, strict=True):
+            bundle.is_fine = True
+            if weight * abs(bundle.centre.value) > 1e-3 * self._tol * size or len(self.bundles) == 1:
+                bundle.surround(allowed / len(self.bundles) / (weight or 1), kinks_only)
+
+    def is_hopeless(self, gap: float) -> bool:
+        """Count a round that sought a bound and left this gap, and say whether too many have been in vain."""
+        self._failures, self._least_gap = (
+            (0, gap) if gap < self._least_gap / 2 else (self._failures + 1, self._least_gap)
+        )
+        return self._failures > _HOPELESS_PROOFS
+
+    def _held(self, program: SaddleProblem) -> SaddleProblem:
+        assert self._weights is not None
+        P, c, offset = program.P, program.c, program.offset
+        for bundle, selection, weight in zip(self.bundles, self._selections, self._weights, strict=True):
+            if weight and (form := bundle.proximity()) is not None:
+                selection, centre = selection[: len(form)], bundle.centre.z[: len(form)]
+                more = sp.csr_array(selection.T @ sp.csr_array(weight * form) @ selection)
+                P, c = more if P is None else P + more, c - weight * (form @ centre) @ selection
+                offset += weight * centre @ form @ centre / 2
+        return replace(program, P=P, c=c, offset=offset, boolean=(), integer=())

@@ -1,0 +1,78 @@
+"""What the supports that list no points share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxdro._inputs import Array
+from cvxdro._problem import Loss, PlanSet, Search, Space, Term, Transport
+from cvxdro._runtime import Clock, Effort
+from cvxdro._supports.search.ascent import AscentSearch, LinearisedAscent
+from cvxdro._supports.search.box import BoxSearch
+from cvxdro._supports.search.conic import ConicSearch, best_points
+
+
+class ContinuousSpace(Space):
+    listed = 0
+
+    @abstractmethod
+    def scattered(self, count: int) -> Array:
+        """Points all over it, half of them on its boundary, which worst cases favour. It must be bounded."""
+
+    def search(self, term: Term, effort: Effort) -> Search:
+        transport = term.plans.transport
+        if not self.why_inexact(term.loss, term.plans):
+            return (BoxSearch if self.has_closed_form(term.plans) else ConicSearch)(term, effort)
+        moves_freely = self.is_box and transport.metric.is_plain and transport.order < np.inf
+        return (AscentSearch if moves_freely else LinearisedAscent)(term, effort, self.scattered)
+
+    def why_inexact(self, loss: Loss, plans: PlanSet) -> str | None:
+        if loss.stages is not None:
+            return "a second stage is exact only on a finite support or a box"
+        if reason := loss.why_no_pieces():
+            return reason
+        if self.has_closed_form(plans) or plans.squares is not None:
+            return None
+        return "the set bounds moments beyond the mean, and not only variances or a covariance from above"
+
+    def has_closed_form(self, plans: PlanSet) -> bool:
+        return False
+
+    def can_search(self, loss: Loss, plans: PlanSet) -> bool:
+        """With an open side, the ball must keep every sample at a finite distance, by its radius or its price."""
+        transport = plans.transport
+        if self.bounded or not transport.budgets or transport.inverse is None or self.why_inexact(loss, plans):
+            return self.bounded
+        by_price = transport.order == 1 and plans.features.degree <= 1 and self.has_closed_form(plans)
+        return by_price or transport.order == np.inf
+
+    def nearest(self, transport: Transport, clock: Clock) -> Array:
+        points, outside = transport.samples.copy(), ~self.contains(transport.samples)
+        if outside.any():
+            moved = replace(transport, samples=points[outside], order=1.0, limit=np.inf)
+            points[outside] = best_points(self, moved, np.arange(outside.sum()), 0 * moved.samples, 1.0, clock=clock)
+        return points
+
+    def probes(self, count: int, around: Array | None = None) -> Array:
+        if self.bounded:
+            return self.within(self.lower, self.upper, count)
+        around = np.clip(np.zeros((1, len(self.lower))) if around is None else around, self.lower, self.upper)
+        spread = np.ptp(around, axis=0)
+        reach = np.where(spread > 0, spread, np.abs(around[0]))  # each axis has its units
+        reach[reach == 0] = reach[reach > 0].min() if reach.any() else 1.0
+        lower = np.where(np.isfinite(self.lower), self.lower, around.min(0) - reach)
+        return self.within(lower, np.where(np.isfinite(self.upper), self.upper, around.max(0) + reach), count)
+
+    def zoom(self, probes: Array, keep: Callable[[Array], Array], width: int) -> Iterator[Array]:
+        lower, upper = self.lower, self.upper
+        while True:
+            kept = keep(probes)
+            margin = np.ptp(kept, axis=0) / 4
+            lower, upper = np.maximum(lower, kept.min(0) - margin), np.minimum(upper, kept.max(0) + margin)
+            if not (upper - lower < 0.9 * np.ptp(probes, axis=0)).any():
+                return
+            if not len(probes := self.within(lower, upper, len(probes))):
+                return
+            yield probes
