@@ -98,7 +98,8 @@ def _with_reweighted_member(plans: PlanSet, table: MomentTable, clock: Clock) ->
     if not plans.features.size:
         return plans
     parts = np.array_split(np.arange(len(ball.points)), 1 + len(ball.points) * plans.features.size // 2**20)
-    if _meets_bounds(plans, usage := sum(ball.weights[part] @ plans.features(ball.points[part]) for part in parts)):
+    usage = np.sum([ball.weights[part] @ plans.features(ball.points[part]) for part in parts], axis=0)
+    if _meets_bounds(plans, usage):
         return _admitting(plans, usage)
     closest = least_reweighted_violation(plans, clock)
     if closest.bound < -10 * _SLACK:

@@ -48,7 +48,8 @@ def distribution(
 ) -> "Axes":
     """A worst-case distribution against the samples, with arrows for a ball's transport.
 
-    In one dimension, the atoms stand above the axis and the samples hang below it. In two, area shows mass.
+    In one dimension, the atoms stand above the axis and the samples hang below it. In two, area shows mass, and for
+    a divergence ball colour shows by what factor each sample's weight has changed.
 
     Parameters
     ----------
@@ -79,6 +80,9 @@ def distribution(
         origins = origins.reshape(len(origins), -1)[:, shown]
         groups.insert(0, ("samples", _SAMPLES, -1, *_merged(origins, weights)))
     largest = max(mass.max() for *_, mass in groups)
+    if len(shown) == 2 and len(groups) == 2 and samples is None and moves is None:
+        _reweighting(ax, *groups[0][3:], *groups[1][3:])
+        groups = []
     for label, colour, side, points, mass in groups:
         if len(shown) == 1:
             ax.vlines(points[:, 0], 0, side * mass, colour, linewidth=1)
@@ -143,6 +147,22 @@ def _positions(labels: list[Hashable], columns: Any) -> list[int]:
 def _merged(points: Array, mass: Array) -> tuple[Array, Array]:
     distinct, index = np.unique(points, axis=0, return_inverse=True)
     return distinct, group_sums(index.ravel(), mass)
+
+
+def _reweighting(ax: "Axes", samples: Array, weights: Array, atoms: Array, mass: Array) -> None:
+    points, index = np.unique(np.vstack([samples, atoms]), axis=0, return_inverse=True)
+    old, new = np.split(index.ravel(), [len(samples)])
+    before, after = np.bincount(old, weights, len(points)), np.bincount(new, mass, len(points))
+    sizes = 8 + 130 * np.maximum(before, after) / max(before.max(), after.max()) * min(1, 30 / len(points) ** 0.5)
+    known = np.flatnonzero(before > 0)
+    doublings = np.log2(np.clip(after[known] / before[known], 1 / 16, None))
+    order, most = np.argsort(doublings), max(np.abs(doublings).max(), 0.1)
+    style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -most, "vmax": most, "edgecolors": _MOVES, "linewidths": 0.3}
+    shown = known[order]
+    dots = ax.scatter(points[shown, 0], points[shown, 1], sizes[shown], doublings[order], label="samples", **style)
+    ax.figure.colorbar(dots, ax=ax, label="new weight / old weight", format=lambda value, _: f"{2**value:.2g}")
+    if (fresh := before == 0).any():
+        ax.scatter(points[fresh, 0], points[fresh, 1], sizes[fresh], _WORST, marker="D", label="new points")
 
 
 def _arrows(ax: "Axes", starts: Array, ends: Array, mass: Array, largest: float) -> None:

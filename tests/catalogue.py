@@ -85,7 +85,7 @@ CASES = {}
 
 
 def case(*traits):
-    """Traits: "conic" (HiGHS cannot take the dual), "integer", "exotic" (cones beyond the second-order), and
+    """Traits: "conic" (HiGHS cannot take the dual), "integer", "exotic" (cones that are not symmetric), and
     "duals" (the constraints' dual values are unique)."""
 
     def register(build):
@@ -306,7 +306,7 @@ def entropy_in_the_objective(w, x):
     return cp.Minimize(w.max(lambda xi: tail(xi, x), "ball") - cp.sum(cp.entr(x))), [cp.sum(x) == 1]
 
 
-@case("conic", "exotic")
+@case("conic")
 def semidefinite_variable(w, x):
     form = cp.Variable((3, 3), PSD=True)
     return cp.Minimize(w.max(lambda xi: cp.abs(xi @ form @ xi - 1), "ball")), [cp.trace(form) == 2]

@@ -21,11 +21,12 @@ from cvxdro._runtime import Clock, current_effort
 
 _CHUNK = 128  # programs that share one warm start. It is fixed, so that no answer depends on who solves which.
 _TOLERANCE = 1e-9
+_LARGE = 1e4
 _STATUS = highspy.HighsModelStatus
 
 
 class Solutions(NamedTuple):
-    """A value is infinite where there is no solution. `slopes` are in the inputs, and `points` are empty unless kept."""
+    """A value is infinite where there is no solution. `slopes` are in the inputs. `points` are empty unless kept."""
 
     values: Array
     slopes: Array
@@ -172,13 +173,19 @@ def _solve_conic(parametric: ParametricProgram, inputs: Array, g: Array, found: 
             given, rest = last.A[:, :count], replace(last, c=last.c[count:], A=last.A[:, count:])
         program = replace(rest, b=last.b - given @ values, offset=last.offset + last.c[:count] @ values)
         outcome = Clarabel()(program, _TOLERANCE, Clock())
-        if outcome.status not in ("optimal", "infeasible", "unbounded"):
+        size = float(np.abs(program.b).max(initial=1.0))
+        if outcome.status != "optimal" and size > _LARGE:  # a solver mistakes large data for a ray
+            outcome = solved(replace(program, b=program.b / size), accuracy=_TOLERANCE)
+            outcome.x = None if outcome.x is None else outcome.x * size
+        elif outcome.status not in ("optimal", "infeasible", "unbounded"):
             outcome = solved(program, accuracy=_TOLERANCE)
         if outcome.status in ("infeasible", "unbounded"):
             found.values[k] = np.inf if outcome.status == "infeasible" else -np.inf
         elif outcome.x is None or outcome.y is None:
             raise SolverError("No solver could finish a second stage. Rescale it, or bound its variables.")
         else:
-            found.values[k], found.slopes[k] = program.objective(outcome.x), last.c[:count] + outcome.y @ given
+            # By the dual's value, the tangent stays below the function even if the solve is rough.
+            found.values[k] = program.offset - outcome.y @ program.b
+            found.slopes[k] = last.c[:count] + outcome.y @ given
             if found.points.size:
                 found.points[k] = np.append(values, outcome.x)

@@ -184,6 +184,12 @@ class BallDual(ContinuousDual):
         each = sp.kron(sp.eye_array(slopes.size // self.dimension), sp.csr_array(self.ball.inverse).T, "csr")
         return combine([(sp.csr_array(each), slopes)])
 
+    @property
+    def unit_moves(self) -> Array:
+        """Takes the unit vectors of the ball's norm to the moves of unit length."""
+        assert self.ball.inverse is not None
+        return self.ball.inverse
+
     def steepness(self, slopes: Node) -> Node:
         """For each run of d slopes, the most that a move of unit length gains."""
         return norms(self.per_unit(slopes), self.dimension, self.dual_norm)

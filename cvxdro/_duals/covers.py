@@ -23,7 +23,7 @@ from cvxdro._problem.cones import Cone, Cones
 
 @dataclass(frozen=True)
 class Pieces:
-    """`table` holds each one's value at the centre and then its slopes. Each has an entry of the loss, and a stratum."""
+    """`table` holds each one's value at the centre, then its slopes. Each has an entry of the loss and a stratum."""
 
     table: Node
     owner: Indices

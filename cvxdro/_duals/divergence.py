@@ -2,7 +2,7 @@
 
 With s_i the samples' losses less their charge for the moments, and q their weights, the worst case is the least
 
-    kl      eta + radius * lambda                                      with  E_q[lambda exp((s - eta) / lambda)] <= lambda
+    kl      eta + radius * lambda                                      with  E_q[exp((s - eta) / lambda)] <= 1
     chi2    E_q[u] + sqrt(radius) * the standard deviation of u        with  u >= s
     tv      E_q[max(s, floor)] + radius * (top - floor)                with  floor <= top
     burg    top + (radius - 1) * lambda + E_q[lambda log(lambda / (top - s))]

@@ -136,12 +136,11 @@ class LipschitzDual(AverageDual):
         price, sample, mass = steepness.max(), np.arange(len(weights)), weights
         if self._flips:
             _, price, sample, points, mass = self._best_flips(entry, x, price)
-            radius = (
-                0.0 if price > steepness.max() else radius - mass @ self.case.plans().transport.distance(sample, points)
-            )
+            spent = float(mass @ self.case.plans().transport.distance(sample, points))
+            radius = 0.0 if price > steepness.max() else radius - spent
         loss, direction = (
             self.case.losses[entry].at(x),
-            self.ball.inverse @ steepest_direction(rows[steepness.argmax()], self.norm),
+            self.unit_moves @ steepest_direction(rows[steepness.argmax()], self.norm),
         )
         values, gain = loss(points), radius * steepness.max()
         mover, share, far = self._escape(loss, points, mass, radius * direction, gain)

@@ -72,14 +72,14 @@ class QuadraticDual(BallDual):
         squares, points, weights = self._squares[entry], self.samples.points, self.samples.weights
         (A, b), (q, _) = (self.function(node, x).frontier[node] for node in squares)
         radius, residuals = self.ball.radius_value(), points @ A.T + b.T
-        A, q = A @ self.ball.inverse, q @ self.ball.inverse
+        A, q = A @ self.unit_moves, q @ self.unit_moves
         if squares.has_closed_form:
             size = np.sqrt(weights @ residuals[:, 0] ** 2)
             shares = residuals / size if size else np.ones((len(points), 1))
             moves = radius * shares * steepest_direction(A[0], self.norm)
         else:
             moves = _trust_region(A.T @ A, residuals @ A + q / 2, weights, radius) if radius else 0 * points
-        return self.plan(entry, x, np.arange(len(points)), points + moves @ np.transpose(self.ball.inverse), weights)
+        return self.plan(entry, x, np.arange(len(points)), points + moves @ np.transpose(self.unit_moves), weights)
 
     def _dual(self, squares: Squares, stand_ins: StandIns) -> Emitted:
         (bases, rest), d, points, weights = squares, self.dimension, self.samples.points, self.samples.weights

@@ -57,7 +57,7 @@ class ReachDual(AverageDual):
         if self._split is not None:
             return None
         if not self._has_room():
-            return "the box is within the radius of some samples, and the loss is no sum over coordinates in the infinity norm"
+            return "the box is within the radius of a sample, and the loss is no sum over coordinates in the inf-norm"
         few = not self.strata.axes.size and self.piece_count <= _FEW_PIECES * self.entries and not self.why_no_pieces()
         self._worst = self._pushed(maxima(*self.pieces, self.entries) if few else self.case.root, 1)
         return None if self._worst else "the loss is not a maximum of convex functions of one affine term each"
@@ -88,13 +88,10 @@ class ReachDual(AverageDual):
             low, high = (self.function(self._split.summands, x)(end)[entry * d :][:d].T for end in ends)
             best = np.where(high > low, ends[1], ends[0])
         else:
-            loss, best = self.case.losses[entry].at(x), points.copy()
-            for slope in np.vstack([self.numbers(term, x).reshape(-1, d) for term in self._terms] or [np.zeros(d)]):
-                move = (
-                    self.ball.radius_value()
-                    * self.ball.inverse
-                    @ steepest_direction(slope @ self.ball.inverse, self.norm)
-                )
+            loss, best, radius = self.case.losses[entry].at(x), points.copy(), self.ball.radius_value()
+            slopes = [self.numbers(term, x).reshape(-1, d) for term in self._terms]
+            for slope in np.vstack([np.zeros((0, d)), *slopes]):
+                move = radius * self.unit_moves @ steepest_direction(slope @ self.unit_moves, self.norm)
                 for moved in (points + move, points - move):
                     best = np.where((loss(moved) > loss(best))[:, None], moved, best)
         return self.plan(entry, x, np.arange(len(points)), best, self.samples.weights)
@@ -111,7 +108,7 @@ class ReachDual(AverageDual):
     def _has_room(self) -> bool:
         if self.is_everywhere or self.ball.parameters():
             return self.is_everywhere
-        reach = self.ball.radius_value() * np.linalg.norm(self.ball.inverse, self.dual_norm, axis=1)
+        reach = self.ball.radius_value() * np.linalg.norm(self.unit_moves, self.dual_norm, axis=1)
         return bool(((self.samples.points - reach >= self.lower) & (self.samples.points + reach <= self.upper)).all())
 
     def _pushed(self, node: Node, sign: int, depth: int = 0) -> Node | None:
@@ -123,9 +120,8 @@ class ReachDual(AverageDual):
         signs: list[int] = []
         if isinstance(node, Affine):
             random = [(m if child.degree else m[:, :0]) for m, child in zip(node.matrices, node.children, strict=True)]
-            if sum(np.diff(m.indptr) for m in random).max() <= 1 and all(
-                len(set(np.sign(m.data))) <= 1 for m in random
-            ):
+            one_each = np.sum([np.diff(m.indptr) for m in random], axis=0).max() <= 1
+            if one_each and all(len(set(np.sign(m.data))) <= 1 for m in random):
                 signs = [sign * int(np.sign(m.data[:1].sum())) for m in random]
         elif isinstance(node, Product):
             signs = next(

@@ -96,7 +96,7 @@ class SeparableDual(AverageDual):
         d, radius, points, weights = self.dimension, self.ball.radius_value(), self.samples.points, self.samples.weights
         graph, far = (
             self.function(self._split.summands, x),
-            FAR * (np.ptp(points, axis=0) + radius * np.diagonal(self.ball.inverse)),
+            FAR * (np.ptp(points, axis=0) + radius * np.diagonal(self.unit_moves)),
         )
         sides = np.where(
             np.isfinite([self.lower, self.upper]), [self.lower, self.upper], self._centre + np.array([-far, far])
@@ -123,7 +123,7 @@ class SeparableDual(AverageDual):
         owners = [np.zeros(0, np.intp)]
         for sign, side in ((1, self.upper), (-1, self.lower)):
             if self._growth is not None and len(outward := np.flatnonzero(np.tile(np.isinf(side), self.entries))):
-                rates.append(take(at_points(self._growth, sign * np.diagonal(self.ball.inverse)[None]), outward))
+                rates.append(take(at_points(self._growth, sign * np.diagonal(self.unit_moves)[None]), outward))
                 owners.append(outward // self.dimension)
         return stack(rates), np.concatenate(owners)
 

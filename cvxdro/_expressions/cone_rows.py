@@ -52,7 +52,7 @@ def cone_rows(
     cost = cost or constant(0.0)
     linear = _Linear([*nonpositive, *zero, *(node for node, _ in conic), cost])
     equalities, inequalities, cones, sizes = [*map(linear, zero)], [*map(linear, nonpositive)], [], list[int]()
-    stages = [(linear(node), each) for node, each in conic]
+    stages: list[tuple[Node, Cones]] = [(linear(node), each) for node, each in conic]
     for node in linear.epigraphs:
         argument = linear(node.children[0])
         if isinstance(node.rule, Stage):

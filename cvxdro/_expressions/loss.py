@@ -28,6 +28,9 @@ class Spans:
         self.of = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
         self.size, self.variables = int(ends[-1]), variables
 
+    def __reduce__(self) -> tuple[type, tuple[list[cp.Variable]]]:
+        return Spans, (self.variables,)  # a copy of a variable has another id()
+
 
 class GraphLoss:
     """f(x, xi), where x holds the given variables one after the other, each in C order."""

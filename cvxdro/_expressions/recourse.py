@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._blas import serial_blas
-from cvxdro._cvxpy import Atom, subexpressions, with_args
+from cvxdro._cvxpy import Atom, subexpressions
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import Input, Node, Nonlinear, Ruled, in_order, scale
 from cvxdro._expressions.random_variable import random_variables
@@ -85,9 +85,8 @@ class Recourse(Atom, Ruled):
         return scale(Nonlinear(rule, argument, argument.size), self._sign)
 
     def numeric(self, values: list[Any]) -> float:
-        return float(
-            evaluate(Translator()(with_args(self, list(map(cp.Constant, values)))), np.zeros((1, 0)), {})[0, 0]
-        )
+        node = self.as_node([Translator()(cp.Constant(value)) for value in values])
+        return float(evaluate(node, np.zeros((1, 0)), {})[0, 0])
 
     def _grad(self, values: list[Any]) -> list[None]:
         return [None] * len(values)

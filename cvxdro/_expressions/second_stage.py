@@ -114,7 +114,7 @@ class SecondStage:
         if atom_name(atom) in _PRODUCTS and data:
             if args[data[0]].variables():
                 raise cp.DCPError(
-                    f"A second stage must be convex in all variables together, but {abridged(atom)} is a product of two."
+                    f"A second stage must be jointly convex in its variables, but {abridged(atom)} is a product of two."
                 )
             return self._linked(atom, data[0], args[1 - data[0]])
         rewritten = with_args(
@@ -204,7 +204,8 @@ class SecondStage:
     def _usual_sizes(self, argument: Node) -> Array:
         """With the variables at zero. A size that is not known yet is zero too."""
         leaves = [node for node in in_order(argument) if isinstance(node, Input)]
-        values = {node: np.zeros((node.size, 1)) for node in leaves if node.has_variables or node.leaf.value is None}
+        unset = [node for node in leaves if node.has_variables or node.leaf.value is None]
+        values: dict[Node, Array] = {node: np.zeros((node.size, 1)) for node in unset}
         probes = np.zeros((1, 0)) if self._xi is None else space_of(self._xi.support).probes(64)
         sizes = np.nan_to_num(np.abs(evaluate(argument, probes, values)), posinf=0).mean(1)
         sizes[0] *= len(self._links) > 0

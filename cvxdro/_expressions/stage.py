@@ -62,7 +62,7 @@ class Stage(Rule):
         function, each = self.function, sp.eye_array(count, format="csr")
         parametric, program = function.scaled, function.scaled.program
         given, constraints = cp.multiply(np.repeat(1 / function.lengths, count), inputs), []
-        if (parametric.columns < self.inputs).any():  # a product of two parameters would not be DPP
+        if len(parametric.rows) and given.parameters():  # a product of two parameters would not be DPP
             constraints.append((copy := cp.Variable(given.size)) == given)
             given = copy
         unknowns = cp.hstack([given, cp.Variable((len(program.c) - self.inputs) * count)])

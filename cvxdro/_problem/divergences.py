@@ -61,7 +61,7 @@ class TotalVariation(Divergence):
         t[lowest] = np.clip((taken - radius) / weights[lowest], 0, 1)
         floor = values[lowest[np.searchsorted(taken, radius)]] if radius < taken[-1] else top
         value = (weights * t) @ values + min(radius, 1) * top
-        return Tilt(value, t, lambda others: 1.0 * (others > floor), (top + floor) / 2, top - floor)
+        return Tilt(float(value), t, lambda others: np.where(others > floor, 1.0, 0.0), (top + floor) / 2, top - floor)
 
 
 class Smooth(Divergence):
@@ -95,7 +95,7 @@ class Smooth(Divergence):
             steepness = brentq(excess, near, far, xtol=1e-10)
         temperature = span / np.exp(steepness)
         shape = self.shape(np.exp(steepness) * drops)
-        total, unspent = weights @ shape, -radius * np.expm1(min(excess(steepness), 0))
+        total, unspent = float(weights @ shape), -radius * np.expm1(min(excess(steepness), 0))
         if steepness == _STEEPEST and self.escape_cost < np.inf:  # the rest of the radius sends mass to the top
             total, unspent = total * np.exp(min(unspent, 600)), 0.0
         (level, price), t = self.multipliers(temperature, total), shape / total

@@ -141,6 +141,7 @@ class Transport:
 
     def steepness(self, slopes: Array) -> Array:
         """The most that each slope gains by a move of unit length. The metric must have an inverse."""
+        assert self.inverse is not None
         return np.linalg.norm(slopes if self.metric.is_plain else slopes @ self.inverse, DUAL_NORM[self.norm], axis=-1)
 
     def _cost_of(self, distance: Array) -> Array:

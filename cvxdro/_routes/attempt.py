@@ -91,7 +91,7 @@ class Attempt:
         return self
 
     def _turn_to_rows(self) -> bool:
-        """A dual whose columns differ by many orders of magnitude may fail where rows at real points, or cuts, do not."""
+        """A dual whose columns differ by many orders of magnitude may fail where generated rows or cuts do not."""
         if self.best.status or self.at_limit or not self.route.generates_rows or self._has_turned:
             return False
         written, self._has_turned = self.relaxation.written, True
@@ -146,6 +146,7 @@ class Attempt:
         if (outcome := self.route.solve(saddle, turn)) is not None:
             self.iterations, self._last = self.iterations + outcome.iterations, outcome
         if is_master and outcome is not None and outcome.x is not None and outcome.status != cp.UNBOUNDED:
+            assert self.relaxation.proximal is not None
             whole = self.host.program.whole
             outcome.x[whole], verdict = outcome.x[whole].round(), self.best.verdict
             progress = {

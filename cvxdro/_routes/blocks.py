@@ -33,7 +33,7 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Rows that keep some epigraphs above their duals' values. `multipliers` read off each dual's, and then its average."""
+    """Rows that keep some epigraphs above their duals' values. `multipliers` reads each dual's, then its average."""
 
     rows: SaddleProblem
     multipliers: dict[Place, sp.csr_array]

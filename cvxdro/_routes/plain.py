@@ -8,13 +8,15 @@ import numpy as np
 from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import register_atom, substitute, with_sign_of
 from cvxdro._cvxpy.compiled import problem_being_compiled
-from cvxdro._duals.base import ExactDual, StandIns
+from cvxdro._duals.base import ExactDual, StandIns, lifted
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._duals.finite import FiniteDual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import evaluate, parameter_value
 from cvxdro._expressions.graph import in_order, take
+from cvxdro._expressions.recourse import Recourse
 from cvxdro._expressions.staged_loss import stages_among
+from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
 from cvxdro._limits import limits
 from cvxdro._routes.host import require_dcp, require_separate_stages
@@ -50,6 +52,14 @@ def register() -> None:
     register_atom(WorstCaseExpectation, _expand, conic=False)
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
     register_atom(SameEverywhere, SameEverywhere.expanded, conic=False)
+    register_atom(Recourse, _expand_stage, conic=True)
+
+
+def _expand_stage(atom: Recourse, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Outside a loss, a second stage has no xi, and one copy of its variables."""
+    node = Translator()(atom.copy(args))
+    emitted = lifted(node, [], [], {id(leaf): leaf for arg in args for leaf in arg.parameters()})
+    return emitted.value[0], emitted.constraints
 
 
 @serial_blas()
@@ -104,7 +114,8 @@ def _exact_dual(case: InnerProblem) -> ExactDual:
         remedy = 'For a ball of order 1 there often is one. Otherwise use prob.solve(method="spdhg") or method="dro".'
         case.require_searchable()
     raise SolverError(
-        f"A plain solve has no exact dual for this model on a continuous support, because {why_no_exact_dual(case)}. {remedy}"
+        f"A plain solve has no exact dual for this model on a continuous support, because {why_no_exact_dual(case)}. "
+        f"{remedy}"
     )
 
 
@@ -135,8 +146,8 @@ class _Guard:
         self._case.definition.space.require_unchanged()
         if self._inside_features() != self._built_in:
             raise ValueError(
-                "A parameter inside E(...), the radius of a ball of infinite order, or whether a radius is zero, has changed since reformulate() was called. "
-                "Call it again."
+                "A parameter inside E(...), the radius of a ball of infinite order, or whether a radius is zero, "
+                "has changed since reformulate() was called. Call it again."
             )
         for parameter in self._case.parameters:
             parameter_value(parameter)

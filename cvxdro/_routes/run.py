@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import solver_memory
 from cvxdro._errors import SolverError, warn
-from cvxdro._inputs import Array
 from cvxdro._routes.attempt import Attempt, Report, Route
+from cvxdro._routes.blame import outcomes_to_blame
 from cvxdro._routes.host import Host
 from cvxdro._routes.log import Log
 from cvxdro._routes.options import Options
@@ -53,7 +53,7 @@ class Run:
             notes = notes | {"inexact_pricing": f"The support was searched by a heuristic, because {heuristic}."}
             status = {cp.OPTIMAL: cp.OPTIMAL_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}.get(status, status)
         if best.status == cp.INFEASIBLE and self.host.guards:
-            notes = notes | {"infeasible_outcomes": self._to_blame(attempt)}
+            notes = notes | {"infeasible_outcomes": outcomes_to_blame(attempt)}
         setup_time = self._host_time + attempt.setup_time
         stats = {
             "solver_name": route.solver_name,
@@ -74,19 +74,6 @@ class Run:
         elif best.status is None:
             warn(f'Solution may be inaccurate: method="{name}" {_complaint(attempt, name, self.options)}')
         return self.problem.value
-
-    def _to_blame(self, attempt: Attempt) -> Array:
-        """The outcomes whose feasibility cuts no decision meets together."""
-        guards, points = [case_of(guard) for guard in self.host.guards], []
-        for (place, _), state in attempt.best.states.items():
-            cuts = state.rows.coefficients.any(1) | (state.rows.constant > 1)
-            points += [state.rows.points[cuts & (state.mass > 0)]] if place.case in guards else []
-        for guard in guards:
-            if not guard.variables and guard.value(0, np.zeros(0)) > 1:
-                points.append(guard.plan(0, np.zeros(0)).rows.points)
-        xi = guards[0].ambiguity.xi
-        points = [np.zeros((0, xi.size)), *(each for each in points if each.shape[1] == xi.size)]
-        return np.unique(np.vstack(points), axis=0).reshape(-1, *xi.shape)
 
     def _why_heuristic(self, attempt: Attempt) -> str | None:
         places = self.host.places if attempt.iterations else []

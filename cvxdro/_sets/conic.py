@@ -23,6 +23,10 @@ _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is zero
 _LEEWAY = 1e-14  # on a variance of zero, as a share of its terms, for their rounding
 
 
+class _NotConvexError(cp.DCPError, ValueError):
+    """Callers may catch it as either."""
+
+
 @dataclass(frozen=True, eq=False)
 class ConicBounds:
     """A DCP `constraint` on the variable `means`, which stands for ``E[feature]``."""
@@ -46,7 +50,7 @@ class ConicBounds:
         stand_ins |= {id(node): cp.Constant(as_floats(node.value, "A constant")) for node in constants}  # copies
         on_means = _with(constraint, stand_ins)
         if not on_means.is_dcp():
-            raise cp.DCPError(
+            raise _NotConvexError(
                 f"The moment constraint `{label}` is not convex in its expectations under the DCP rules, so the set "
                 "would not be convex. Bound a convex function of E(...) from above, or a concave one from below. "
                 "For a variance, put the mean in as a number: E(cp.square(xi - mean)) <= variance."

@@ -25,7 +25,7 @@ def as_metric(given: Any, label_cost: Any, space: Space, samples: Array, columns
     fixed = np.flatnonzero(np.isinf(stretch)).tolist() + [dimension - 1] * (has_label and cost == np.inf)
     stretch = np.where(np.isinf(stretch), 0, stretch)
     if stretch.ndim == 2 and len(stretch) > stretch.shape[1] and norm == 2:
-        stretch = np.linalg.qr(stretch, "r")
+        stretch = np.linalg.qr(stretch).R
     stretch = np.concatenate([stretch, np.zeros((*stretch.shape[:-1], int(has_label)))], axis=-1)
     return Metric(stretch, tuple(fixed), None if cost == np.inf else cost)
 

@@ -134,9 +134,9 @@ class MomentSet(AmbiguitySet):
 
 def every_distribution(xi: RandomVariable) -> MomentSet:
     """One set for all of a random variable's constraints, so that they share its numbers."""
-    if "_every_distribution" not in vars(xi):
-        vars(xi)["_every_distribution"] = MomentSet(xi, [])
-    return vars(xi)["_every_distribution"]
+    if "_every_distribution" not in xi.__dict__:
+        xi.__dict__["_every_distribution"] = MomentSet(xi, [])
+    return xi.__dict__["_every_distribution"]
 
 
 @dataclass(eq=False)

@@ -53,7 +53,8 @@ class MomentTable:
         self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
         blocks = [block for block in every if isinstance(block, MomentBounds)]
         self._curved = [block for block in every if isinstance(block, ConicBounds)]
-        features = raw = moment_features([block.feature for block in (*blocks, *self._curved)], centre)
+        graphs = [block.feature for block in blocks] + [block.feature for block in self._curved]
+        features = raw = moment_features(graphs, centre)
         self.bounds = stack([block.bound for block in blocks]) if blocks else constant([])
         self._origins = [(block, entry) for block in blocks for entry in range(block.feature.size)]
         self.raw = evaluate(self.bounds, centre[None], {})[:, 0]
@@ -82,7 +83,7 @@ class MomentTable:
 
     def limits(self) -> tuple[Array, Array]:
         """As a `PlanSet` has them."""
-        b = [] if self.cone is None else self.cone.b
+        b = np.zeros(0) if self.cone is None else self.cone.b
         lower, upper = (
             np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
         )

@@ -86,7 +86,7 @@ class Bundle:
             self._add(self.centre, None)
         self._shake = 0.0
         self._form: Array | None = None
-        self.missing, self.stiffness, self._moves = np.inf, 1.0, 0
+        self.missing, self.stiffness, self.curvature, self._moves = np.inf, 1.0, 1.0, 0
         self._start_from(self.centre)
         self._steepness = max(self._steepness, np.abs(self.centre.table[:, : oracle.decisions]).max(initial=0))
         self._secants = deque[tuple[Array, Array]](maxlen=_SECANTS)
@@ -131,7 +131,7 @@ class Bundle:
         form = self.curvature * self._metric
         for step, turn in self._secants:
             if (length := step @ (pull := form @ step)) > 0:
-                turn = turn + pull * max(0, _DAMPING - step @ turn / length)
+                turn = turn + pull * max(0, _DAMPING - float(step @ turn / length))
                 form += np.outer(turn, turn / (step @ turn)) - np.outer(pull, pull / length)
         self._form = self.stiffness * form
         return self._form
@@ -167,16 +167,16 @@ class Bundle:
             return
         turn = self.oracle.turn(self.centre, cuts)
         self._secants.append((step, turn))
-        bends = [each[0] @ each[1] / max(each[0] @ self._metric @ each[0], 1e-300) for each in list(self._secants)[-4:]]
-        self.curvature = np.clip(
-            np.mean(bends), self.curvature * self.stiffness / _WILD, self.curvature * self.stiffness * _WILD
-        )
+        bends = [s @ t / max(float(s @ self._metric @ s), 1e-300) for s, t in list(self._secants)[-4:]]
+        present = self.curvature * self.stiffness
+        self.curvature = float(np.clip(np.mean(bends), present / _WILD, present * _WILD))
         self.stiffness = 1.0
 
     def _start_from(self, cuts: Cuts) -> None:
         """The loss's size there is the first guess at the distance over which it bends."""
         self.centre, self._metric, decision = cuts, self._second_moment(cuts), cuts.z[: self.oracle.decisions]
-        size = max(abs(cuts.value), 0 if self._metric is None else np.sqrt(abs(decision @ self._metric @ decision)))
+        spread = 0.0 if self._metric is None else float(np.sqrt(abs(decision @ self._metric @ decision)))
+        size = max(abs(cuts.value), spread)
         self._has_scale = 0 < size < np.inf
         self.curvature = 1 / size if self._has_scale else 1.0
 

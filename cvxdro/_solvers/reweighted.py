@@ -101,7 +101,8 @@ class Reweigher:
         values = self._scores(decision[None]).values if values is None else values
         top = Top(float(values.max()), self._ball.points[[values.argmax()]])
         if self._ball.escapes and np.isfinite(top.value):
-            found = self._top(*np.split(decision, [self._loss.size]), float(self._ball.weights @ values))
+            x, gamma = np.split(decision, [self._loss.size])
+            found = self._top(x, gamma, float(self._ball.weights @ values))
             top = found if found.value > top.value else top._replace(points=np.vstack([top.points, found.points]))
         tilt = self._ball.tilt(values, top.value, self._guess)
         self._guess = tilt.steepness
@@ -114,7 +115,12 @@ class Reweigher:
         if not self._moments:
             return losses
         assert self._plans is not None
-        features, points, group = self._plans.features, self._ball.points, self._group
+        points, group, exact = self._ball.points, self._group, self._plans.features
+
+        def features(some: Array) -> Array:
+            table = exact(some)  # of unit size, so a solver would take rounding here for a scale
+            return np.where(np.abs(table) > _NEGLIGIBLE, table, 0)
+
         charges = [(features(points[c]) * gamma[group[c] % len(gamma)]).sum(1) for c in self._chunks]
 
         def sums(weights: Array, by_group: bool) -> Array:

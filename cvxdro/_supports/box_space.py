@@ -47,7 +47,7 @@ class BoxSpace(ContinuousSpace):
         return transport.metric.is_diagonal and (is_round or transport.order in (1, np.inf))
 
     def contains(self, points: Array) -> Mask:
-        return ((self.lower <= points) & (points <= self.upper)).all(1)
+        return np.asarray(((self.lower <= points) & (points <= self.upper)).all(1))
 
     def nearest(self, transport: Transport, clock: Clock) -> Array:
         if transport.metric.is_diagonal:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxdro._conic.sets import extreme_points
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._problem import ConicSet
 
 _FLAT = 1e-7  # a set is flat along a direction in which it has less than this share of its size
@@ -77,6 +77,6 @@ class Body:
         directions = random.normal(size=(count, len(self._axes))) @ self._axes
         return directions / np.abs(directions / self._sizes).max(1, keepdims=True).clip(1e-300)
 
-    def _inside(self, points: Array) -> Array:
+    def _inside(self, points: Array) -> Mask:
         assert self._excess is not None
         return self._excess(points) <= 0

@@ -74,7 +74,7 @@ class InnerProblem(LossAndSet):
 
     @cached_property
     def guards(self) -> list["InnerProblem"]:
-        """For each second stage that may be infeasible, a worst case that is at most one if it is feasible throughout."""
+        """For each second stage that may be infeasible, a worst case that is at most one if it never is."""
         found = (guard for atom in self.reading.stages if (guard := guard_of(atom)) is not None)
         return [InnerProblem(guard, every_distribution(self.ambiguity.xi), 1) for guard in found]
 

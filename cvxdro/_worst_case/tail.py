@@ -33,7 +33,7 @@ def quantile(loss: Loss, x: Array, place: int, beta: float, plans: PlanSet) -> f
     intercepts, slopes = loss.tangents(x, points)
     x[place] = 0
     order = np.argsort(losses := (intercepts + slopes @ x) * (1 - beta))
-    return float(losses[order[min(np.searchsorted(weights[order].cumsum(), beta), len(order) - 1)]])
+    return float(losses[order[min(int(np.searchsorted(weights[order].cumsum(), beta)), len(order) - 1)]])
 
 
 def least_over_threshold(

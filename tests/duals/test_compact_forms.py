@@ -10,7 +10,7 @@ import pytest
 import cvxdro as dro
 from tests.boxes import BallOnBox, mean_under
 from tests.reference import Set
-from tests.ways import WAYS, assert_bounds_enclose, assert_solves, optimum, spdhg_refuses
+from tests.ways import WAYS, assert_bounds_enclose, assert_solves, optimum
 
 SAMPLES = np.random.default_rng(3).uniform(0.1, 1.9, (5, 3))
 COUNTS = [1, 4, 2, 1, 3]
@@ -259,13 +259,10 @@ QUADRATICS = {  # A, b and q of |A xi + b|^2 + q . xi
 def test_other_quadratics_in_a_ball_of_order_two(way, x, name):
     """By hand, the S-lemma gives one matrix inequality for each sample."""
     ball, (A, b, q) = BallOnBox(SAMPLES, 0.3, order=2, weights=COUNTS), QUADRATICS[name](x)
-    xi, ambiguity = ball.build()
 
     def loss(xi):
         return cp.sum_squares(A @ xi + b) + xi @ q
 
-    if spdhg_refuses(cp.Problem(cp.Minimize(dro.max_expectation(loss(xi), ambiguity))), way, "semidefinite"):
-        return
     price, levels, constraints = cp.Variable(), cp.Variable(5), budget(x)
     for k, sample in enumerate(SAMPLES):
         residual, pull, room = cp.vstack([A @ sample + b]), cp.vstack([-q / 2]), cp.vstack([levels[k] - q @ sample])

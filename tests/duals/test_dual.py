@@ -53,7 +53,7 @@ def test_a_two_sided_bound_has_one_multiplier():
     xi, x = dro.RandomVariable(np.arange(12.0).reshape(6, 2) ** 2), cp.Variable(2)
     bands = dro.MomentSet(xi, [dro.E(xi) >= 20, dro.E(xi) <= 60, dro.E(cp.outer(xi, xi)) <= 9000])
     dual = dro.reformulate(cp.Problem(cp.Minimize(dro.max_expectation(xi @ x, bands))))
-    assert sum(variable.size for variable in dual.variables()) == 2 + 2 + 3 + 1  # x, means, second moments, level
+    assert sum(variable.size for variable in dual.variables()) == 2 + 5 + 2 + 1  # x, moments, bands' costs, level
 
 
 def test_reformulate_solves_for_the_users_variables():

@@ -39,7 +39,7 @@ def test_moments_of_an_odd_power_and_of_a_cumulative_product():
     assert dro.max_expectation(-z, dro.MomentSet(z, [dro.E(cp.abs(z**3)) <= 8])).value == pytest.approx(2)
     known = dro.MomentSet(xi, [dro.E(cp.cumprod(xi)[1]) <= -2])  # only the first point has so small a product
     assert dro.max_expectation(xi[0], known).value == pytest.approx(1)
-    with pytest.raises(ValueError, match=r"cumprod.*not linear"):
+    with pytest.raises(ValueError, match=r"cumprod.*not convex"):
         dro.MomentSet(xi, [cp.cumprod(dro.E(xi)) <= 1])
 
 

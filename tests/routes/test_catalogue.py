@@ -59,7 +59,7 @@ def test_reformulate_gives_an_ordinary_problem_with_the_same_value(name):
 @pytest.mark.parametrize("name", [name for name, (_, traits) in CASES.items() if traits & {"integer", "exotic"}])
 def test_spdhg_refuses_by_name_and_says_where_to_go(name):
     problem = CASES[name][0](WithCvxdro())
-    with pytest.raises(cp.SolverError, match=r"(integer|exponential|semidefinite).*cutting_plane"):
+    with pytest.raises(cp.SolverError, match=r"(integer|exponential).*cutting_plane"):
         problem.solve(method="spdhg")
     assert all(variable.value is None for variable in problem.variables())
 

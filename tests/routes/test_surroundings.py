@@ -57,7 +57,7 @@ CONSTRAINTS = {  # each binds, and comes with what spdhg must name when it refus
     "ExpCone": (lambda x: cp.ExpCone(x[0], ONE, x[1]), "exponential"),
     "PowCone3D": (lambda x: cp.PowCone3D(x[0], x[1], x[2], 0.3), "power"),
     "PowConeND": (lambda x: cp.PowConeND(cp.hstack([x[0], x[1], ONE]), x[2], np.array([0.2, 0.3, 0.5])), "power"),
-    "PSD": (lambda x: symmetric(x[0], x[2], x[1]) >> 0, "semidefinite"),
+    "PSD": (lambda x: symmetric(x[0], x[2], x[1]) >> 0, None),
 }
 
 
@@ -82,7 +82,7 @@ def operator_entropy(x):
 
 REWRITTEN = {  # CVXPY turns these into other cones
     "RelEntrConeQuad": (lambda x: [cp.constraints.RelEntrConeQuad(x[:1], x[1:2], x[2:] - 2, 2, 2)], None),
-    "OpRelEntrConeQuad": (operator_entropy, "semidefinite"),
+    "OpRelEntrConeQuad": (operator_entropy, None),
     "PowCone3DApprox": (lambda x: [cp.constraints.PowCone3DApprox(x[0], x[1], x[2], 0.25)], None),
 }
 
@@ -121,8 +121,8 @@ ATTRIBUTES = {
     "symmetric": ({"symmetric": True}, None),
     "diag": ({"diag": True}, None),
     "sparsity": ({"sparsity": ([0, 1, 2, 2], [1, 0, 0, 2])}, None),
-    "PSD": ({"PSD": True}, "semidefinite"),
-    "NSD": ({"NSD": True}, "semidefinite"),
+    "PSD": ({"PSD": True}, None),
+    "NSD": ({"NSD": True}, None),
     "integer": ({"integer": True}, "integer"),
     "boolean": ({"boolean": True}, "boolean"),
 }

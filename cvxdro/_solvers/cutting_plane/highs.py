@@ -17,6 +17,7 @@ from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus
+_MOST_STEPS = 100  # of the simplex method for each row and column; beyond that it is cycling
 _LONG_RUN_ROWS = 2000  # from here a run can take long enough to be worth a callback in each iteration
 _REMEDY = (
     "The loss or the moments probably span too many orders of magnitude. Drop remote points from the support, "
@@ -133,9 +134,15 @@ class HighsMaster:
             # The simplex method's limit counts all runs so far.
             seconds = min(max(clock.remaining, 0.2), self._options.get("time_limit", np.inf))
             highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
+            steps = _MOST_STEPS * (highs.getNumRow() + highs.getNumCol() + 100)
+            if not self._mixed and "simplex_iteration_limit" not in self._options:
+                highs.setOptionValue("simplex_iteration_limit", min(steps, 2**31 - 1))
             with deferred_interrupt(self._pressed), own_scheduler():
                 highs.run()
-            if (status := highs.getModelStatus()) not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+            status = highs.getModelStatus()
+            if status == _STATUS.kIterationLimit and highs.getInfo().simplex_iteration_count >= steps:
+                status = _STATUS.kUnknown
+            if status not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
                 break
             highs.clearSolver()  # the old basis may have become singular
         return status

@@ -47,7 +47,7 @@ class PooledSearch(Search):
 
 
 class StagedSearch(PooledSearch):
-    """It goes on to solve each point whose upper bound exceeds its toll. Every solve tightens its neighbours' bounds."""
+    """It then solves each point whose upper bound exceeds its toll. Every solve tightens its neighbours' bounds."""
 
     def __init__(self, term: Term, table: PointTable, effort: Effort) -> None:
         super().__init__(term, table, effort)

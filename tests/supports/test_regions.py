@@ -1,0 +1,71 @@
+"""Supports given by convex constraints."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxdro as dro
+from benchmarks.sets import portfolio
+from tests.reference import RETURNS
+from tests.ways import assert_solves
+
+
+def ball_in(norm, size, dimension=10):
+    z = cp.Variable(dimension)
+    return dro.Region(z, [cp.norm(z, norm) <= size])
+
+
+@pytest.mark.parametrize(("norm", "size", "value"), [(1, 0.3, 0.0445476), (2, 0.15, 0.0619139)])
+def test_known_values(norm, size, value, way):
+    problem = portfolio(dro.WassersteinSet(dro.RandomVariable(ball_in(norm, size)), RETURNS, 0.05))
+    assert_solves(problem, way, value)
+    worst = problem.objective.expr.distribution
+    plan = worst.transport.tocoo()
+    assert np.linalg.norm(worst.points, norm, axis=1).max() <= size * (1 + 1e-7)
+    assert plan.data @ np.linalg.norm(worst.points[plan.col] - RETURNS[plan.row], axis=1) <= 0.05 * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_sample_in_fifty_dimensions_is_nearly_uniform(norm):
+    """In a ball of d dimensions, the d-th power of the distance from the centre is uniform."""
+    points = ball_in(norm, 3, 50).sample(400).points
+    shares = (np.linalg.norm(points, norm, axis=1) / 3) ** 50
+    assert shares.max() <= 1
+    assert shares.mean() == pytest.approx(0.5, abs=0.12)
+    assert np.abs(points.mean(0)).max() < 0.3 * points.std()
+
+
+def test_a_sample_of_a_simplex_lies_on_it():
+    z = cp.Variable(4, nonneg=True)
+    points = dro.Region(z, [cp.sum(z) == 1]).sample(500).points
+    np.testing.assert_allclose(points.sum(1), 1, atol=1e-9)
+    np.testing.assert_allclose(points.std(0), np.sqrt(3 / 80), rtol=0.2)
+    assert points.min() >= 0
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda xi: dro.WassersteinSet(xi, RETURNS, 0.05),
+        lambda xi: dro.DivergenceSet(xi, RETURNS, 0.05, divergence="tv"),
+        lambda xi: dro.MomentSet.delage_ye(xi, RETURNS, 0.1, 1.5),
+    ],
+)
+def test_the_discretization_error_covers_the_whole_region(make):
+    region, x = ball_in(2, 0.15), np.full(10, 0.1)
+    sampled, whole = (dro.RandomVariable(support) for support in (region.sample(300, include=RETURNS), region))
+    risk, truth = (dro.max_expectation(cp.pos(-xi @ x), make(xi)) for xi in (sampled, whole))
+    assert truth.value > 1.01 * risk.value
+    assert risk.discretization_error() == pytest.approx(truth.value - risk.value, rel=1e-3)
+
+
+def test_refusals():
+    z = cp.Variable(2)
+    with pytest.raises(ValueError, match="empty"):
+        dro.Region(z, [cp.norm(z) <= 1, z[0] >= 2])
+    with pytest.raises((ValueError, cp.DCPError), match="DCP|convex"):
+        dro.Region(z, [cp.norm(z) >= 1])
+    with pytest.raises(ValueError, match="bounded"):
+        dro.Region(z, [z[0] >= 0]).sample(5)
+    with pytest.raises(ValueError, match="outside"):
+        dro.WassersteinSet(dro.RandomVariable(ball_in(2, 1, 2)), [[0, 0], [0.9, 0.9]], 0.01).xi
