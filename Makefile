@@ -3,8 +3,9 @@ PYTHON_3_11 ?= python3.11
 PYTHON_3_13 ?= python3.13
 OLDEST_CVXPY = 1.7.1
 BIN = .venv/bin
+SITE = $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/html
 
-.PHONY: demo test fuzz versions bench study
+.PHONY: demo test docs fuzz versions bench study
 
 demo: .venv/.base
 	$(BIN)/python examples/portfolio.py
@@ -13,12 +14,19 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(SITE)
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/.docs
+	$(SITE)
+	@echo Open build/html/index.html
 
 # The long versions of the generated tests.
 fuzz: .venv/.dev
-	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/solvers/test_convergence.py
+	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/solvers/test_convergence.py \
+	  tests/test_coverage_table.py
 	$(BIN)/python -m tests.generated 0 19999
+	$(BIN)/python -m tests.generated_sets 0 499
 
 # The tests on the oldest and the newest CVXPY, under both Pythons.
 versions:
@@ -43,6 +51,6 @@ study: .venv/.dev
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: .venv/.base
+.venv/.dev .venv/.docs .venv/.bench: .venv/.%: .venv/.base
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

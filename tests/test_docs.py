@@ -1,6 +1,5 @@
 """The README, the docs and the examples run, and say what the code does."""
 
-import dataclasses
 import inspect
 import re
 import runpy
@@ -12,9 +11,14 @@ from matplotlib import pyplot
 import cvxdro as dro
 from tests.reference import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "index.md")]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL) for page in PAGES}
 PUBLIC = {name: getattr(module, name) for module in (dro, dro.analysis, dro.plot) for name in module.__all__}
+REFERENCE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+# Each name's line in the reference, and the example that follows it, if one does.
+ENTRIES = dict(
+    re.findall(r"^- `dro\.(?:\w+\.)?(\w+)`: [^\n]+\n(?:\n```python\n(.*?)```)?", REFERENCE, re.DOTALL | re.M)
+)
 
 
 @pytest.fixture
@@ -24,15 +28,15 @@ def example(monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
+@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks and name != "api.md"])
 def test_a_pages_code_runs(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("\n".join(CODE[page]), namespace)
     pyplot.close("all")
-    problems = [value for value in namespace.values() if hasattr(value, "solver_stats")]
-    assert all(problem.status == "optimal" for problem in problems)
+    statuses = {name: value.status for name, value in namespace.items() if hasattr(value, "solver_stats")}
+    assert statuses == {name: "infeasible" if name == "too_small" else "optimal" for name in statuses}
     assert "nan" not in capsys.readouterr().out
 
 
@@ -45,17 +49,19 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", [name for name, thing in PUBLIC.items() if not inspect.ismodule(thing)])
-def test_a_public_name_is_documented(name):
-    reference, thing = (ROOT / "docs/api.md").read_text(encoding="utf-8"), PUBLIC[name]
-    rows = " ".join(line for line in reference.splitlines() if re.match(rf"\| `{name}[`(]", line))
-    assert rows
+def test_a_public_name_has_a_docstring_and_an_example_that_runs(name):
+    thing, code = PUBLIC[name], ENTRIES[name]
     assert thing.__doc__
-    if inspect.isfunction(thing):
-        assert re.findall(r"[(,] ?(\w+)", rows.split(name + "(")[1].split(")`")[0].join("()")) == list(
-            inspect.signature(thing).parameters
-        )
-    elif dataclasses.is_dataclass(thing):
-        assert [field.name for field in dataclasses.fields(thing) if f".{field.name}`" not in rows] == []
+    if not code:
+        assert re.search(rf">>> .*\b{name}\b", thing.__doc__)  # pytest runs it as a doctest
+        return
+    namespace = {}
+    exec(CODE["api.md"][0], namespace)
+    given = set(namespace)
+    exec(code, namespace)
+    pyplot.close("all")
+    made = [namespace[key] for key in namespace.keys() - given]
+    assert f".{name}" in code or (inspect.isclass(thing) and any(isinstance(value, thing) for value in made))
 
 
 def test_portfolio(example, capsys):
