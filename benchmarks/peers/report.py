@@ -64,21 +64,27 @@ def fastest(peer, name):
 
 
 def verdict(ours, theirs):
-    """How our value compares, our speed-up, and whether both meet the target. Every case minimises."""
+    """Our value and our speed beside a peer's, each in bold if the peer wins, and whether the target is met."""
     if not ours["solved"]:
         return "", "", met(False)
     if not theirs["solved"] and theirs["status"] != "time limit":
         return "", "", ""
     ratio = theirs["seconds"] / ours["seconds"]
-    speed_up = f"{ratio:,.{2 if ratio < 1 else int(ratio < 30)}f} times"
+    factor = max(ratio, 1 / ratio)
+    times = f"{factor:,.{int(factor < 30)}f} times"
+    speed = f"{times} faster" if ratio >= 1 else f"**{times} slower**"
     quick = theirs["seconds"] <= SLOW or ratio >= SPEED_UP
     if not theirs["solved"]:
-        return "", f"over {speed_up}", met(quick)
-    if math.isclose(ours["value"], theirs["value"], rel_tol=TOLERANCE, abs_tol=TOLERANCE):
-        return "same", speed_up, met(quick)
-    better = ours["value"] < theirs["value"]
-    gap = f"{abs(ours['value'] - theirs['value']) / max(abs(ours['value']), abs(theirs['value'])):.0e}"
-    return f"better by {gap}" if better else f"**worse by {gap}**", speed_up, met(quick and better)
+        return "", f"over {speed}", met(quick)
+    values = ours["value"], theirs["value"]
+    gap = f"{abs(values[0] - values[1]) / max(map(abs, values)):.0e}"
+    if math.isclose(*values, rel_tol=TOLERANCE, abs_tol=TOLERANCE):
+        value = "same"
+    elif values[0] < values[1]:  # every case minimises
+        value = f"better by {gap}"
+    else:
+        return f"**worse by {gap}**", speed, met(False)
+    return value, speed, met(quick) if theirs["seconds"] > SLOW else ""
 
 
 def figures(tool, name, result):
@@ -97,6 +103,6 @@ def peers(names=CASES):
                 rows.append(["", f"{title}, {theirs['solver']}", *figures(peer, name, theirs), *verdict(ours, theirs)])
             elif peer == "rsome" and CASES[name].cone not in SOLVERS[peer]:
                 rows.append(["", title, "", "no free solver", "", "", "", ""])
-    header = ["Case", "Tool", "Value", "Time", "Lines", "Our value", "Our speed", "Met"]
+    header = ["Case", "Tool", "Value", "Time", "Lines", "Our value", "Our speed", "10 times, if over 1 s"]
     versions = " and ".join(f"{title} {version(peer)}" for peer, title in NAMES.items())
     return f"{table(header, rows)}\n\nThe peers are {versions}."

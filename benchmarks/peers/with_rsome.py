@@ -12,11 +12,11 @@ INTERFACES = {"HiGHS": None, "ECOS": "eco_solver", "OR-Tools": "ort_solver", "Cy
 def wasserstein(returns, radius, beta):
     days, assets = returns.shape
     model = dro.Model(days)
-    xi, moved = model.rvar(assets), model.rvar()
+    xi, moved = model.rvar(assets), model.rvar(assets)
     ball = model.ambiguity()
     for day in range(days):
-        ball[day].suppset(xi >= -1, rso.norm(xi - returns[day], 1) <= moved)
-    ball.exptset(E(moved) <= radius)
+        ball[day].suppset(xi >= -1, abs(xi - returns[day]) <= moved)
+    ball.exptset(E(moved).sum() <= radius)
     ball.probset(model.p == 1 / days)
     weights, threshold = model.dvar(assets), model.dvar()
     loss = -(xi @ weights)
@@ -63,7 +63,7 @@ def moments(mean, variance, most, cost, price, budget):
 
 
 def kl(returns, radius):
-    """The probabilities are the uncertain vector of a robust model, which is quicker than a scenario for each day."""
+    """The probabilities are the uncertain vector of a robust model, so no day needs a scenario."""
     days, assets = returns.shape
     model = ro.Model()
     chances, weights = model.rvar(days), model.dvar(assets)
@@ -73,15 +73,12 @@ def kl(returns, radius):
 
 
 def order_inf(returns, radius, beta):
+    """A robust constraint for each day, which is much quicker than a scenario for each day."""
     days, assets = returns.shape
-    model = dro.Model(days)
-    xi = model.rvar(assets)
-    ball = model.ambiguity()
-    for day in range(days):
-        ball[day].suppset(rso.norm(xi - returns[day]) <= radius)
-    ball.probset(model.p == 1 / days)
-    weights, threshold = model.dvar(assets), model.dvar()
-    model.minsup(E(rso.maxof(threshold, threshold + (-(xi @ weights) - threshold) * (1 / (1 - beta)))), ball)
+    model = ro.Model()
+    move, weights, threshold, excess = model.rvar(assets), model.dvar(assets), model.dvar(), model.dvar(days)
+    model.minmax(threshold + excess.sum() * (1 / (days * (1 - beta))), rso.norm(move) <= radius)
+    model.st(excess >= -(returns @ weights) - move @ weights - threshold, excess >= 0)
     model.st(weights >= 0, weights.sum() == 1)
     return model
 
