@@ -12,7 +12,7 @@ import cvxdro as dro
 
 CAPACITY, ENERGY_PRICE, RESERVE_PRICE = np.array([[120, 110, 100], [20, 30, 45], [4, 6, 12]])
 LOAD, WIND = 300, np.array([50, 40])  # the forecast of each farm, which is half of its capacity
-RADII = [0, 0.2, 0.5, 1]
+RADII = [0, 0.2, 0.5]
 
 
 def simulate(rng, hours):

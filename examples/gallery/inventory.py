@@ -10,7 +10,7 @@ import report
 import cvxdro as dro
 
 PRICES = np.array([1.6, 1.8, 2.0, 2.4, 2.8, 3.2])  # each piece costs 1
-RADII = [0, 0.03, 0.1, 0.3, 1]
+RADII = [0, 0.1, 0.3, 1]
 
 
 def simulate(rng, days):
@@ -34,7 +34,7 @@ def judge(baked, demand):
 
 def main(picture):
     rng = np.random.default_rng(0)
-    future, histories = simulate(rng, 10_000), [simulate(rng, 15) for _ in range(8)]
+    future, histories = simulate(rng, 10_000), [simulate(rng, 15) for _ in range(5)]
     scores = [[judge(solve(history, radius)[1], future) for radius in RADII] for history in histories]
     report.sweep(picture, "Radius", RADII, ["Mean profit", "Profit on the worst 10% of days"], scores, [1, 1])
 

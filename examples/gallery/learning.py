@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import cvxdro as dro
 
-RADII = [0.003, 0.01, 0.03, 0.1, 0.3]
+RADII = [0.01, 0.03, 0.1, 0.3]
 
 
 class RobustLogistic(ClassifierMixin, BaseEstimator):

@@ -40,7 +40,7 @@ def judge(stock, later, demand):
 
 def main(picture):
     rng = np.random.default_rng(0)
-    future, histories = simulate(rng, 500), [simulate(rng, 10) for _ in range(4)]
+    future, histories = simulate(rng, 500), [simulate(rng, 10) for _ in range(3)]
     scores = [[judge(*solve(history, radius)[1:], future) for radius in RADII] for history in histories]
     report.sweep(picture, "Radius", RADII, ["Mean cost", "Cost in the worst 10% of weeks"], scores, [1, 1])
 

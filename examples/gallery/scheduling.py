@@ -11,7 +11,7 @@ import report
 import cvxdro as dro
 
 PATIENTS, MINUTES, OVERTIME = 8, 160, 3
-RADII = [0, 0.03, 0.1, 0.5]
+RADII = [0, 0.1, 0.5]
 
 
 def simulate(rng, days):
