@@ -88,7 +88,8 @@ def _guesses(plans: PlanSet, table: MomentTable, samples: Array | None) -> Itera
     """Points whose even mixture may be a member. Where the bounds are convex, some single point is one."""
     if samples is not None:
         yield samples
-    if not plans.space.listed and plans.features.size and (plans.cone is not None or not plans.space.bounded):
+    is_worth_it = plans.cone is not None or plans.squares or not plans.space.bounded
+    if not plans.space.listed and plans.features.size and is_worth_it:
         yield from likely_points(table)[0][:, None]
 
 

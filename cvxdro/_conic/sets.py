@@ -46,10 +46,11 @@ def violation(convex: ConicSet, v: Array) -> float:
     return np.inf if x is None else float(x[len(slack)])
 
 
-def extreme_points(convex: ConicSet, directions: Array, origin: Array) -> Array:
+def extreme_points(convex: ConicSet, directions: Array, origin: Array, room: Array | None = None) -> Array:
     """The set's farthest point along each direction, or NaN where there is none. `origin` lies near the set."""
     size, points = len(origin), np.full(directions.shape, np.nan)
-    program = replace(convex, b=convex.b - convex.A @ origin).program(np.zeros((1, size)))
+    offsets = convex.offsets_from(origin, 0 * origin if room is None else room)
+    program = replace(convex, b=offsets).program(np.zeros((1, size)))
     units = balanced(program)
     scaled = units.applied_to(program)
     for k, direction in enumerate(directions * units.columns[:size]):
@@ -61,12 +62,12 @@ def extreme_points(convex: ConicSet, directions: Array, origin: Array) -> Array:
     return points
 
 
-def enclosing_box(convex: ConicSet, origin: Array) -> tuple[Array, Array]:
-    """Its lower and upper corner. `origin` lies in the set."""
+def enclosing_box(convex: ConicSet, origin: Array, room: Array | None = None) -> tuple[Array, Array]:
+    """Its lower and upper corner. `origin` lies in the set, with about so much `room` around it."""
     size, sides = len(origin), _implied_bounds(convex)
     wanted = np.flatnonzero(np.isinf(sides) | (size <= _FEW_AXES))
     directions = np.vstack([-np.eye(size), np.eye(size)])[wanted]
-    found = (extreme_points(convex, directions, origin) * directions).sum(1)
+    found = (extreme_points(convex, directions, origin, room) * directions).sum(1)
     allowance = _ROUNDING * np.abs(found - directions @ origin) + 1e-14 * np.abs(found)
     sides[wanted] = np.fmin(sides[wanted], np.where(np.abs(found) < allowance, 0, found + allowance))
     return np.minimum(-sides[:size], sides[size:]), sides[size:]

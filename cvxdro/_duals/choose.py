@@ -8,6 +8,7 @@ from cvxdro._duals.divergence import DivergenceDual
 from cvxdro._duals.finite import FiniteDual
 from cvxdro._duals.hull import HullDual
 from cvxdro._duals.lipschitz import LipschitzDual
+from cvxdro._duals.marginal import MarginalDual
 from cvxdro._duals.pieces import PiecesDual
 from cvxdro._duals.quadratic import QuadraticDual
 from cvxdro._duals.reach import ReachDual
@@ -17,7 +18,7 @@ from cvxdro._duals.separable import SeparableDual
 # Of two forms of one size, the earlier is taken.
 _FORMS = (
     *(FiniteDual, HullDual, DivergenceDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual),
-    *(QuadraticDual, ReachDual, ConicDual, ConicBallDual),
+    *(QuadraticDual, ReachDual, MarginalDual, ConicDual, ConicBallDual),
 )
 
 

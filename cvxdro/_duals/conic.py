@@ -165,7 +165,6 @@ class ConicDual(ContinuousDual):
         )
         moves[np.ix_(covers.active, covers.movable)] = pulled.reshape(len(covers.active), covers.movable.sum())
         mass = np.maximum(mass, 1e-14 * weights)
-        is_light = mass < 1e3 * _LIGHT * weights
         used = (mass > _LIGHT * weights) | (np.abs(moves).max(1) > 100 * _LIGHT * plans.reach * weights)
         moves /= mass[:, None]
         if transport.order == np.inf:
@@ -173,8 +172,8 @@ class ConicDual(ContinuousDual):
             lengths = np.linalg.norm(transport.metric.stretched(moves), transport.norm, axis=1)
             moves *= np.minimum(np.maximum(room, 0) / lengths.clip(1e-300), 1)[:, None]
         points = np.clip(covers.origins + moves, self.space.lower, self.space.upper)
-        if (doubtful := used & is_light).any() and self.is_bounded:  # a light pair's point has few true digits
-            points[doubtful] = self.space.nearest(Transport(points[doubtful], 2.0, 1.0), clock)
+        if self.is_bounded and not self.is_box:  # a light pair's point has few true digits
+            points[used] = self.space.nearest(Transport(points[used], 2.0, 1.0), clock)
             used &= np.isfinite(transport.cost(covers.sample, points))
         return self.plan(entry, x, covers.sample[used], points[used], mass[used])
 

@@ -35,7 +35,7 @@ class Majorants:
         far = self.centre + np.outer([-cut_off, cut_off], self.lengths)
         cut = ConicSet.box(*np.where(np.isinf([space.lower, space.upper]), far, [[-np.inf], [np.inf]]))
         walls = ConicSet.intersection([space.walls(), cut])
-        walls = replace(walls, b=walls.b - walls.A @ self.centre)
+        walls = replace(walls, b=walls.offsets_from(self.centre, self.lengths))
         self.straight, self._squares, flats = features.affine_part(), list[Square](), []
         for square in plans.squares or ():
             rest = (own := self.straight[square.features]) - square.affine_part()

@@ -71,8 +71,8 @@ def decision_rule(xi: RandomVariable, shape: int | tuple[int, ...] = (), sees: A
     shape
         Of the decision.
     sees
-        Booleans of shape ``shape + xi.shape``, or that broadcast to it: whether each entry of the decision may depend
-        on each entry of xi. By default all may.
+        Booleans of shape ``shape + xi.shape``: whether each entry of the decision may depend on each entry of xi. An
+        axis of length one is broadcast. By default all may.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from cvxdro._inputs import Array, group_maxima
 from cvxdro._problem.cones import Cones
 from cvxdro._problem.saddle import SaddleProblem
 
+_ROUNDING = 1e-9
 _PASSES = 4  # through which sizes spread from the rows to u, and on to further rows
 
 
@@ -42,6 +43,19 @@ class ConicSet:
         B = sp.csr_array(matrix @ self.B)
         B.eliminate_zeros()
         return ConicSet(sp.csr_array(matrix @ self.A), B[:, np.unique(B.indices)], matrix @ self.b, cones or self.cones)
+
+    def offsets_from(self, origins: Array, lengths: Array) -> Array:
+        """b, for moves from each origin. Rounding beside moves of these lengths is dropped, or it would set a scale."""
+        offsets = self.b - origins @ self.A.T
+        return np.where(np.abs(offsets) > _ROUNDING * (abs(self.A) @ lengths), offsets, 0)
+
+    def room(self, v: Array, u: Array) -> Array:
+        """About how far each entry of v can move from a point well inside. It is zero where that is unknown."""
+        terms = np.abs(self.b - self.A @ v - self.B @ u) + abs(self.B) @ np.abs(u)
+        sizes, entries = group_maxima(self.cones.owner, terms, np.zeros(len(self.cones.sizes))), abs(self.A).tocoo()
+        kept = (entries.row >= self.cones.zero) & (entries.data > 0)
+        moves = sizes[self.cones.owner[entries.row[kept]]] / entries.data[kept]
+        return np.nan_to_num(-group_maxima(entries.col[kept], -moves, np.full(len(v), -np.inf)), posinf=0)
 
     def levelled(self, sizes: Array) -> tuple["ConicSet", Array]:
         """The set with each cone's slacks and each entry of u of about unit size, and the factor on each row.

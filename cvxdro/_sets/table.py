@@ -51,6 +51,7 @@ class MomentTable:
 
     def __init__(self, every: Sequence[Bounds], probes: Array, wider: "MomentTable | None" = None) -> None:
         self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
+        centre[np.abs(centre) < 1e-6 * np.ptp(probes, axis=0)] = 0  # or rounding would enter every program
         blocks = [block for block in every if isinstance(block, MomentBounds)]
         self._curved = [block for block in every if isinstance(block, ConicBounds)]
         graphs = [block.feature for block in blocks] + [block.feature for block in self._curved]

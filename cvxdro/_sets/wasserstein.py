@@ -80,6 +80,11 @@ class WassersteinSet(AmbiguitySet):
             as_weights(weights, len(points)),
             as_metric(metric, label_cost, space, points, columns, norm),
         )
+        if not space.listed and space.labels and len(strange := np.setdiff1d(points[:, -1], space.labels)):
+            raise ValueError(
+                f"The samples' last column holds {strange[0]:g}, which is not one of the labels {list(space.labels)}. "
+                "Put their labels there, coded as in with_labels."
+            )
         if not space.takes_outsiders:
             require_inside(space, points, "the samples", EmptyAmbiguitySetError, weights > 0)
         self._ball = Ball(points, weights, as_radius(radius), norm, order, distance)

@@ -92,7 +92,7 @@ class Reweigher:
 
     def turn(self, before: Cuts, after: Cuts) -> Array:
         change = after.total - before.total
-        if not self._ball.escapes:
+        if min(len(before.limits), len(after.limits)) < 2:  # no mass has left the samples
             return change[: self.decisions]
         top = (before.limits[1] + after.limits[1]) / 2  # eta's slope is the mass that has gone there
         return (change + change[self.decisions] * top)[: self.decisions]

@@ -18,6 +18,7 @@ from cvxdro._supports.walk import Body
 
 _ROUNDING = 1e-8  # of the region's size: a point so near counts as inside, and a region so thin as flat
 _PROBE_DIRECTIONS = 6
+_UNSEEN = 1e-4
 
 
 class RegionSpace(ContinuousSpace):
@@ -32,8 +33,10 @@ class RegionSpace(ContinuousSpace):
             raise ValueError("The region is empty: no point meets all its constraints. Loosen them.")
         if found.x is None:
             raise SolverError("No point of the region was found. Rescale its constraints.")
-        self._inner = found.x[: walls.A.shape[1]]
-        self.lower, self.upper = enclosing_box(walls, self._inner)
+        inner, hidden = np.split(found.x, [walls.A.shape[1]])
+        self._room = walls.room(inner, hidden)
+        self._inner = np.where(np.abs(inner) > _ROUNDING * self._room, inner, 0)
+        self.lower, self.upper = enclosing_box(walls, self._inner, self._room)
         self.bounded = bool(np.isfinite([self.lower, self.upper]).all())
 
     def walls(self) -> ConicSet:
@@ -83,10 +86,17 @@ class RegionSpace(ContinuousSpace):
     def _corners_within(self, lower: Array, upper: Array) -> Array:
         """The farthest points in a few directions. There are none if the region lies outside these corners."""
         cut = ConicSet.intersection([self._walls, ConicSet.box(lower, upper)])
-        directions = np.random.default_rng(0).normal(size=(_PROBE_DIRECTIONS, len(lower)))
-        directions /= np.where(upper > lower, upper - lower, 1)
-        points = extreme_points(cut, np.vstack([directions, -directions]), self._inner)
-        return points[np.isfinite(points).all(1)]
+        widths, normal = upper - lower, np.random.default_rng(0).normal(size=(_PROBE_DIRECTIONS, len(lower)))
+
+        def both_ends(directions: Array) -> Array:
+            directions = np.vstack([directions, -directions]) / np.where(widths > 0, widths, 1)
+            points = extreme_points(cut, directions, self._inner, self._room)
+            return points[np.isfinite(points).all(1)]
+
+        if not len(points := both_ends(np.vstack([normal, np.sign(normal[0])]))):
+            return points
+        unseen = np.ptp(points, axis=0) < _UNSEEN * widths  # a budget's corners each move only a few axes
+        return np.vstack([points, both_ends(np.eye(len(lower))[unseen])])
 
     @cached_property
     def _body(self) -> Body:

@@ -73,6 +73,19 @@ def test_a_variance_that_is_a_parameter(way):
         assert_solves(problem, way | {"warm_start": True}, 100 + 2 * variance.value**0.5)
 
 
+@pytest.mark.parametrize("support", [dro.Box(0, np.full(12, 9000)), dro.Box(-np.inf, np.full(12, np.inf))])
+def test_a_sum_over_many_items_is_scarfs_answer_for_each(support, way):
+    xi, order, mean = dro.RandomVariable(support), cp.Variable(12), np.arange(1, 13) * 100.0
+    known = dro.MomentSet(xi, [dro.E(xi) == mean, dro.E(cp.square(xi - mean)) <= (mean / 5) ** 2])
+    risk = dro.max_expectation(cp.sum(order) + 5 * cp.sum(cp.pos(xi - order)), known)
+    assert_solves(cp.Problem(cp.Minimize(risk)), way, 1.4 * mean.sum())
+    points, mass = risk.distribution.points, risk.distribution.probabilities
+    np.testing.assert_allclose(mass @ points, mean, rtol=1e-6)
+    assert (mass @ (points / mean - 1) ** 2 <= 0.04 + 1e-7).all()
+    short = np.maximum(points - order.value, 0).sum(1)
+    assert order.value.sum() + 5 * mass @ short == pytest.approx(risk.value, rel=1e-5)
+
+
 def test_a_cone_whose_size_is_a_parameter(way):
     xi, x, size = dro.RandomVariable(dro.Box(-9, [9, 9])), cp.Variable(2), cp.Parameter(nonneg=True)
     risk = dro.max_expectation(xi @ x, dro.MomentSet(xi, [cp.norm(dro.E(xi) - 1) <= size]))

@@ -96,8 +96,8 @@ def test_a_bad_metric(metric, cause):
         (lambda: dro.WassersteinSet(dro.RandomVariable(SPACE), FEATURES, 1, metric=cdist), "finite"),
         (lambda: dro.WassersteinSet(dro.RandomVariable(SPACE), FEATURES, 1, label_cost=1), "with_labels"),
         (
-            lambda: dro.WassersteinSet(dro.RandomVariable(SPACE.with_labels([0, 1])), np.c_[FEATURES, LABELS], 1),
-            "label",
+            lambda: dro.WassersteinSet(dro.RandomVariable(SPACE.with_labels([0, 1])), -np.eye(4), 1),
+            "-1.*labels",
         ),
     ],
 )

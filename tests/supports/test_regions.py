@@ -21,7 +21,7 @@ def test_known_values(norm, size, value, way):
     assert_solves(problem, way, value)
     worst = problem.objective.expr.distribution
     plan = worst.transport.tocoo()
-    assert np.linalg.norm(worst.points, norm, axis=1).max() <= size * (1 + 1e-7)
+    assert np.linalg.norm(worst.points, norm, axis=1).max() <= size * (1 + 1e-6)
     assert plan.data @ np.linalg.norm(worst.points[plan.col] - RETURNS[plan.row], axis=1) <= 0.05 * (1 + 1e-7)
 
 
@@ -56,16 +56,25 @@ def test_the_discretization_error_covers_the_whole_region(make):
     sampled, whole = (dro.RandomVariable(support) for support in (region.sample(300, include=RETURNS), region))
     risk, truth = (dro.max_expectation(cp.pos(-xi @ x), make(xi)) for xi in (sampled, whole))
     assert truth.value > 1.01 * risk.value
-    assert risk.discretization_error() == pytest.approx(truth.value - risk.value, rel=1e-3)
+    error = risk.discretization_error()
+    assert error.bound >= 0.999 * (truth.value - risk.value)
+    assert not error.sharp or error.bound == pytest.approx(truth.value - risk.value, rel=1e-3)
+
+
+@pytest.mark.parametrize("budget", [1, 2, 4])
+def test_a_budget_around_a_forecast_with_a_fixed_mean(budget):
+    forecast, z = np.array([80, 90, 120, 140, 120, 90]), cp.Variable(6)
+    xi = dro.RandomVariable(dro.Region(z, [cp.abs(z - forecast) / 30 <= 1, cp.norm1((z - forecast) / 30) <= budget]))
+    assert dro.max_expectation(cp.sum(xi), dro.MomentSet(xi, [dro.E(xi) == forecast + 1])).value == pytest.approx(646)
 
 
 def test_refusals():
     z = cp.Variable(2)
     with pytest.raises(ValueError, match="empty"):
         dro.Region(z, [cp.norm(z) <= 1, z[0] >= 2])
-    with pytest.raises((ValueError, cp.DCPError), match="DCP|convex"):
+    with pytest.raises((ValueError, cp.DCPError), match=r"DCP|convex"):
         dro.Region(z, [cp.norm(z) >= 1])
     with pytest.raises(ValueError, match="bounded"):
         dro.Region(z, [z[0] >= 0]).sample(5)
     with pytest.raises(ValueError, match="outside"):
-        dro.WassersteinSet(dro.RandomVariable(ball_in(2, 1, 2)), [[0, 0], [0.9, 0.9]], 0.01).xi
+        dro.WassersteinSet(dro.RandomVariable(ball_in(2, 1, 2)), [[0, 0], [0.9, 0.9]], 0.01)

@@ -13,6 +13,7 @@ from cvxdro._problem.cones import Cone, Cones
 from cvxdro._runtime import Clock
 from cvxdro._supports.search.box import BoxSearch
 
+_ROUNDING = 1e-9
 FAR = 1e4  # an open side is cut off this many typical lengths away; a solver loses digits in proportion
 
 
@@ -55,9 +56,12 @@ def best_points(
     walls, charge = ConicSet.intersection([space.walls(), cut]), _charge(transport, dimension)
     both = ConicSet.intersection([replace(walls, A=sp.hstack([walls.A, sp.csr_array((len(walls.b), 2))])), charge])
     order = Cones.joined([walls.cones, charge.cones])[1]
-    shifts = np.c_[-(origins @ walls.A.T), np.zeros((len(sample), len(charge.b)))][:, order]
+    lengths = np.nan_to_num(space.upper - space.lower, posinf=0)
+    offsets = np.c_[walls.offsets_from(origins, lengths), np.tile(charge.b, (len(sample), 1))][:, order]
+    gains = np.abs(slopes) * lengths
+    slopes = np.where((gains > 0) & (gains < _ROUNDING * gains.max(1, keepdims=True)), 0, slopes)
     costs = [0, price] if transport.budgets and transport.order < np.inf else [0, 0]
-    program = both.program(np.c_[-slopes, np.tile(costs, (len(sample), 1))], shifts)
+    program = replace(both, b=0 * both.b).program(np.c_[-slopes, np.tile(costs, (len(sample), 1))], offsets)
     width = len(program.c) // len(sample)
     if curvature is not None and curvature.any():
         block = sp.block_diag([2 * curvature, sp.csr_array((width - dimension, width - dimension))])
@@ -65,8 +69,9 @@ def best_points(
     found = solved(program, clock)
     if found.x is None or not found.status.startswith("optimal"):
         raise SolverError(
-            f"The search of the support for the samples' best moves came out {found.status}. Check that each sample "
-            "can reach the support, with its fixed coordinates as they are."
+            f"The search of the support came out {found.status}. Rescale the support's constraints"
+            + ", and check that each sample can reach it with its fixed coordinates as they are" * transport.budgets
+            + "."
         )
     moves = found.x.reshape(len(sample), width)[:, :dimension] * transport.metric.movable(dimension)
     if transport.order == np.inf:

@@ -25,6 +25,17 @@ _STARTS = 24  # random corners
 _STEEPER = 10.0  # where slopes have no bound, they are normalised to so many times the steepest that was seen
 _EXACT = 1e-9
 _MOST_PROOFS = 30
+# The best point is nearly always known, so only the proof is wanted.
+_SMALL_PROGRAM = {
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": _EXACT,
+    "mip_feasibility_tolerance": _EXACT,
+    "mip_heuristic_effort": 0.0,
+    "mip_detect_symmetry": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+    **{f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")},
+}
 
 
 class PlaneSearch(BoxSearch):
@@ -198,13 +209,7 @@ def _best_vertex(
     highs = new_model(
         SaddleProblem(-gain, A, b, (), zero=len(program.c) - d, nonneg=len(b) - len(program.c) + d, boolean=boolean)
     )
-    options = {
-        "mip_rel_gap": 0.0,
-        "mip_abs_gap": _EXACT,
-        "mip_feasibility_tolerance": _EXACT,
-        "time_limit": max(seconds, 0) + 0.4,
-    }
-    for name, value in (options | {"mip_heuristic_effort": 0.0}).items():
+    for name, value in (_SMALL_PROGRAM | {"time_limit": max(seconds, 0) + 0.4}).items():
         highs.setOptionValue(name, value)
     with own_scheduler():
         highs.run()
