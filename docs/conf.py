@@ -7,6 +7,7 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.ext.napoleon import Config, NumpyDocstring
 
 import cvxdro
 
@@ -22,7 +23,9 @@ add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+napoleon_attr_annotations = napoleon_use_rtype = False
+napoleon_use_param = False  # it would repeat the text that two parameters share
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", f"cvxdro {release}"
@@ -49,9 +52,12 @@ def docstring_of(entry):
     if inspect.isfunction(thing):
         lines += [f".. autofunction:: {name}"]
     elif not inspect.isclass(thing):
-        lines += [f".. data:: {name}", "", *(f"   {line}" for line in instance_docstring(thing))]
+        text = NumpyDocstring(inspect.getdoc(thing), Config(napoleon_custom_sections=napoleon_custom_sections))
+        lines += [f".. data:: {name}", "", *(f"   {line}" for line in text.lines())]
     else:
-        is_result = name == "WorstCaseExpectation" or hasattr(thing, "__dataclass_fields__")
+        is_result = name in ("AmbiguitySet", "DiscretizationError", "WorstCaseExpectation") or hasattr(
+            thing, "__dataclass_fields__"
+        )
         lines += [f".. autoclass:: {name}{'()' * is_result}", f"   :members: {MEMBERS.get(name, '')}"]
     for path, members in RESULTS.get(name, {}).items():
         lines += [
@@ -63,18 +69,16 @@ def docstring_of(entry):
     return "\n".join(["", "```{eval-rst}", *lines, "```", ""])
 
 
-def instance_docstring(thing):
-    from sphinx.ext.napoleon import Config, NumpyDocstring
-
-    return NumpyDocstring(inspect.getdoc(thing), Config(napoleon_use_ivar=True)).lines()
-
-
 def adapt(app, name, source):
     if name == "index":
         readme = Path(app.srcdir, "../README.md").read_text(encoding="utf-8")
         source[0] = re.sub(r"\]\((?![\w+]+:|#)", "](../", readme).replace("](../docs/", "](") + source[0]
     if name == "api":
         source[0] = re.sub(r"^- `dro\.([\w.]+)`: .*$", docstring_of, source[0], flags=re.MULTILINE)
+    if name == "gallery":  # each script is shown below the link to it
+        source[0] = re.sub(
+            r"^Script: .*\((.+)\)$", r"\g<0>\n\n```{literalinclude} \1\n```", source[0], flags=re.MULTILINE
+        )
     source[0] = re.sub(r"\]\((\.\./[^)]+\.md)\)", r"](path:\1)", source[0])  # what lies outside docs/ is a download
 
 

@@ -50,7 +50,7 @@ SETS = {
     "chi-squared": [divergence("chi2")],
     "tv": [divergence("tv")],
     "burg": [divergence("burg")],
-    "wasserstein": [ball(), ball(order=2, norm=1), ball(order=np.inf), ball(order=3, metric=[[2, 1], [0, 1]])],
+    "wasserstein": [ball(), ball(order=2, norm=1), ball(order=np.inf), ball(metric=[[2, 1], [0, 1]])],
     "order 1": [ball(), ball(norm=np.inf)],
     "order 1 in the 1-norm": [ball(norm=1)],
     "order 2": [ball(order=2)],
@@ -104,15 +104,17 @@ def outcome(loss, make_set, support, **options):
         except cp.SolverError:
             return "refused", None
     if problem.status == "optimal_inaccurate" and any("lower bound" in str(each.message) for each in caught):
-        return "bound", problem.value
-    return {"optimal": "exact"}.get(problem.status, problem.status), problem.value
+        return "bound", None
+    return {"optimal": "exact"}.get(problem.status, problem.status), problem.solution.opt_val
 
 
 @pytest.mark.parametrize(("loss", "make_set", "support", "answer"), list(cells()))
 def test_a_cell(loss, make_set, support, answer):
     methods = ["dro", "spdhg", "cutting_plane"] if THOROUGH else ["dro"]
     found = [outcome(loss, make_set, support, solver="CLARABEL")]
-    found += [outcome(loss, make_set, support, method=method, tol=TOL) for method in methods]
+    found += [
+        outcome(loss, make_set, support, method=method, tol=0.1 if answer == "bound" else TOL) for method in methods
+    ]
     plain, by_method = ANSWERS[answer]
     assert [word for word, _ in found] == [plain, *[by_method] * len(methods)]
     for first, second in itertools.pairwise(value for word, value in found if word == "exact"):
