@@ -7,8 +7,9 @@ import re
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from benchmarks import sections
+from benchmarks import large, sections
 from benchmarks.field.report import field, further
+from benchmarks.peers import peers
 
 PAGE = sections.DOCS / "benchmarks.md"
 SECTIONS = {
@@ -16,6 +17,9 @@ SECTIONS = {
     for section in (
         field,
         further,
+        large.sets,
+        large.stages,
+        peers,
         sections.targets,
         sections.row_generation,
         sections.times,

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.field import finance, further, learning, operations
+from benchmarks.field import finance, further, learning, operations, supports
 
 MODELS = {
     "history": finance.history,
@@ -28,6 +28,11 @@ MODELS = {
     "credit": learning.credit,
     "quantile": learning.quantile,
     "kelly": finance.Kelly,
+    "budget": supports.Budget,
+    "ellipsoid": supports.Ellipsoid,
+    "label-flips": partial(supports.LabelFlips, samples=5000, features=50),
+    "fixed-target": partial(supports.FixedTarget, samples=2000, features=30),
+    "sample-robust": supports.SampleRobust,
 }
 # These are measured in the same way, but count toward no target.
 FURTHER = {
@@ -67,6 +72,11 @@ SMALL = {
     "credit": {"samples": 60},
     "quantile": {"samples": 40},
     "kelly": {"runners": 5},
+    "budget": {"stocks": 12, "budget": 2},
+    "ellipsoid": {"assets": 3, "samples": 20},
+    "label-flips": {"samples": 40, "features": 3},
+    "fixed-target": {"samples": 30, "features": 3},
+    "sample-robust": {"items": 3, "samples": 15},
     "hedge": {"prices": 80, "strikes": 5},
     "spectra": {"wavelengths": 12, "samples": 20},
     "warehouses": {"sites": 4, "towns": 5, "samples": 8},

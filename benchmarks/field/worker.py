@@ -12,6 +12,10 @@ import cvxpy as cp
 from benchmarks.field import FURTHER, MODELS, SMALL
 from benchmarks.field.model import solve_by_hand
 from benchmarks.process import confine, median_run, peak_memory
+from benchmarks.sets import DelageYe, Reweighted
+from benchmarks.stages import Network
+
+LARGE = {"reweighted": Reweighted, "delage_ye": DelageYe, "network": Network}
 
 
 def run(model, route, limit):
@@ -21,6 +25,12 @@ def run(model, route, limit):
     try:
         if route == "by_hand":
             solve_by_hand(problem := model.by_hand())
+        elif route == "highs":
+            (problem := model.by_hand()).solve(solver=cp.HIGHS)
+        elif route == "benders":
+            return {"status": "optimal", "value": model.benders(), "seconds": time.perf_counter() - start}
+        elif route == "rule":
+            (problem := model.as_stated(by_rule=True)).solve(method="dro")
         else:
             (problem := model.as_stated()).solve(**options)
     except cp.SolverError:
@@ -30,9 +40,10 @@ def run(model, route, limit):
 
 def main(name, sizes, route, limit):
     confine()
-    for rehearsal in [route, "spdhg"] if route == "dro" else [route]:  # loads the solvers and the kernels
+    rehearsals = {"dro": ["dro", "spdhg"], "rule": ["dro"], "benders": []}
+    for rehearsal in rehearsals.get(route, [route]):  # loads the solvers and the kernels
         run(MODELS["safety-100"](**SMALL["safety-100"]), rehearsal, 10)
-    model = (MODELS | FURTHER)[name](**sizes)
+    model = (MODELS | FURTHER | LARGE)[name](**sizes)
     first, memory = run(model, route, limit), peak_memory()
     print(json.dumps(median_run(first, lambda: run(model, route, limit), budget=0.25) | {"memory": memory}))
 

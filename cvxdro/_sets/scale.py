@@ -17,6 +17,7 @@ from cvxdro._sets.table import Bounds, MomentTable
 PROBES = 256
 _RARE = 1e-3  # a point is remote if a bound leaves it less than this share of the mass
 _WIDE = 100.0  # probes are replaced only if that changes a scale by this factor
+_NARROW = 0.02
 _MOST_ZOOMS = 60
 _FEW = 16
 _ROUNDING = 1e-11  # probes that agree to this share have closed in on a single point
@@ -33,12 +34,27 @@ def scaled_table(space: Space, probes: Array, blocks: Sequence[Bounds]) -> Momen
 def probes_for(space: Space, blocks: Sequence[Bounds]) -> Array:
     """Probes for a set without a ball. On an unbounded support, only its bounds say where its members lie."""
     if space.bounded or not blocks:
-        return space.probes(PROBES)
+        return _within_variances(space, blocks)
     around = next((block.samples for block in blocks if block.samples is not None), None)
     for _ in range(2 if around is None else 0):  # from far off, a variance is lost to rounding
         centres, spread = likely_points(MomentTable(blocks, space.probes(PROBES, around)))
         around = np.vstack([centres - spread, centres + spread])
     return space.probes(PROBES, around)
+
+
+def _within_variances(space: Space, blocks: Sequence[Bounds]) -> Array:
+    """Probes of the whole support, but of a box only a few standard deviations where it is far wider than that."""
+    probes = space.probes(PROBES)
+    if space.listed or not space.is_box or not any(block.feature.degree == 2 for block in blocks):
+        return probes
+    if (table := MomentTable(blocks, probes)).features.degree != 2:
+        return probes
+    centres, spread = likely_points(table)
+    reach = np.where((spread > 0) & (spread < _NARROW * (space.upper - space.lower)), 3 * spread, np.inf)
+    if np.isinf(reach).all():
+        return probes
+    centre = centres[1].clip(space.lower, space.upper)
+    return space.within(np.maximum(centre - reach, space.lower), np.minimum(centre + reach, space.upper), PROBES)
 
 
 def likely_points(table: MomentTable) -> tuple[Array, Array]:
