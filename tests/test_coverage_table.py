@@ -110,12 +110,15 @@ def outcome(loss, make_set, support, **options):
 
 @pytest.mark.parametrize(("loss", "make_set", "support", "answer"), list(cells()))
 def test_a_cell(loss, make_set, support, answer):
-    methods = ["dro", "spdhg", "cutting_plane"] if THOROUGH else ["dro"]
+    methods = ["dro", "cutting_plane", "spdhg"] if THOROUGH else ["dro"]
     found = [outcome(loss, make_set, support, solver="CLARABEL")]
     found += [
         outcome(loss, make_set, support, method=method, tol=0.1 if answer == "bound" else TOL) for method in methods
     ]
     plain, by_method = ANSWERS[answer]
-    assert [word for word, _ in found] == [plain, *[by_method] * len(methods)]
+    expected = [plain, *[by_method] * len(methods)]
+    if THOROUGH and make_set in SETS["burg"] and support == "all of r^d":  # the exception below the table
+        expected[-1] = "refused"
+    assert [word for word, _ in found] == expected
     for first, second in itertools.pairwise(value for word, value in found if word == "exact"):
         assert first == pytest.approx(second, rel=3 * TOL)
