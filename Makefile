@@ -27,6 +27,7 @@ fuzz: .venv/.dev
 	  tests/test_coverage_table.py
 	$(BIN)/python -m tests.generated 0 19999
 	$(BIN)/python -m tests.generated_sets 0 499
+	$(BIN)/python -m tests.stages.generated 0 299
 
 # The tests on the oldest and the newest CVXPY, under both Pythons.
 versions:

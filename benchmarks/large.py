@@ -74,12 +74,10 @@ def matrix_metric():
 
 
 def sets():
-    names, wide = ("kl", "chi2", "tv"), {"samples": 20_000, "variables": 300}
+    names = "kl", "chi2", "tv"
+    tall, wide = {"samples": 10**5, "variables": 20}, {"samples": 20_000, "variables": 300}
     rows = [
-        *(
-            against(f"{n}, N = 100,000, d = 20", 100, "reweighted", divergence=n, samples=10**5, variables=20)
-            for n in names
-        ),
+        *(against(f"{n}, N = 100,000, d = 20", 100, "reweighted", divergence=n, **tall) for n in names),
         *map(a_million, names),
         *(
             against(f"{n}, {kind}, N = 20,000, 300 variables", 10, "reweighted", divergence=n, logistic=k, **wide)
@@ -95,13 +93,12 @@ def sets():
 
 def stages():
     huge, box, rule = run("network", "dro", points=10**6), *(run("network", r, points=None) for r in ("dro", "rule"))
+    larger = {"sites": 30, "samples": 100, "radius": 30, "points": 20_000}
     saving = f"{1 - box['value'] / rule['value']:.0%} cheaper" if box["solved"] and rule["solved"] else ""
     rows = [
         against("n = 10, K = 2,000", 100, "network", ("highs", "by_hand"), points=2000),
         against("n = 10, K = 20,000", 10, "network", ("benders",), points=20_000),
-        against(
-            "n = 30, N = 100, K = 20,000", 10, "network", ("benders",), sites=30, samples=100, radius=30, points=20_000
-        ),
+        against("n = 30, N = 100, K = 20,000", 10, "network", ("benders",), **larger),
         [
             "n = 10, K = 1,000,000",
             "under 1 GiB",

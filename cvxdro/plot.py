@@ -24,7 +24,7 @@ _SAMPLES, _WORST, _MOVES = "tab:blue", "tab:red", "0.45"
 
 
 def convergence(problem: cp.Problem, ax: "Axes | None" = None) -> "Axes":
-    """The relative gap and residuals against time, after a solve by ``"spdhg"`` or ``"cutting_plane"``."""
+    """The relative gap and residuals against time, after a solve by one of cvxdro's methods."""
     extra = getattr(problem.solver_stats, "extra_stats", None)
     history = extra.get("history") if isinstance(extra, dict) else None
     if not history:

@@ -10,18 +10,29 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import cones_of
 from cvxdro._cvxpy.compiled import ConeForm
-from cvxdro._inputs import Indices
+from cvxdro._cvxpy.quadratics import as_norm_bound
+from cvxdro._inputs import Indices, group_maxima
 from cvxdro._problem import ConicSet
 from cvxdro._problem.cones import Cone, Cones, triangle
 
 
 def conic_set(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> ConicSet:
     """The values of the variable, in C order, that some DCP constraints allow at their parameters' current values."""
+    constraints = list(map(as_norm_bound, constraints))
     plain = cp.Variable(variable.shape) if any(variable.attributes.values()) else variable
     form = ConeForm(cp.Minimize(0), [*constraints, *([] if plain is variable else [plain == variable])], [plain])
     program, own = form.program, form.readouts[0].matrix.indices
     hidden = np.setdiff1d(program.A.indices, own)
-    return ConicSet(program.A[:, own], program.A[:, hidden], program.b, program.cones)
+    return ConicSet(_without_rounding(program.A[:, own]), program.A[:, hidden], program.b, program.cones)
+
+
+def _without_rounding(matrix: sp.csr_array) -> sp.csr_array:
+    """An inverse has noise where it should have zeros, and a scaling would take that for a size."""
+    entries = matrix.tocoo()
+    sizes = np.abs(entries.data)
+    rows, columns = (group_maxima(at, sizes, np.zeros(max(matrix.shape)))[at] for at in entries.coords)
+    kept = sizes > 1e-13 * np.minimum(rows, columns)
+    return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
 
 
 def runs(cones: Cones) -> list[tuple[Cone, Indices]]:

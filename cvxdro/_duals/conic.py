@@ -26,6 +26,7 @@ from cvxdro._runtime import Clock
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
 _CUT_OFF = 1e3  # typical lengths, at which a worst case that seems infinite is looked at again
 _NOISE = 1e-6  # a slope toward an open side that adds this share to the loss's terms is a solver's error
+_ROUNDING = 1e-8
 _LIGHT = 1e-9  # a share of a sample's weight below which a solver's mass is noise
 
 
@@ -121,6 +122,10 @@ class ConicDual(ContinuousDual):
         plans, table = self.case.plans(clock), self.case.definition.table()
         own, shift, node = self.pieces[1] == entry, cp.Variable(1), self._coefficients(table.features.centre)
         numbers = self.numbers(node, x).reshape(len(own), -1)[own]
+        if not self.is_bounded:  # a solver's rounding would make the worst case infinite
+            lengths = np.ptp(table.probes, axis=0)
+            rises, size = np.abs(numbers[:, 1:]) * lengths, self._terms(entry, x, table.probes)
+            numbers[:, 1:] *= (rises > _ROUNDING * size) | (lengths == 0)
         pieces: Node = constant(numbers)
         if place is not None:
             step = 1 + np.abs(numbers[:, 0]).max()

@@ -33,7 +33,6 @@ from cvxdro._runtime import Clock
 from cvxdro._sets.scale import likely_points
 from cvxdro._sets.table import MomentBounds
 
-_FEW_PIECES = 16  # for each entry, which are as quickly listed whole
 _LIGHT = 1e-10
 
 
@@ -51,9 +50,9 @@ class MarginalDual(ContinuousDual):
         return self.is_plain and self.has_moments and not self.has_ball
 
     def refusal(self) -> str | None:
-        if self.piece_count > _FEW_PIECES * self.entries and self._separates():
+        if self._separates():
             return next(filter(None, (loss.why_no_pieces() for loss in self._summands)), None)
-        return ConicDual(self.case).refusal() or "the loss is not a long sum over the coordinates"
+        return ConicDual(self.case).refusal() or "the loss is not a sum over the coordinates"
 
     def cone_atoms(self) -> list[type]:
         return ConicDual(self.case).cone_atoms()
@@ -112,7 +111,9 @@ class MarginalDual(ContinuousDual):
             return False
         if (split := by_coordinate(self.case.root, definition.table().features.centre)) is not None:
             self._split: Split = split
-        return split is not None and bool((self._axes.charges[2].any(1) | np.isfinite(self._axes.ends).all(0)).all())
+        # A variance of zero has no best multiplier, and an open side needs a variance to hold the mass in.
+        varies, has_variance = likely_points(definition.table())[1] > 0, self._axes.charges[2].any(1)
+        return split is not None and bool(np.where(has_variance, varies, np.isfinite(self._axes.ends).all(0)).all())
 
     @cached_property
     def _summands(self) -> list[GraphLoss]:
@@ -153,7 +154,7 @@ class MarginalDual(ContinuousDual):
         walls = np.array([left * right, has_lower * right - has_upper * left, -1.0 * (has_lower & has_upper)])
         walls /= np.abs(walls).max(0)
         copies = sp.eye_array(levels.size // self.dimension)
-        terms = [
+        terms: list[list[Node]] = [
             [combine([(sp.csr_array(sp.kron(copies, charges, "csr"))[owner], moments.node)]), scale(multiples, -wall)]
             for charges, wall in zip(axes.charges, walls[:, axis], strict=True)
         ]

@@ -55,7 +55,7 @@ class RandomVariable(_RandomLeaf):
     ----------
     support
         The values xi can take: an array, list, table or `Support` of shape (K,) for a scalar xi or
-        (K, d) for a vector, or a `Box` or a `Region` for every point of it.
+        (K, d) for a vector, or a `Box`, with or without labels, or a `Region` for every point of it.
     name
         How xi is printed.
 

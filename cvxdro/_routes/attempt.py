@@ -115,6 +115,10 @@ class Attempt:
                 finding = self._judge_divergence(judge, saddle, host_rows, outcome, report)
             else:
                 finding = self._judge_point(judge, saddle, host_rows, outcome)
+            if finding is not None and (cleaned := self._with_idle_entries_at_zero(finding)) is not None:
+                self._keep(finding)
+                second = Judge(self.host, host_rows, saddle, cleaned, clock)
+                finding = self._judge_point(second, saddle, host_rows, cleaned)
             if finding is None:
                 return True
             self._keep(finding)
@@ -169,6 +173,16 @@ class Attempt:
             return outcome
         terms = [replace(state, multipliers=0 * state.multipliers, bound=0.0) for state in outcome.terms]
         return replace(outcome, x=0 * u, terms=terms)
+
+    def _with_idle_entries_at_zero(self, finding: Finding) -> Outcome | None:
+        """A constraint such as ``for_all(rule >= 0)`` has no terms but noise where the rule is idle."""
+        outcome = finding.outcome
+        if outcome.x is None or finding.priced is None or finding.verdict.primal_residual <= self._tol:
+            return None
+        if self.relaxation.proximal or not outcome.status.startswith("optimal"):
+            return None
+        idle = self.host.idle(outcome.x, finding.priced)
+        return replace(outcome, x=np.where(np.isin(np.arange(len(outcome.x)), idle), 0, outcome.x)) if idle else None
 
     def _keep(self, finding: Finding) -> None:
         """Hold the better point, with the better lower bound."""

@@ -19,6 +19,8 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
 
+_LOUD = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Place:
@@ -108,6 +110,17 @@ class Host:
 
     def sizes(self, u: Array) -> Array:
         return self._by_entry(InnerProblem.usual_size, u)
+
+    def idle(self, u: Array, priced: Array) -> list[int]:
+        """The unknowns of each constraint's worst case that has no constant, and is positive beside its own terms."""
+        columns: list[int] = []
+        for place in (place for place in self.places if not place.in_objective):
+            x, points = place.decision(u), place.case.definition.table().probes[:8]
+            for entry in np.flatnonzero(priced[place.epigraphs] > 0):
+                intercepts, slopes = place.case.losses[entry].tangents(x, points)
+                if not intercepts.any() and priced[place.epigraphs[entry]] > _LOUD * (abs(slopes) @ abs(x)).max():
+                    columns += [place.epigraphs[entry], *place.selection[slopes.any(0)].indices]
+        return columns
 
     def usual_sizes(self, u: Array) -> Array:
         at_zero = self._by_entry(InnerProblem.usual_size, 0 * u)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import subexpressions, substitute
 from cvxdro._cvxpy.cones import conic_set
+from cvxdro._cvxpy.quadratics import quadratic_form
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.features import MomentFeatures
 from cvxdro._expressions.graph import Node, stack
@@ -49,6 +50,8 @@ class ConicBounds:
         constants = (node for node in subexpressions(constraint) if isinstance(node, cp.Constant))
         stand_ins |= {id(node): cp.Constant(as_floats(node.value, "A constant")) for node in constants}  # copies
         on_means = _with(constraint, stand_ins)
+        forms = {id(node): quadratic_form(node) for node in subexpressions(on_means)}
+        on_means = _with(on_means, {key: form for key, form in forms.items() if form is not None})
         if not on_means.is_dcp():
             raise _NotConvexError(
                 f"The moment constraint `{label}` is not convex in its expectations under the DCP rules, so the set "

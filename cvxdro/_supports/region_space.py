@@ -18,6 +18,7 @@ from cvxdro._supports.walk import Body
 
 _ROUNDING = 1e-8  # of the region's size: a point so near counts as inside, and a region so thin as flat
 _PROBE_DIRECTIONS = 6
+_BEYOND = 1e-4
 _UNSEEN = 1e-4
 
 
@@ -38,6 +39,21 @@ class RegionSpace(ContinuousSpace):
         self._inner = np.where(np.abs(inner) > _ROUNDING * self._room, inner, 0)
         self.lower, self.upper = enclosing_box(walls, self._inner, self._room)
         self.bounded = bool(np.isfinite([self.lower, self.upper]).all())
+        if self.bounded and excess is not None and walls.cones.zero < len(inner) and not self._finds_edge(excess):
+            raise SolverError(
+                "No solver finds the edge of this region. Write its constraints in terms of about unit size, "
+                "such as cp.norm((z - centre) / width) <= 1."
+            )
+
+    def _finds_edge(self, excess: Callable[[Array], Array]) -> bool:
+        """Whether the constraints themselves hold just inside each of a solver's corners, and fail just outside."""
+        if len(corners := self._corners) < 2 * _PROBE_DIRECTIONS:
+            return False
+        steps = _BEYOND * (corners - self._inner)
+        is_a_step = (np.abs(steps) > 1e-11 * np.abs(self._inner)).any(1)
+        depth = -excess(self._inner[None])[0]  # zero where the inequalities alone make it flat
+        is_short, is_long = excess(corners + steps) < 0, (depth > 0) & (excess(corners - steps) > _BEYOND * depth)
+        return not (is_a_step & (is_short | is_long)).any()
 
     def walls(self) -> ConicSet:
         return self._walls

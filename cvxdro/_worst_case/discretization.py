@@ -51,7 +51,7 @@ class DiscretizationError:
 
     @cached_property
     def covering_radius(self) -> float:
-        """beta_N of (3.5) in the ball's norm, or else the Euclidean one: exact, or a proven upper bound."""
+        """beta_N of (3.5) in the ball's norm, or else the Euclidean one, exact, or a proven upper bound."""
         if isinstance(self._support, Continuum):
             return 0.0
         return covering_radius(self._support, self._box, norm=self._norm).upper

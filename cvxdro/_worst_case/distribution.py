@@ -24,7 +24,7 @@ class Distribution:
     transport
         For a Wasserstein ball, a sparse (N, n) array: the mass moved from each sample to each atom.
     samples, weights
-        For a Wasserstein ball, its samples and their probabilities.
+        For a ball of either kind, its samples and their probabilities.
     columns
         The names of the entries of a point, if the data had any.
     """

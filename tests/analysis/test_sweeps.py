@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import cvxdro as dro
+from benchmarks.stages import Network
 from cvxdro.analysis import _tasks
 from tests import models
 from tests.conftest import ROUTES
@@ -101,7 +102,8 @@ def test_a_dask_cluster_gives_the_serial_results():
 
     def run(executor):
         selection = dro.select_radius(fit, score, RETURNS, [0, 0.01], folds=2, executor=executor)
-        return selection.scores, dro.analysis.backtest(fit, RETURNS[:23], 20, executor=executor).weights
+        value = Network(points=600).as_stated().solve(method="dro", executor=executor)
+        return selection.scores, dro.analysis.backtest(fit, RETURNS[:23], 20, executor=executor).weights, value
 
     serial, loopback = (
         run(None),

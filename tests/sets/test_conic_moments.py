@@ -94,6 +94,12 @@ def test_a_cone_whose_size_is_a_parameter(way):
         assert_solves(problem, way, 2 + size.value * 2**0.5)
 
 
+def test_the_mean_in_an_ellipsoid_by_quad_form(way):
+    xi, x = dro.RandomVariable(dro.Box(-9, [9, 9])), cp.Variable(2)
+    risk = dro.max_expectation(xi @ x, dro.MomentSet(xi, [cp.quad_form(dro.E(xi) - 1, 4 * np.eye(2)) <= 1]))
+    assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 2]), way, 2 + 0.5 * 2**0.5)
+
+
 def test_an_integer_order(judged):
     xi, order = dro.RandomVariable(dro.Box(0, 400)), cp.Variable(integer=True)
     known = dro.MomentSet(xi, [dro.E(xi) == 100, dro.E(cp.square(xi - 100)) <= 450])

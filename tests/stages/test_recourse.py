@@ -1,7 +1,9 @@
 """Second stages, against extensive forms written by hand."""
 
 import copy
+import itertools
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -237,4 +239,23 @@ def test_a_time_limit_ends_a_long_solve():
     problem = Network(30, 100, 30, 20_000).as_stated()
     with pytest.warns(UserWarning, match="limit"):
         problem.solve(method="dro", time_limit=0.3)
+    assert problem.status == cp.USER_LIMIT
+
+
+def test_progress_is_shown(capsys):
+    Network(points=200).as_stated().solve(method="dro", verbose=True)
+    assert len(re.findall(r"(?m)^\s*\d+\s.*\de[+-]\d\d", capsys.readouterr().out)) > 3
+
+
+def test_ctrl_c_in_a_second_stage_keeps_the_best_point():
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, function, *args):
+            if next(count) == 12:
+                raise KeyboardInterrupt
+            return super().submit(function, *args)
+
+    count, network = itertools.count(), Network(points=2000)
+    problem = network.as_stated()
+    with Interrupted(2) as executor, pytest.warns(UserWarning, match="limit|nterrupt"):
+        problem.solve(method="dro", executor=executor)
     assert problem.status == cp.USER_LIMIT

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from tests.ways import assert_solves, optimum
+from benchmarks.stages import Network
+from tests.ways import WAYS, assert_solves, optimum
 
 CORNERS = np.array(list(itertools.product([1.0, 3.0], repeat=3)))
 A = np.array([[1.0, -0.2, 0.5], [0.3, 1.0, -0.1]])
@@ -74,6 +75,18 @@ def test_no_decision_suits_every_outcome(way):
 def test_an_unbounded_support_forces_a_zero(way):
     xi, x = dro.RandomVariable(dro.Box([0, -np.inf], [1, np.inf])), cp.Variable(2)
     assert_solves(cp.Problem(cp.Minimize(-cp.sum(x)), [dro.for_all(xi @ x <= 2)]), way, -2)
+
+
+def test_a_slope_that_is_zero_but_for_rounding_leaves_the_value_finite(way):
+    xi, x = dro.RandomVariable(dro.Box(-np.inf, [np.inf, np.inf])), cp.Variable(2)
+    risk = dro.max_expectation(cp.maximum(xi @ x - 1, 0.5 - xi @ x), dro.MomentSet(xi, []))
+    assert_solves(cp.Problem(cp.Minimize(risk), [x >= 0, x <= 2]), way, 0.5)
+
+
+@pytest.mark.parametrize("how", ["plain", "dro", "cutting_plane"])
+def test_rules_that_are_zero_at_the_optimum(how):
+    """On the whole box no affine rule pays, so every site stocks its capacity."""
+    assert_solves(Network(3, 8, 2, None).as_stated(by_rule=True), WAYS[how], 600)
 
 
 def test_a_bare_constraint_is_told_of_both_remedies():

@@ -68,6 +68,32 @@ def test_a_budget_around_a_forecast_with_a_fixed_mean(budget):
     assert dro.max_expectation(cp.sum(xi), dro.MomentSet(xi, [dro.E(xi) == forecast + 1])).value == pytest.approx(646)
 
 
+ELLIPSES = {
+    "quad_form": lambda v, sizes: cp.quad_form(v, np.diag(sizes**-2)) <= 4,
+    "sum_squares": lambda v, sizes: cp.sum_squares(cp.multiply(sizes[0] / sizes, v)) <= 4 * sizes[0] ** 2,
+    "less a constant": lambda v, sizes: cp.sum_squares(cp.multiply(sizes[0] / sizes, v)) - 4 * sizes[0] ** 2 <= 0,
+    "a sum": lambda v, sizes: cp.sum(cp.square(v) / sizes**2) <= 4,
+    "term by term": lambda v, sizes: v[0] ** 2 / sizes[0] ** 2 + sizes[1] ** -2 * cp.square(v[1]) <= 4,
+    "an inverse": lambda v, sizes: cp.norm((np.diag(1 / sizes) + 1e-17 / sizes[0]) @ v) <= 2,
+}
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 1e7])
+@pytest.mark.parametrize("name", ELLIPSES)
+def test_an_ellipse_however_it_is_written(name, unit):
+    centre, z, x = unit * np.array([30.0, 45]), cp.Variable(2), cp.Variable()
+    xi = dro.RandomVariable(dro.Region(z, [ELLIPSES[name](z - centre, 0.15 * centre)]))
+    problem = cp.Problem(cp.Maximize(x), [dro.for_all(x <= cp.sum(xi))])
+    assert problem.solve(method="dro") == pytest.approx(centre.sum() - 0.3 * np.linalg.norm(centre), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-5, 1e5, 1e7])
+def test_a_region_that_no_solver_can_measure_is_refused(unit):
+    z = cp.Variable(2)
+    with pytest.raises(cp.SolverError, match="unit size"):
+        dro.Region(z, [cp.maximum(cp.sum_squares(z - 3 * unit), 0) <= unit**2])
+
+
 def test_refusals():
     z = cp.Variable(2)
     with pytest.raises(ValueError, match="empty"):
