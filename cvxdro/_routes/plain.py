@@ -14,6 +14,7 @@ from cvxdro._duals.finite import FiniteDual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import evaluate, parameter_value
 from cvxdro._expressions.graph import in_order, take
+from cvxdro._expressions.random_variable import outside_expectation
 from cvxdro._expressions.recourse import Recourse
 from cvxdro._expressions.staged_loss import stages_among
 from cvxdro._expressions.translate import Translator
@@ -58,6 +59,8 @@ def register() -> None:
 def _expand_stage(atom: Recourse, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
     """Outside a loss, a second stage has no xi, and one copy of its variables."""
     node = Translator()(atom.copy(args))
+    if node.degree:
+        raise outside_expectation(atom)
     emitted = lifted(node, [], [], {id(leaf): leaf for arg in args for leaf in arg.parameters()})
     return emitted.value[0], emitted.constraints
 

@@ -50,10 +50,9 @@ class RegionSpace(ContinuousSpace):
         if len(corners := self._corners) < 2 * _PROBE_DIRECTIONS:
             return False
         steps = _BEYOND * (corners - self._inner)
-        is_a_step = (np.abs(steps) > 1e-11 * np.abs(self._inner)).any(1)
         depth = -excess(self._inner[None])[0]  # zero where the inequalities alone make it flat
         is_short, is_long = excess(corners + steps) < 0, (depth > 0) & (excess(corners - steps) > _BEYOND * depth)
-        return not (is_a_step & (is_short | is_long)).any()
+        return not (is_short | is_long).any()
 
     def walls(self) -> ConicSet:
         return self._walls

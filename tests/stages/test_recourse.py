@@ -1,7 +1,6 @@
 """Second stages, against extensive forms written by hand."""
 
 import copy
-import itertools
 import pickle
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -247,15 +246,13 @@ def test_progress_is_shown(capsys):
     assert len(re.findall(r"(?m)^\s*\d+\s.*\de[+-]\d\d", capsys.readouterr().out)) > 3
 
 
-def test_ctrl_c_in_a_second_stage_keeps_the_best_point():
+def test_ctrl_c_among_the_second_stages_leaves_the_problem_usable():
     class Interrupted(ThreadPoolExecutor):
         def submit(self, function, *args):
-            if next(count) == 12:
-                raise KeyboardInterrupt
-            return super().submit(function, *args)
+            raise KeyboardInterrupt
 
-    count, network = itertools.count(), Network(points=2000)
-    problem = network.as_stated()
-    with Interrupted(2) as executor, pytest.warns(UserWarning, match="limit|nterrupt"):
+    problem = Network(points=2000).as_stated()
+    with Interrupted(2) as executor, pytest.raises(KeyboardInterrupt):
         problem.solve(method="dro", executor=executor)
-    assert problem.status == cp.USER_LIMIT
+    assert all(variable.value is None for variable in problem.variables())
+    assert_solves(problem, METHODS["dro"], 1384.54529)

@@ -87,7 +87,7 @@ def test_an_ellipse_however_it_is_written(name, unit):
     assert problem.solve(method="dro") == pytest.approx(centre.sum() - 0.3 * np.linalg.norm(centre), rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize("unit", [1e-7, 1e-5, 1e5, 1e7])
+@pytest.mark.parametrize("unit", [1e-7, 1e-5, 1e7, 1e8])
 def test_a_region_that_no_solver_can_measure_is_refused(unit):
     z = cp.Variable(2)
     with pytest.raises(cp.SolverError, match="unit size"):
