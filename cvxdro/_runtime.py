@@ -112,8 +112,8 @@ _EFFORT: ContextVar[Effort | None] = ContextVar("effort", default=None)
 
 
 def current_effort() -> Effort:
-    """For work that a graph does as it is evaluated, which no argument reaches."""
-    return _EFFORT.get() or Effort(Clock(), default_threads())
+    """For work that a graph does as it is evaluated, which no argument reaches. Outside a method, it needs no Numba."""
+    return _EFFORT.get() or Effort(Clock(), default_threads(), compiled=False)
 
 
 @contextmanager

@@ -44,8 +44,8 @@ def main(name, sizes, route, limit):
     for rehearsal in rehearsals.get(route, [route]):  # loads the solvers and the kernels
         run(MODELS["safety-100"](**SMALL["safety-100"]), rehearsal, 10)
     model = (MODELS | FURTHER | LARGE)[name](**sizes)
-    first, memory = run(model, route, limit), peak_memory()
-    print(json.dumps(median_run(first, lambda: run(model, route, limit), budget=0.25) | {"memory": memory}))
+    first, memory, budget = run(model, route, limit), peak_memory(), 1.0 if name in LARGE else 0.25
+    print(json.dumps(median_run(first, lambda: run(model, route, limit), budget) | {"memory": memory}))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxdro._conic.highs import new_model, own_scheduler
 from cvxdro._conic.rescaling import Rescaling, balanced
 from cvxdro._conic.sets import solved
+from cvxdro._conic.simplex import DualSimplex
 from cvxdro._conic.solvers import Clarabel
 from cvxdro._conic.symmetric_cones import SymmetricCones
 from cvxdro._errors import SolverError
@@ -19,7 +20,8 @@ from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import Clock, current_effort
 
-_CHUNK = 128  # programs that share one warm start. It is fixed, so that no answer depends on who solves which.
+# So many programs share one warm start. The numbers are fixed, so that no answer depends on who solves which.
+_CHUNK, _QUICK_CHUNK = 128, 512
 _TOLERANCE = 1e-9
 _LARGE = 1e4
 _STATUS = highspy.HighsModelStatus
@@ -94,9 +96,15 @@ class ParametricProgram:
 
     def solve(self, inputs: Array, g: Array, keep: bool = False) -> Solutions:
         """For each row of the two tables, on the threads or the executor of the solve that is under way."""
-        chunks = [(inputs[k : k + _CHUNK], g[k : k + _CHUNK]) for k in range(0, max(len(inputs), 1), _CHUNK)]
-        parts = current_effort().map(partial(_solve_chunk, self, keep), chunks, f"{len(inputs):,} second stages")
+        simplex, step = (self._simplex, _QUICK_CHUNK) if self.is_quick() else (None, _CHUNK)
+        chunks = [(inputs[k : k + step], g[k : k + step]) for k in range(0, max(len(inputs), 1), step)]
+        solve = partial(_solve_chunk, self, simplex, keep)
+        parts = current_effort().map(solve, chunks, f"{len(inputs):,} second stages")
         return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def is_quick(self) -> bool:
+        """Whether a kernel solves it now, in microseconds, with no call to a solver."""
+        return current_effort().compiled and self._simplex is not None
 
     @cached_property
     def bounds(self) -> tuple[Mask, Array, Array]:
@@ -117,6 +125,19 @@ class ParametricProgram:
         return is_bound, np.where(is_sound, lower, -np.inf), np.where(is_sound, upper, np.inf)
 
     @cached_property
+    def split(self) -> tuple[SaddleProblem, sp.csr_array]:
+        """The program in the unknowns that are not given, without the rows of `bounds`, and the inputs' columns."""
+        program, count, kept = self.program, self.inputs, ~self.bounds[0]
+        rows = program.A[kept]
+        return replace(program, c=program.c[count:], A=rows[:, count:], b=program.b[kept]), rows[:, :count]
+
+    @cached_property
+    def _simplex(self) -> DualSimplex | None:
+        if len(self.rows) or not self.program.is_linear:
+            return None
+        return DualSimplex.of(self.split[0], *(side[self.inputs :] for side in self.bounds[1:]))
+
+    @cached_property
     def _slacks(self) -> sp.csr_array:
         """A column for each way to loosen a row: both ways for an equality, and for a cone toward its middle."""
         cones, height = self.program.cones, len(self.program.b)
@@ -130,11 +151,27 @@ class ParametricProgram:
         return sp.hstack([matrix, -sp.eye_array(height, cones.zero)], format="csr")
 
 
-def _solve_chunk(parametric: ParametricProgram, keep: bool, chunk: tuple[Array, Array]) -> Solutions:
-    count, size = len(chunk[0]), len(parametric.program.c)
+def _solve_chunk(
+    parametric: ParametricProgram, simplex: DualSimplex | None, keep: bool, chunk: tuple[Array, Array]
+) -> Solutions:
+    if simplex is None:
+        return _by_solver(parametric, *chunk, keep)
+    (inputs, g), (rest, given), costs = chunk, parametric.split, parametric.program.c
+    points, duals, is_proven = simplex.solve(rest.b - (given @ inputs.T).T)
+    points = np.hstack([inputs, points[:, : len(rest.c)]])
+    slopes = costs[: parametric.inputs] - duals @ given
+    found = Solutions(points @ costs + rest.offset, slopes, points[:, : len(costs) * keep].copy())
+    if not is_proven.all():
+        for whole, part in zip(found, _by_solver(parametric, inputs[~is_proven], g[~is_proven], keep), strict=True):
+            whole[~is_proven] = part
+    return found
+
+
+def _by_solver(parametric: ParametricProgram, inputs: Array, g: Array, keep: bool) -> Solutions:
+    count, size = len(inputs), len(parametric.program.c)
     found = Solutions(np.empty(count), np.zeros((count, parametric.inputs)), np.full((count, size * keep), np.nan))
     with own_scheduler():
-        (_solve_linear if parametric.program.is_linear else _solve_conic)(parametric, *chunk, found)
+        (_solve_linear if parametric.program.is_linear else _solve_conic)(parametric, inputs, g, found)
     return found
 
 

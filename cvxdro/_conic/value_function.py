@@ -94,8 +94,10 @@ class ValueFunction:
 
     def lower(self, inputs: Array) -> Array:
         """Bounds from the pool, for the g that it was last given."""
-        parts = np.array_split(np.c_[inputs, np.ones(len(inputs))], 1 + len(inputs) * len(self._pool) // 2**17)
-        return np.concatenate([(self._pool @ part.T).max(0, initial=-1e100) for part in parts])
+        varies, slopes = (inputs != inputs[:1]).any(0), self._pool[:, :-1]
+        planes = np.c_[slopes[:, varies], self._pool[:, -1] + slopes[:, ~varies] @ inputs[:1, ~varies].sum(0)]
+        parts = np.array_split(np.c_[inputs[:, varies], np.ones(len(inputs))], 1 + len(inputs) * len(planes) // 2**16)
+        return np.concatenate([(planes @ part.T).max(0, initial=-1e100) for part in parts])
 
     @cached_property
     def violation(self) -> "ValueFunction":

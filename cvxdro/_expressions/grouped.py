@@ -68,7 +68,7 @@ class FactoredLoss:
         for chunk in self._chunks:
             points = self._points[chunk]
             if len(tables) == 1:
-                forms = (points @ tables[0, :, 1:].T).T + tables[0, :, :1]
+                forms = tables[0, :, 1:] @ points.T + tables[0, :, :1]
             else:
                 own = tables.take(self._group[chunk], axis=0)
                 forms = np.einsum("ij,ikj->ki", points, own[..., 1:]) + own[..., 0].T

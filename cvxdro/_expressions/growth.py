@@ -22,6 +22,7 @@ from cvxdro._expressions.graph import (
     take,
     times,
 )
+from cvxdro._expressions.stage import Stage
 from cvxdro._expressions.translate import Translator
 
 _INCREASING = (rules.Max, rules.SumLargest, rules.LogSumExp, rules.Logistic, rules.Exp)
@@ -42,11 +43,22 @@ def is_convex_in_xi(root: Node) -> bool:
         elif (
             isinstance(node, Nonlinear) and node.rule.convex and node.rule.is_jointly_convex and node.rule.edge is None
         ):
-            keeps_convexity = not inner[0] or (isinstance(node.rule, _INCREASING) and -1 not in inner[0])
-            bends[node] = {1} if keeps_convexity else {1, -1}
+            bends[node] = {1} if not inner[0] or _follows_its_argument(node, bends) else {1, -1}
         else:
             bends[node] = {1, -1}
     return -1 not in bends[root]
+
+
+def _follows_its_argument(node: Nonlinear, bends: dict[Node, set[int]]) -> bool:
+    """Whether it rises with each entry that may bend upward, and falls with each that may bend downward."""
+    if not (isinstance(node.rule, Stage) and node.size == 1):
+        return isinstance(node.rule, _INCREASING) and -1 not in bends[node.children[0]]
+    argument, (falls, rises) = as_affine(node.children[0]), node.rule.directions()
+    return all(
+        np.where(bend * entries.data > 0, rises[entries.row], falls[entries.row]).all()
+        for entries, child in zip(map(sp.coo_array, argument.matrices), argument.children, strict=True)
+        for bend in bends.get(child, ())
+    )
 
 
 def growth_rate(root: Node) -> Node | None:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxdro._conic.value_function import ValueFunction
 from cvxdro._cvxpy.cones import atoms_needing, in_cones
 from cvxdro._expressions.rules import Rule
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Mask
 from cvxdro._problem.cones import Cones
 
 
@@ -54,6 +54,14 @@ class Stage(Rule):
             return np.full(inner.shape[1:], np.inf)
         steepest = np.abs(self.function.slope_range(self.tables(lower)[1][0])).max(0)
         return np.where(inner[: self.inputs] > 0, steepest[:, None] * inner[: self.inputs], 0).sum(0)
+
+    def directions(self) -> Mask:
+        """In two rows: the entries of the argument with which it never rises, and those with which it never falls."""
+        function, coefficients = self.function, self.function.scaled.varying.shape[1]
+        if coefficients or not self.piecewise_linear:
+            return np.zeros((2, self.inputs + coefficients), bool)
+        least, most = function.slope_range(np.zeros(0)) * function.lengths / function.unit
+        return np.array([most <= 0, least >= 0])
 
     def extensive_form(
         self, inputs: cp.Expression, g: Array | cp.Expression, count: int

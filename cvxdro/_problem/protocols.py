@@ -226,6 +226,10 @@ class Space(ABC):
         """What the points of a continuous one must meet, besides having a label."""
         raise NotImplementedError
 
+    def own_copy(self, data: object) -> Array | None:
+        """Its points, if they are just this array's, which then needs no second copy."""
+        return None
+
     def chunks(self) -> Iterator[Array]:
         """The points that it lists, a few at a time."""
         return iter(())

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from cvxdro._inputs import DUAL_NORM, METRICS, Array, Indices, Mask
 
 _PAIRS = 128  # given to a user's function at once, which compares all their samples with all their points
-_ROWS = 4096  # hashed at once, while they are in the cache
+_ENTRIES = 2**15  # hashed at once, while they are in the cache
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDING = 1e-12  # by which a distance may exceed the radius of a ball of infinite order
 
 
@@ -67,13 +68,15 @@ class Metric:
 
 def row_keys(points: Array) -> Array:
     """Equal rows get equal numbers, and two different rows practically never do."""
-    if len(points) > _ROWS:
-        return np.concatenate([row_keys(points[start : start + _ROWS]) for start in range(0, len(points), _ROWS)])
-    keys = np.zeros(len(points), np.uint64)
-    for column in points.T:
-        keys = (keys ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)  # the sum turns -0.0 into 0.0
-        keys ^= keys >> np.uint64(29)
-    return (keys >> np.uint64(11)).astype(np.float64)
+    if len(points) > (step := 1 + _ENTRIES // max(points.shape[1], 1)):
+        return np.concatenate([row_keys(points[start : start + step]) for start in range(0, len(points), step)])
+    bits = (points + 0.0).view(np.uint64)  # the sum turns -0.0 into 0.0
+    bits += _SCRAMBLE * np.arange(1, points.shape[1] + 1, dtype=np.uint64)
+    for shift in (32, 29):
+        bits ^= bits >> shift
+        bits *= _SCRAMBLE
+    bits ^= bits >> 32
+    return (np.einsum("ij->i", bits) >> 11).astype(np.float64)
 
 
 @dataclass(frozen=True)

@@ -89,8 +89,10 @@ class _StallWatch:
 
 
 def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice]:
-    solver = conic_solver(options, host.program, max_iters=options.max_iters, verbose=options.verbose)
-    dual, cuts, spdhg = DualRoute(options, solver), CuttingPlaneRoute(options), SpdhgRoute(options)
+    solver, quiet = (
+        conic_solver(options, host.program, max_iters=options.max_iters, verbose=v) for v in (options.verbose, False)
+    )
+    dual, cuts, spdhg = DualRoute(options, solver, quiet), CuttingPlaneRoute(options), SpdhgRoute(options)
     impossible = _why_no_dual(host, options, given, solver.name)
     against_dual, against_spdhg = impossible or _why_dual_is_slow(host, options), _why_not_spdhg(host, options)
     iterative: list[Route] = [cuts] if against_spdhg else [spdhg, cuts]

@@ -26,8 +26,9 @@ class DualRoute:
     method, takes_curves = "dual", True
     generates_rows = False
 
-    def __init__(self, options: Options, solver: ConicSolver) -> None:
-        self._options, self._solver = options, solver
+    def __init__(self, options: Options, solver: ConicSolver, for_masters: ConicSolver | None = None) -> None:
+        """`for_masters` is the same solver without its log, which would bury ours in the rounds of cuts."""
+        self._options, self._solver, self._for_masters = options, solver, for_masters or solver
         self._units: Iterator[Rescaling] = iter(())
         self.notes: dict[str, object] = {"solver": None}
 
@@ -37,7 +38,7 @@ class DualRoute:
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Each time the judge turns an outcome down, the program is solved in other units."""
-        tol = self._options.tol
+        tol, self._solver = self._options.tol, self._for_masters if turn.is_master else self._solver
         if len(saddle.whole) and saddle.is_linear and self._options.solver in (None, cp.HIGHS):
             layout, self._solver.name = Layout(saddle), cp.HIGHS
             master = HighsMaster(layout, tol, options=self._options.solver_options)

@@ -19,7 +19,7 @@ from cvxdro._sets.around import AroundSamples, as_radius
 from cvxdro._sets.base import AmbiguitySet, columns_for
 from cvxdro._sets.definition import Definition
 from cvxdro._sets.scale import PROBES
-from cvxdro._supports.box import require_inside
+from cvxdro._supports.box import require_inside, space_of
 
 _ANCHORS = 512
 _TRIAL = 4096
@@ -71,7 +71,9 @@ class DivergenceSet(AmbiguitySet):
         super().__init__(xi)
         if not isinstance(divergence, str) or divergence not in DIVERGENCES:
             raise ValueError(f"Unknown divergence {divergence!r}. Choose one of {', '.join(map(repr, DIVERGENCES))}.")
-        points, self._name = as_points(samples, xi.shape, xi.columns, "samples"), divergence
+        if (points := space_of(xi.support).own_copy(samples)) is None:
+            points = as_points(samples, xi.shape, xi.columns, "samples")
+        self._name = divergence
         self._ball = DivergenceBall(
             points, as_weights(weights, len(points)), as_radius(radius), DIVERGENCES[divergence]
         )

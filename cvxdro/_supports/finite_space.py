@@ -34,8 +34,12 @@ class FiniteSpace(Space):
     def nearest(self, transport: Transport, clock: Clock) -> Array:
         return nearest_points(self.table, transport, clock)
 
+    def own_copy(self, data: object) -> Array | None:
+        is_alike = type(data) is np.ndarray and data.dtype == np.float64 and not self.table.is_mapped
+        return self.table.array if is_alike and np.array_equal(np.asarray(data), self.table.array) else None
+
     def contains(self, points: Array) -> Mask:
-        if np.array_equal(points, self.table.read(slice(len(points)))):
+        if points is self.table.array or np.array_equal(points, self.table.read(slice(len(points)))):
             return np.ones(len(points), bool)
         keys = np.concatenate([row_keys(chunk) for chunk in self.chunks()])
         inside = np.isin(row_keys(points), keys)

@@ -19,8 +19,8 @@ class PointTable:
     """
 
     def __init__(self, data: Any) -> None:
-        mapped = _is_mapped(data)
-        array = np.asarray(data) if mapped else as_floats(data, "the support")
+        self.is_mapped = _is_mapped(data)
+        array = np.asarray(data) if self.is_mapped else as_floats(data, "the support")
         if array.ndim > 2 or array.size == 0:
             raise ValueError(
                 f"The support has shape {array.shape}. It must be (K,) for a scalar random variable or "
@@ -29,7 +29,7 @@ class PointTable:
         self.point_shape: tuple[int, ...] = array.shape[1:]
         self.array = frozen(array if array.ndim == 2 else array.reshape(-1, 1))
         self.lower, self.upper = self._extent(data)
-        self._checksum = self._digest() if mapped else None
+        self._checksum = self._digest() if self.is_mapped else None
 
     def __len__(self) -> int:
         return len(self.array)

@@ -9,7 +9,8 @@ from tests.certified import Ambiguity, Ball, Loss, Program, bracket
 from tests.generated import generate
 from tests.verdicts import FALSE, OFF, SOLVED, check
 
-SEEDS = [*range(30), 923, 2822, 3183, 4476, 5138, 6196, 10929, 14160, 15778, 17532]  # the last strain rounding
+STRAINING = [923, 2822, 3183, 3706, 4476, 5138, 6196, 8945, 10929, 14160, 15778, 17532, 17818, 21728]  # at rounding
+SEEDS = [*range(30), *STRAINING]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

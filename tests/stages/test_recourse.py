@@ -1,6 +1,7 @@
 """Second stages, against extensive forms written by hand."""
 
 import copy
+import itertools
 import pickle
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,7 @@ STAGES = {
     "not always feasible": lambda x, y, xi: (0.2 * cp.sum(y), [y >= 0, y <= 1, x + y >= xi]),
     "equalities": lambda x, y, xi: (cp.abs(y[0]) + 3 * y[1], [y[1] >= 0, cp.sum(x + y) == cp.sum(xi), y[0] <= 0]),
     "convex in the first stage": lambda x, y, xi: (3 * cp.sum(y), [y >= cp.abs(x - xi)]),
+    "convex in the outcome": lambda x, y, xi: ([3, 5] @ y, [y >= 0, x + y >= cp.maximum(xi, 2 * xi - 3)]),
     "quadratic": lambda x, y, xi: (cp.sum_squares(y), [x + y >= xi]),
     "cone": lambda x, y, xi: (3 * cp.norm(y), [x + y >= xi]),
     "cone, not always feasible": lambda x, y, xi: (0.3 * cp.sum(cp.pos(y)), [x + y >= xi, cp.norm(y) <= 1]),
@@ -256,3 +258,28 @@ def test_ctrl_c_among_the_second_stages_leaves_the_problem_usable():
         problem.solve(method="dro", executor=executor)
     assert all(variable.value is None for variable in problem.variables())
     assert_solves(problem, METHODS["dro"], 1384.54529)
+
+
+@pytest.mark.parametrize("has_few_vertices", [True, False])
+@pytest.mark.parametrize("name", ["right-hand side", "convex in the first stage", "convex in the outcome"])
+def test_a_box_equals_the_grid_of_its_sides_and_the_samples(name, has_few_vertices, monkeypatch):
+    if not has_few_vertices:
+        monkeypatch.setattr("cvxdro._supports.search.vertex_proofs._FEW_IF_QUICK", 0)
+        monkeypatch.setattr("cvxdro._supports.search.vertex_proofs._FEW", 0)
+    grid = np.array(list(itertools.product(*np.vstack([SAMPLES, [0.5, 0.5], [4, 4]]).T)))
+    x, xi = cp.Variable(2, nonneg=True), dro.RandomVariable(dro.Box(0.5, [4, 4]))
+    copies, costs = [STAGES[name](x, cp.Variable(2), point) for point in grid], cp.Variable(len(grid))
+    constraints = [cp.hstack([cost for cost, _ in copies]) <= costs, *(each for _, own in copies for each in own)]
+    expected = optimum(cp.sum(x) + Set(grid, SAMPLES, 0.3, norm=1).dual(costs, constraints), constraints)
+    risk = dro.max_expectation(stated(STAGES[name], x, xi), dro.WassersteinSet(xi, SAMPLES, 0.3, norm=1))
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + risk))
+    assert problem.solve(method="dro") == pytest.approx(expected, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
+
+
+def test_a_stage_that_is_not_convex_in_the_outcome_is_only_searched():
+    xi, y = dro.RandomVariable(dro.Box(0, 4)), cp.Variable(nonneg=True)
+    later = dro.recourse(cp.Problem(cp.Minimize(y), [y >= 2 - cp.abs(xi - 1.7)]), [y])
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(later, dro.WassersteinSet(xi, [0.5], 3, norm=1))))
+    with pytest.warns(UserWarning, match="lower bound"):
+        assert problem.solve(method="dro") <= 2 + 1e-6

@@ -75,7 +75,8 @@ class StagedSearch(PooledSearch):
         points = self._table.read(slice(start, start + _CHUNK))
         ceilings, every = self._stages.ceilings(x, points), np.arange(len(points))
         floors = Score(self._hopeful, x, multipliers, self._effort.compiled)(points)
-        charges, tolls = floors - self._hopeful.loss.at(x)(points), self._tolls(points, multipliers, level)[0]
+        charges = floors - (self._hopeful.loss.at(x)(points) if self._term.plans.features.size else floors)
+        tolls = self._tolls(points, multipliers, level)[0]
 
         def open_among(index: Indices) -> Indices:
             return index[ceilings(index) + charges[index] > tolls[index]] if len(index) else index

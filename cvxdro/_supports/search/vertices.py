@@ -1,41 +1,24 @@
 """Searching a box for a loss that is a linear program with xi on its right-hand side.
 
-Each solution gives a plane below the loss, and the best move for planes has a closed form. Under the 1-norm, a sample's
-worst point keeps each coordinate or moves it to a side, so a mixed-integer program can prove that there is no better
-one (Byeon, Fang and Kim, arXiv 2211.05903).
+Each solution gives a plane below the loss, and the best move for planes has a closed form. Under the 1-norm,
+`vertex_proofs.py` then shows that there is no better one.
 """
 
 from dataclasses import replace
-from functools import partial
 
-import highspy
 import numpy as np
-import scipy.sparse as sp
 
-from cvxdro._conic.highs import new_model, own_scheduler
 from cvxdro._conic.value_function import ValueFunction
-from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import ConicSet, Found, SaddleProblem, Search, Term
-from cvxdro._runtime import Effort, OutOfTime
+from cvxdro._problem import Found, Search, Term
+from cvxdro._runtime import Effort
 from cvxdro._supports.search.box import BoxSearch
+from cvxdro._supports.search.vertex_proofs import EXACT, Vertices
 
 _CLIMBS = 4
 _STARTS = 24  # random corners
 _STEEPER = 10.0  # where slopes have no bound, they are normalised to so many times the steepest that was seen
-_EXACT = 1e-9
 _MOST_PROOFS = 30
-# The best point is nearly always known, so only the proof is wanted.
-_SMALL_PROGRAM = {
-    "mip_rel_gap": 0.0,
-    "mip_abs_gap": _EXACT,
-    "mip_feasibility_tolerance": _EXACT,
-    "mip_heuristic_effort": 0.0,
-    "mip_detect_symmetry": False,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
-    **{f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")},
-}
 
 
 class PlaneSearch(BoxSearch):
@@ -113,22 +96,11 @@ class VertexSearch(PlaneSearch):
         for _ in range(_MOST_PROOFS):
             if not len(waiting := np.flatnonzero(np.isinf(proven))):
                 break
-            task = partial(
-                _best_vertex,
-                function,
-                self._ranges(),
-                tilt,
-                costs,
-                self._sides(origins[0]),
-                self._effort.clock.remaining,
-            )
-            starts = [(origins[i], found.best[i] + paid[i]) for i in waiting]
-            points, excess = map(
-                np.array, zip(*self._effort.map(task, starts, f"{len(starts):,} samples' proofs"), strict=True)
-            )
+            vertices = Vertices(function, *self._ranges(), tilt, costs, self._sides(origins[0]))
+            points, excess = vertices.best(origins[waiting], (found.best + paid)[waiting], self._effort)
             self._touch(points)
             before, found = found.best, super().__call__(x, multipliers, level, wanted)
-            is_settled = self._is_bounded | (found.best[waiting] <= before[waiting] + _EXACT * function.unit)
+            is_settled = self._is_bounded | (found.best[waiting] <= before[waiting] + EXACT * function.unit)
             proven[waiting[is_settled]] = (before[waiting] + excess)[is_settled]
         return replace(found, best=np.maximum(found.best, proven), exact=True)
 
@@ -150,75 +122,3 @@ class VertexSearch(PlaneSearch):
 class _Unproven(PlaneSearch):
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
         return replace(super().__call__(x, multipliers, level, wanted), exact=True)
-
-
-def _best_vertex(
-    function: ValueFunction,
-    ranges: tuple[Array, bool],
-    tilt: Array,
-    costs: Array,
-    sides: Array,
-    seconds: float,
-    start: tuple[Array, float],
-) -> tuple[Array, float]:
-    """A sample's best point, and a bound on how far its worth exceeds a level.
-
-    The unknowns are the program's multipliers y, their weight w, and for each move its gain and whether it is made.
-    With unbounded slopes, w may fall below one, which scales every y into the ranges and keeps the excess's sign.
-    """
-    (origin, level), program, d, unit, lengths = (
-        start,
-        function.scaled.program,
-        len(tilt),
-        function.unit,
-        function.lengths,
-    )
-    (least, most), tilt, costs, level = (
-        ranges[0] * lengths / unit,
-        tilt * lengths / unit,
-        costs * lengths / unit,
-        level / unit,
-    )
-    slopes = sp.hstack([program.A[:, :d].T, program.c[:d, None]], format="csr")  # of (y, w)
-    weight, height = sp.eye_array(1, slopes.shape[1], k=slopes.shape[1] - 1, format="csr"), slopes.shape[1]
-    room, signs = np.abs(sides - origin).ravel() / np.tile(lengths, 2), np.repeat([-1.0, 1.0], d)
-    charge, top, bottom = signs * np.tile(tilt, 2) + np.tile(costs, 2), np.append(-least, most), np.append(-most, least)
-    top, bottom = (
-        top - (charge if ranges[1] else np.minimum(charge, 0)),
-        bottom - (charge if ranges[1] else np.maximum(charge, 0)),
-    )
-    moves = np.flatnonzero((room > 0) & (top > 0))
-    rates, count = (sp.vstack([-slopes, slopes]) - sp.csr_array(charge[:, None]) @ weight).tocsr()[moves], len(moves)
-    each, bottom = sp.eye_array(count), np.minimum(bottom[moves], 0)
-    lower = np.r_[np.where(np.arange(height - 1) < program.zero, -np.inf, 0), ranges[1], np.zeros(2 * count)]
-    box = ConicSet.box(lower, np.r_[np.full(height - 1, np.inf), 1, np.full(2 * count, np.inf)])
-    rows = sp.block_array(
-        [
-            [sp.hstack([program.A[:, d:].T, program.c[d:, None]]), None, None],
-            [sp.vstack([slopes, -slopes]), None, None],
-            [None, each, sp.diags_array(-top[moves])],
-            [-rates, each, sp.diags_array(-bottom)],
-        ],
-        format="csr",
-    )
-    b = np.r_[np.zeros(len(program.c) - d), most, -least, np.zeros(count), -bottom, box.b]
-    gain = np.r_[
-        np.append(-program.b, program.offset - level) + origin / lengths @ slopes, room[moves], np.zeros(count)
-    ]
-    A, boolean = sp.vstack([rows, box.A], format="csr"), range(height + count, height + 2 * count)
-    highs = new_model(
-        SaddleProblem(-gain, A, b, (), zero=len(program.c) - d, nonneg=len(b) - len(program.c) + d, boolean=boolean)
-    )
-    for name, value in (_SMALL_PROGRAM | {"time_limit": max(seconds, 0) + 0.4}).items():
-        highs.setOptionValue(name, value)
-    with own_scheduler():
-        highs.run()
-    if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kTimeLimit:
-        raise OutOfTime
-    if status in (highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible):
-        return origin, 0.0  # the second stage is infeasible whatever xi is, and its own constraint says so
-    if status != highspy.HighsModelStatus.kOptimal:
-        raise SolverError(f"HiGHS ended the search of the box with the status {highs.modelStatusToString(status)!r}.")
-    point, made = origin.copy(), moves[np.array(highs.getSolution().col_value[height + count :]) > 0.5]
-    point[made % d] = sides.ravel()[made]
-    return point, unit * max(-(highs.getInfo().mip_dual_bound if count else highs.getObjectiveValue()), 0.0)
