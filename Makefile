@@ -25,9 +25,8 @@ docs: .venv/.docs
 fuzz: .venv/.dev
 	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2 tests/test_properties.py tests/solvers/test_convergence.py \
 	  tests/test_coverage_table.py
-	$(BIN)/python -m tests.generated 0 19999
-	$(BIN)/python -m tests.generated_sets 0 499
-	$(BIN)/python -m tests.stages.generated 0 299
+	printf '%s\n' "tests.generated 0 9999" "tests.generated 10000 19999" "tests.generated_sets 0 499" \
+	  "tests.stages.generated 0 299" | xargs -P 2 -L 1 $(BIN)/python -m
 
 # The tests on the oldest and the newest CVXPY, under both Pythons.
 versions:
