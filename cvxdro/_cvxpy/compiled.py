@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,9 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from cvxdro._cvxpy import subexpressions
 from cvxdro._inputs import Array
@@ -27,10 +27,17 @@ class _Arrays(CLARABEL):
 
     MIP_CAPABLE = True
     MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
-    invert = ConicSolver.invert
 
     def name(self) -> str:
         return "clarabel"  # it may not be an official name, but `perspective` looks a solver up by it, in any case
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Solution:
+        """Through Clarabel's own, which under some versions of CVXPY unpacks the semidefinite multipliers."""
+        if solution["status"] not in cp.settings.SOLUTION_PRESENT:
+            return failure_solution(solution["status"])
+        raw = SimpleNamespace(status="Solved", x=solution["x"], z=solution["y"], obj_val=0, solve_time=0, iterations=0)
+        found = super().invert(raw, inverse_data)
+        return Solution(solution["status"], found.opt_val, found.primal_vars, found.dual_vars, {})
 
 
 class Readout(NamedTuple):
@@ -55,12 +62,11 @@ class ConeForm:
         probe = cp.hstack([part if part.ndim <= 1 else cp.vec(part, order="C") for part in watched]) == 0
         problem = cp.Problem(objective, [*constraints, probe])
         forget_compilation(problem)
-        data, self._chain, self._inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True)
+        data, self._chain, self._inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True, solver_opts={})
         forget_compilation(problem)
         compiled, matrix, b = data["param_prob"].constraints, sp.csr_array(data["A"]), data["b"]
         self._is_probe = np.repeat([c.id == probe.id for c in compiled], [_rows(c) for c in compiled])
         self._is_probe = np.append(self._is_probe, np.zeros(len(b) - len(self._is_probe), bool))
-        self._equalities = data["dims"].zero
         rows = np.split(np.flatnonzero(self._is_probe), np.cumsum([part.size for part in watched])[:-1])
         self.readouts = [Readout(matrix[part[0] : part[-1] + 1], -b[part]) for part in rows]
         self.program = _program(data, matrix[~self._is_probe], b[~self._is_probe], float(self._inverse[-1]["offset"]))
@@ -69,13 +75,7 @@ class ConeForm:
         """Map a point, and multipliers for the program's rows, back to the variables and constraints."""
         duals = np.zeros(len(self._is_probe))
         duals[~self._is_probe] = 0.0 if y is None else y
-        raw = {
-            "status": status,
-            "value": 0.0,
-            "primal": np.zeros(len(self.program.c)) if x is None else x,
-            "eq_dual": duals[: self._equalities],
-            "ineq_dual": duals[self._equalities :],
-        }
+        raw = {"status": status, "x": np.zeros(len(self.program.c)) if x is None else x, "y": duals}
         solution = self._chain.invert(raw, self._inverse)
         if x is None:
             solution.primal_vars = {}

@@ -73,7 +73,8 @@ def in_cone(cone: Cone, rows: Indices, entries: Callable[[Indices], cp.Expressio
     if kind == "exponential":
         return cp.ExpCone(*map(slack, rows))
     if kind == "power" and cone.size == 3:
-        return cp.PowCone3D(*map(slack, rows), np.full(rows.shape[1], cone.exponents[0]))
+        rows = rows[:, 0] if rows.shape[1] == 1 else rows  # CVXPY 1.7 takes one cone only as scalars
+        return cp.PowCone3D(*map(slack, rows), cone.exponents[0])
     if kind == "power":
         return cp.PowConeND(slack(rows[:-1]), slack(rows[-1]), np.tile(np.c_[list(cone.exponents)], rows.shape[1]))
     row, column, factor = triangle(cone.size)

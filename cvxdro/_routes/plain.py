@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import register_atom, substitute, with_sign_of
-from cvxdro._cvxpy.compiled import problem_being_compiled
+from cvxdro._cvxpy.compiled import problem_being_compiled, solver_memory
 from cvxdro._duals.base import ExactDual, StandIns, lifted
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._duals.finite import FiniteDual
@@ -79,6 +79,9 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     case.definition.space.require_unchanged()
     case.plans()  # an empty set would make its constraint vanish
     stand_ins = {id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)}
+    if (problem := problem_being_compiled()) is not None:
+        # The dual's shape may follow a parameter's value, and CVXPY 1.7 would put new data in the old solver.
+        solver_memory(problem).pop(cp.CLARABEL, None)
     emitted = dual.emit(stand_ins)
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):

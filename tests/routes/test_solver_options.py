@@ -47,5 +47,5 @@ def test_scs_cut_short_is_not_called_optimal(way):
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS, cp.HIGHS])
 def test_an_option_that_the_solver_lacks_is_named(way, solver):
-    with pytest.raises((TypeError, ValueError, cp.SolverError), match="no_such_option"):
+    with pytest.raises((AttributeError, TypeError, ValueError, cp.SolverError), match="no_such_option"):
         fair_split(bounds=[0, 1]).solve(**way, solver=solver, solver_options={"no_such_option": 1})
