@@ -39,7 +39,8 @@ def against(label, factor, name, peers=("by_hand",), **sizes):
     ratio = best["seconds"] / ours["seconds"]
     shown = f"{'' if best['solved'] else 'over '}{ratio:.0f}"
     is_met = ours["solved"] and ratio >= factor
-    return [label, f"{factor} times", cell(ours), f"{PEERS[peer]}: {theirs}", shown, met(is_met)]
+    verdict = "the peer has no answer" if gave_up and ours["solved"] and not is_met else met(is_met)
+    return [label, f"{factor} times", cell(ours), f"{PEERS[peer]}: {theirs}", shown, verdict]
 
 
 def a_million(divergence):

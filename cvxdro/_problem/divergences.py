@@ -131,7 +131,7 @@ class ChiSquared(Smooth):
         return (t - 1) ** 2
 
     def shape(self, u: Array) -> Array:
-        return (1 + u).clip(0)
+        return np.maximum(u, -1) + 1
 
     def divergence(self, u: Array, shape: Array, weights: Array) -> float:
         total = weights @ shape
