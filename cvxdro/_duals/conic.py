@@ -28,6 +28,7 @@ _CUT_OFF = 1e3  # typical lengths, at which a worst case that seems infinite is 
 _NOISE = 1e-6  # a slope toward an open side that adds this share to the loss's terms is a solver's error
 _ROUNDING = 1e-8
 _LIGHT = 1e-9  # a share of a sample's weight below which a solver's mass is noise
+_ESCAPING = 1e4  # typical lengths
 
 
 class ConicDual(ContinuousDual):
@@ -177,8 +178,10 @@ class ConicDual(ContinuousDual):
             lengths = np.linalg.norm(transport.metric.stretched(moves), transport.norm, axis=1)
             moves *= np.minimum(np.maximum(room, 0) / lengths.clip(1e-300), 1)[:, None]
         points = np.clip(covers.origins + moves, self.space.lower, self.space.upper)
-        if self.is_bounded and not self.is_box:  # a light pair's point has few true digits
-            points[used] = self.space.nearest(Transport(points[used], 2.0, 1.0), clock)
+        # A light pair's point has few true digits. One that is escaping to infinity is beyond a solver's reach.
+        near = used & (self.is_bounded | (np.abs(moves).max(1) < _ESCAPING * plans.reach))
+        if near.any() and not self.is_box:
+            points[near] = self.space.nearest(Transport(points[near], 2.0, 1.0), clock)
             used &= np.isfinite(transport.cost(covers.sample, points))
         return self.plan(entry, x, covers.sample[used], points[used], mass[used])
 
