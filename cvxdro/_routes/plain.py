@@ -21,6 +21,7 @@ from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
 from cvxdro._limits import limits
 from cvxdro._routes.host import require_dcp, require_separate_stages
+from cvxdro._routes.plain_constraints import watch_constraints
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
 from cvxdro._worst_case.robust import SameEverywhere
@@ -82,6 +83,7 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     if (problem := problem_being_compiled()) is not None:
         # The dual's shape may follow a parameter's value, and CVXPY 1.7 would put new data in the old solver.
         solver_memory(problem).pop(cp.CLARABEL, None)
+        watch_constraints(problem)
     emitted = dual.emit(stand_ins)
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):

@@ -163,7 +163,7 @@ def case_of(atom: WorstCaseExpectation) -> InnerProblem:
     return atom._case  # noqa: SLF001
 
 
-def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize) -> list[WorstCaseExpectation]:
+def worst_cases(root: cp.Problem | cp.Minimize | cp.Maximize | cp.Constraint) -> list[WorstCaseExpectation]:
     return [node for node in subexpressions(root) if isinstance(node, WorstCaseExpectation)]
 
 

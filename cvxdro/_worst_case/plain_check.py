@@ -11,8 +11,8 @@ from cvxdro._cvxpy.compiled import solver_objective
 from cvxdro._errors import warn
 from cvxdro._worst_case.inner_problem import InnerProblem
 
-_OFF = 1e-4  # a relative difference that is worth a warning
-_NOISE = 1e-5  # and the share of the losses' terms below which none is
+OFF = 1e-4  # a relative difference that is worth a warning
+NOISE = 1e-5  # and the share of the losses' terms below which none is
 
 _checking = threading.local()
 
@@ -26,16 +26,16 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Inne
         return
     priced = problem.objective.value
     error = abs(priced - claimed)
-    if not np.isfinite(error) or error <= _OFF * abs(priced):
+    if not np.isfinite(error) or error <= OFF * abs(priced):
         return
-    if error > _NOISE * (max(map(_size, cases_in(problem.objective))) or 1):
+    if error > NOISE * (max(map(size_of, cases_in(problem.objective))) or 1):
         warn(
             f"Solution may be inaccurate: the solver's optimal value is {claimed:.6g}, but at its solution the "
             f'objective is {priced:.6g}. Tighten its tolerances, or use prob.solve(method="dro").'
         )
 
 
-def _size(case: InnerProblem) -> float:
+def size_of(case: InnerProblem) -> float:
     """Of the loss's terms at the solution or at zero. With none at zero, the decisions are taken to be of unit size."""
     x = case.decision()
     assert x is not None

@@ -57,6 +57,17 @@ def test_dro_lists_a_failed_attempt_and_moves_on():
     assert_bounds_enclose(problem, truth)
 
 
+@pytest.mark.parametrize("factor", [1, 1e4])
+def test_a_plain_solve_warns_only_if_it_violates_a_constraint_on_a_worst_case(factor):
+    xi, x = dro.RandomVariable(np.linspace(1, 3, 9)), cp.Variable()
+    risk = dro.max_expectation(cp.abs(xi - x), dro.WassersteinSet(xi, [1.5, 2.5], 0.2))
+    problem = cp.Problem(cp.Maximize(x), [factor * (risk - 2) <= 0])
+    assert problem.solve(solver=cp.CLARABEL) == pytest.approx(3.8)
+    with pytest.warns(UserWarning, match="inaccurate.*violated"):
+        problem.solve(solver=cp.SCS, eps_abs=0.5, eps_rel=0.5)
+    assert risk.value > 2.001
+
+
 def test_a_plain_solve_that_is_off_warns():
     risk, constraints, truth = regression(size=40)
     problem = cp.Problem(cp.Minimize(risk), constraints)

@@ -1,0 +1,70 @@
+"""Warning when a plain solve's point violates a constraint on a worst case.
+
+After a solve, CVXPY evaluates no constraint. But it stores their dual values, once the variables have theirs.
+"""
+
+from contextlib import suppress
+from typing import Any
+from weakref import WeakSet
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import solves_to_evaluate, substitute
+from cvxdro._cvxpy.compiled import solver_objective
+from cvxdro._errors import SolverError, warn
+from cvxdro._expressions.walk import abridged
+from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, worst_cases
+from cvxdro._worst_case.plain_check import NOISE, OFF, size_of
+
+_MOST_PRICED = 8  # entries of worst cases, each of which may take a solve
+
+_watched: WeakSet[cp.Problem] = WeakSet()
+
+
+def watch_constraints(problem: cp.Problem) -> None:
+    if problem not in _watched:
+        _watched.add(problem)
+        if (first := next(filter(_bounds_a_worst_case, problem.constraints), None)) is not None:
+            first.dual_variables[0].__class__ = _CheckingDual
+
+
+class _CheckingDual(cp.Variable):
+    def save_value(self, *args: Any, **options: Any) -> None:
+        super().save_value(*args, **options)
+        if (solved := solver_objective()) is not None:
+            with suppress(SolverError, ValueError):  # a check that cannot be made must not undo the solve
+                _check(solved[0], solved[1].dual_vars)
+
+
+def _bounds_a_worst_case(constraint: cp.Constraint) -> bool:
+    is_inequality = isinstance(constraint, cp.constraints.Inequality)
+    return is_inequality and bool(worst_cases(constraint)) and not solves_to_evaluate(constraint)
+
+
+def _check(problem: cp.Problem, duals: dict[int, Any]) -> None:
+    """Those with the largest multipliers come first."""
+    room, bounds = _MOST_PRICED, filter(_bounds_a_worst_case, problem.constraints)
+    for constraint in sorted(bounds, key=lambda each: -np.abs(duals.get(each.id, 0)).max(initial=0))[:room]:
+        if (count := sum(atom.size for atom in worst_cases(constraint))) > room:
+            continue
+        room -= count
+        if _is_violated(constraint):
+            warn(
+                f"Solution may be inaccurate: at the solver's solution, {' <= '.join(map(abridged, constraint.args))} "
+                f"is violated by {np.max(constraint.violation()):.3g}. Tighten its tolerances, or use "
+                'prob.solve(method="dro").'
+            )
+            return
+
+
+def _is_violated(constraint: cp.Constraint) -> bool:
+    """Even with each worst case a little better than it is."""
+    eased = {id(atom): _eased(atom) for atom in worst_cases(constraint)}
+    left, right = (side.value for side in substitute(cp.Problem(cp.Minimize(0), [constraint]), eased)[1][0].args)
+    return bool(np.any(left - right > OFF * np.maximum(np.abs(left), np.abs(right))))
+
+
+def _eased(atom: WorstCaseExpectation) -> cp.Constant:
+    case, value = case_of(atom), atom.value
+    return cp.Constant(value - case.sign * np.maximum(OFF * np.abs(value), NOISE * (size_of(case) or 1)))
