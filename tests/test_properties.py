@@ -156,6 +156,9 @@ def examples(quick, thorough):
         687, 1, 5, ("maximum", ("neg", "additive", 42), ("identity", "entrywise", 52)), 1, 2, 2, (0, 0), "box", False
     )
 )
+# These two have the value zero: at a point with no bound of its own, and through a weight that ends as noise.
+@example(model=Model(3, 3, 2, ("max", *[("huber", "residual", 70)] * 2), 0.02, 2, 1, (0, 0), "box", False))
+@example(model=Model(180, 4, 2, ("sum", *[("neg", "entrywise", 1)] * 2), 0.0, 1, 1, (9, 99), "simplex", False))
 @given(model=models)
 def test_routes_agree_and_their_distributions_attain_the_value(half, model):
     model, values = replace(model, seed=2 * model.seed + half), []

@@ -66,10 +66,12 @@ class Verdict:
         return replace(self, least_size=_STRICT * self.least_size, zero=_STRICT * self.zero)
 
     def with_bound_of(self, other: "Verdict") -> "Verdict":
-        """A lower bound holds whatever point it came with."""
+        """A lower bound holds whatever point it came with. What counts as zero is only measured beside one."""
         if other.lower_bound <= self.lower_bound:
             return self
-        return replace(self, lower_bound=other.lower_bound, dual_residual=other.dual_residual)
+        return replace(
+            self, lower_bound=other.lower_bound, dual_residual=other.dual_residual, zero=self.zero or other.zero
+        )
 
 
 class Model(Protocol):

@@ -15,11 +15,12 @@ from cvxdro._expressions.domain import implied_constraints
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.random_variable import outside_expectation, random_variables
 from cvxdro._expressions.recourse import require_own_variables, stage_of
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
 
 _LOUD = 1e-7
+_TRACE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +126,17 @@ class Host:
     def usual_sizes(self, u: Array) -> Array:
         at_zero = self._by_entry(InnerProblem.usual_size, 0 * u)
         if self.program.cones.violation(self.program.b).any():
-            return np.maximum(at_zero, self._by_entry(InnerProblem.usual_size, np.abs(u)))
+            return np.maximum(at_zero, self._by_entry(InnerProblem.usual_size, self._above_noise(u)))
         # Nothing keeps the decisions from zero, so u may be noise. With no constant to go by, they are of unit size.
         return np.where(at_zero > 0, at_zero, self._by_entry(InnerProblem.usual_size, np.ones(len(u))))
+
+    def _above_noise(self, u: Array) -> Array:
+        """The unknowns' sizes, and at least a trace of what would let one alone meet a row that zero violates."""
+        program = self.program
+        rows = np.flatnonzero(program.cones.violation(program.b) * program.b)
+        entries = program.A[rows].tocoo()
+        effect = group_maxima(entries.col, np.abs(entries.data / program.b[rows][entries.row]), np.zeros(len(u)))
+        return np.maximum(np.abs(u), _TRACE / np.where(effect > 0, effect, np.inf))
 
     def _by_entry(self, size: Callable[[InnerProblem, int, Array], float], u: Array) -> Array:
         sizes = np.zeros(len(self.program.c))
