@@ -218,8 +218,9 @@ class Relaxation:
         table = (table / np.maximum(costs, 1)).reshape(-1, table.shape[-1])
         return table[:, :-1], table[:, -1]
 
-    def floor(self, duals):
+    def floor(self):
         """Weak duality. A reduced cost may point towards an infinite bound only by rounding error."""
+        duals = np.maximum(-np.array(self.highs.getSolution().row_dual), 0)
         reduced = self.cost + duals @ self.rows
         side = np.where(reduced > 0, self.lower, self.upper)
         return reduced @ np.where(np.isinf(side) & (abs(reduced) < 1e-9), 0, side) - duals @ self.limits
@@ -251,8 +252,7 @@ class Relaxation:
             self.highs.run()
             if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise Uncertified
-            solution = self.highs.getSolution()
-            unknowns = np.array(solution.col_value)
+            unknowns = np.array(self.highs.getSolution().col_value)
             z, (risk, (rows, limits)) = unknowns[: len(program.cost)], self.price(unknowns)
             if program.cap is None:
                 value = program.cost @ z + risk
@@ -265,7 +265,10 @@ class Relaxation:
             if ceiling - self.cost @ unknowns <= accuracy * abs(ceiling) or not violated.any():
                 break
             self.add(rows[violated], limits[violated])
-        return self.floor(np.maximum(-np.array(solution.row_dual), 0)), ceiling, best
+        if self.floor() == -np.inf:  # the multipliers may hold the rounding of many updates to the basis
+            self.highs.clearSolver()
+            self.highs.run()
+        return self.floor(), ceiling, best
 
 
 def least_risks(program):

@@ -12,6 +12,8 @@ from cvxdro._problem import Outcome, SaddleProblem
 
 _TINY, _FEW = 12.0, 0.01  # a scaling is redone if over this share of the entries lie so many binary digits below one
 _REWEIGHTINGS = 4
+_RIDGE = 1e-9
+_FEW_FACTORS = 150  # up to here, a dense solve finds them quicker than conjugate gradients
 _LOPSIDED = 30.0  # a second-order cone is boosted if its first two entries cancel to this share
 _TELLING = 24  # so many entries of a long row or column show its scale, in a matrix of
 _MANY_ENTRIES = 20_000
@@ -99,14 +101,23 @@ def _levelling(system: sp.csr_array, sizes: Array) -> Array:
     """The least squares solution of ``sizes + system @ logs = 0``. Entries that stay tiny then count less."""
     weights, logs = np.ones(len(sizes)), np.zeros(system.shape[1])
     for _ in range(_REWEIGHTINGS):
-        weighted = sp.csr_array(system.T * weights)
-        normal = weighted @ system + 1e-9 * sp.eye_array(len(logs))
-        logs = cg(normal, -(weighted @ sizes), logs, rtol=1e-7, maxiter=200, M=sp.diags_array(1 / normal.diagonal()))[0]
+        logs = _least_squares(system, sizes, weights, logs)
         scaled = sizes + system @ logs
         if (scaled < -_TINY).mean() < _FEW or scaled.max() < _TINY / 2:
             break
         weights = np.minimum(1, np.exp2(scaled / 2)).clip(1e-3)
     return logs
+
+
+def _least_squares(system: sp.csr_array, sizes: Array, weights: Array, start: Array) -> Array:
+    count, target = len(start), -((weights * sizes) @ system)
+    if count <= _FEW_FACTORS:  # each row of the system has two entries
+        places, factors = system.indices.reshape(-1, 2), system.data.reshape(-1, 2)
+        products = weights[:, None, None] * factors[:, None] * factors[..., None]
+        normal = group_sums((count * places[:, None] + places[..., None]).ravel(), products.ravel(), count**2)
+        return np.linalg.solve(normal.reshape(count, count) + _RIDGE * np.eye(count), target)
+    normal = sp.csr_array(system.T * weights) @ system + _RIDGE * sp.eye_array(count)
+    return cg(normal, target, start, rtol=1e-7, maxiter=200, M=sp.diags_array(1 / normal.diagonal()))[0]
 
 
 def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:

@@ -164,5 +164,5 @@ class DualSteps:
         result = np.empty(v.shape)
         for rows, sides in zip(self.cones.matrices, self._sides, strict=True):
             place = rows - self.cones.conic.stop
-            result[..., place] = packed(sides[power] @ unpacked(v[..., place]) @ sides[power])
+            result[..., place] = packed(sides[power] @ unpacked(v.take(place, axis=-1)) @ sides[power])
         return result

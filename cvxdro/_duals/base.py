@@ -15,6 +15,7 @@ from cvxdro._expressions.graph import Input, Node, in_order, scale
 from cvxdro._expressions.lift import Lift
 from cvxdro._expressions.loss import GraphLoss, entry_losses
 from cvxdro._expressions.reading import Reading
+from cvxdro._expressions.sparse import picked
 from cvxdro._inputs import Array, Indices
 from cvxdro._membership import plans_of
 from cvxdro._problem import PlanSet, SaddleProblem, TermState
@@ -214,7 +215,7 @@ def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) ->
     """The program's first inequalities are no constraints, but the value's entries."""
 
     def rows(index: Indices) -> cp.Expression:
-        return program.A[index] @ unknowns - program.b[index]
+        return picked(program.A, index) @ unknowns - program.b[index]
 
     linear, sizes = program.zero + program.nonneg, np.array(program.second_order, np.intp)
     equalities, value, inequalities = np.split(np.arange(linear), [program.zero, program.zero + entries])

@@ -26,6 +26,7 @@ from cvxdro._expressions.graph import (
     take,
     times,
 )
+from cvxdro._expressions.sparse import picked
 from cvxdro._inputs import Array, Indices, Mask, require_defined
 
 _OFFSET = 3.0  # a column whose mean is this many standard deviations is centred; others stay as sparse as they are
@@ -64,7 +65,7 @@ class Writer:
             elif isinstance(node, Affine):
                 again = np.repeat(np.arange(node.size), count)
                 terms = [
-                    (for_each(matrix, count), written[child]) if child.degree else (matrix[again], child)
+                    (for_each(matrix, count), written[child]) if child.degree else (picked(matrix, again), child)
                     for matrix, child in zip(node.matrices, node.children, strict=True)
                 ]
                 written[node] = combine(terms, node.offset[again])

@@ -16,6 +16,7 @@ from cvxdro._expressions.graph import (
     take,
     times,
 )
+from cvxdro._expressions.sparse import from_rows, picked
 from cvxdro._inputs import Array, Indices
 
 
@@ -61,10 +62,10 @@ class Coefficients:
 
 def for_each(matrix: sp.csr_array, count: int) -> sp.csr_array:
     """The Kronecker product with an identity: the matrix for vectors in which each entry has become `count`."""
-    rows = matrix[np.repeat(np.arange(matrix.shape[0]), count)]
+    rows = picked(matrix, np.repeat(np.arange(matrix.shape[0]), count))
     copy = np.repeat(np.tile(np.arange(count), matrix.shape[0]), np.diff(rows.indptr))
     columns = rows.indices.astype(np.intp) * count + copy
-    return sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], matrix.shape[1] * count))
+    return from_rows(rows.data, columns, rows.indptr, matrix.shape[1] * count)
 
 
 def live_rows(node: Affine) -> Indices:

@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
-from cvxdro._expressions.sparse import from_rows
+from cvxdro._expressions.sparse import from_rows, picked, product, row_starts
 from cvxdro._expressions.walk import children_first
-from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._inputs import Array, Indices
 
 _SERIALS = itertools.count()
 
@@ -136,10 +136,10 @@ def has_domain(node: Node) -> bool:
 
 def combine(terms: Iterable[tuple[sp.csr_array, Node]], offset: Array | float = 0.0) -> Affine:
     """``offset + sum of matrix @ node``, with nested affine nodes multiplied out."""
-    parts = []
+    parts: list[tuple[sp.csr_array, Node]] = []
     for matrix, node in terms:
         if isinstance(node, Affine):
-            parts += [(matrix @ inner, child) for inner, child in zip(node.matrices, node.children, strict=True)]
+            parts += zip((product(matrix, inner) for inner in node.matrices), node.children, strict=True)
         else:
             parts.append((matrix, node))
         offset = offset + (matrix @ node.offset if isinstance(node, Affine) else np.zeros(matrix.shape[0]))
@@ -162,7 +162,7 @@ def selector(index: ArrayLike, size: int, factor: Array | float = 1.0) -> sp.csr
     index = np.ravel(index)
     used = index >= 0
     data = np.full(len(index), factor)[used]
-    return from_rows(data, index[used], _pointers(used), size)
+    return from_rows(data, index[used], row_starts(used), size)
 
 
 def take(node: Node, index: ArrayLike) -> Node:
@@ -219,22 +219,12 @@ def in_order(root: Node, stop: Callable[[Node], bool] = lambda node: False) -> l
     return children_first(root, lambda node: () if stop(node) else node.children)
 
 
-# SciPy spends some 100 microseconds on the smallest product, so rows are picked and stacked in NumPy.
-
-
 def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
     """``factor * node[index]``."""
     if not isinstance(node, Affine):
         return _merged([(selector(index, node.size, factor), node)], np.zeros(len(index)))
-    used, factors, parts = index >= 0, np.full(len(index), factor), []
-    for matrix, child in node.terms_of(index):
-        starts = matrix.indptr[index]
-        counts = (matrix.indptr[index + 1] - starts) * used
-        pointers = _pointers(counts)
-        places = (starts - pointers[:-1]).repeat(counts) + np.arange(pointers[-1])
-        arrays = matrix.data[places] * factors.repeat(counts), matrix.indices[places], pointers
-        parts.append((from_rows(*arrays, child.size), child))
-    return _merged(parts, factors * np.where(used, node.offset[index], 0.0))
+    parts = [(picked(matrix, index, factor), child) for matrix, child in node.terms_of(index)]
+    return _merged(parts, factor * np.where(index >= 0, node.offset[index], 0.0))
 
 
 def _stacked(blocks: list[tuple[int, sp.csr_array]], height: int) -> sp.csr_array:
@@ -243,13 +233,7 @@ def _stacked(blocks: list[tuple[int, sp.csr_array]], height: int) -> sp.csr_arra
     for start, matrix in blocks:
         counts[start : start + matrix.shape[0]] = matrix.indptr[1:] - matrix.indptr[:-1]
     data, columns = np.concatenate([m.data for _, m in blocks]), np.concatenate([m.indices for _, m in blocks])
-    return from_rows(data, columns, _pointers(counts), blocks[0][1].shape[1])
-
-
-def _pointers(counts: Indices | Mask) -> Indices:
-    pointers = np.zeros(len(counts) + 1, dtype=np.intp)
-    counts.cumsum(out=pointers[1:])
-    return pointers
+    return from_rows(data, columns, row_starts(counts), blocks[0][1].shape[1])
 
 
 def _merged(parts: Iterable[tuple[sp.csr_array, Node]], offset: Array) -> Affine:

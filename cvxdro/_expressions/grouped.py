@@ -1,5 +1,6 @@
 """A loss at very many samples, and the weighted sums of its tangents over groups of them."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _FEW_FORMS = 12  # with more, backpropagating through the whole graph costs no more
 _CHUNK_ENTRIES = 2**18
+_ROUNDING = 1e-15
 
 
 class GroupedLoss:
@@ -55,45 +57,64 @@ class FactoredLoss:
 
     def __init__(self, outer: Node, forms: list[Input], table: sp.csr_array, points: Array, group: Indices) -> None:
         """`table` takes (x, 1) to each form's value at zero and its slopes."""
-        self._order, self._forms, self._table = in_order(outer), forms, table
+        self._order, self._forms, self._ends = in_order(outer), forms, np.cumsum([form.size for form in forms])
         self._points, self._group, self._count = points, group, int(group.max()) + 1
-        self._side, self._ends = points.shape[1] + 1, np.cumsum([form.size for form in forms])
-        self._live = np.flatnonzero(np.diff(table.indptr).reshape(-1, self._side).any(1))
+        rows = np.arange(table.shape[0]).reshape(self._ends[-1], -1)
+        self._heights = table[rows[:, 0]].toarray()
+        bases, self._mix = _up_to_a_factor([table[own] for own in rows[:, 1:]])
+        self._slopes = table[rows[bases, 1:].ravel()]
         self._chunks = _chunks(len(points), max(points.shape[1] // 4, 24, *(node.size for node in self._order)))
 
     def __call__(self, decisions: Array) -> Evaluated:
-        count, live = len(self._points), self._live
-        tables = (np.c_[decisions, np.ones(len(decisions))] @ self._table.T).reshape(len(decisions), -1, self._side)
-        values, intercepts, slopes = np.empty(count), np.empty(count), np.empty((len(live), count))
+        (count, dimension), decisions = self._points.shape, np.c_[decisions, np.ones(len(decisions))]
+        heights = self._heights @ decisions.T
+        slopes = (decisions @ self._slopes.T).reshape(len(decisions), self._mix.shape[1], dimension)
+        values, intercepts, pulls = np.empty(count), np.empty(count), np.empty((len(heights), count))
         for chunk in self._chunks:
-            points = self._points[chunk]
-            if len(tables) == 1:
-                forms = tables[0, :, 1:] @ points.T + tables[0, :, :1]
+            points, group = self._points[chunk], self._group[chunk]
+            if len(decisions) == 1:
+                products, forms = slopes[0] @ points.T, heights
             else:
-                own = tables.take(self._group[chunk], axis=0)
-                forms = np.einsum("ij,ikj->ki", points, own[..., 1:]) + own[..., 0].T
-            forms = np.ascontiguousarray(forms)
+                products, forms = np.einsum("ij,ikj->ki", points, slopes.take(group, axis=0)), heights.take(group, 1)
+            forms = forms + np.dot(self._mix, products)
             known: dict[Node, Array] = dict(zip(self._forms, np.split(forms, self._ends[:-1]), strict=True))
             values[chunk] = evaluate(self._order[-1], points, known)[0]
             adjoints, intercepts[chunk] = tangents(self._order, known, len(points))
-            slopes[:, chunk] = np.vstack([adjoints[form] for form in self._forms])[live]
+            for form, end in zip(self._forms, self._ends, strict=True):
+                pulls[end - form.size : end, chunk] = adjoints[form]
+        return Evaluated(values, partial(self._sums, intercepts, pulls))
 
-        def sums(weights: Array, by_group: bool) -> Array:
-            moments, pulls = np.zeros((self._count if by_group else 1, self._ends[-1], self._side)), slopes * weights
-            if by_group:
-                for k, own in zip(live, pulls, strict=True):
-                    moments[:, k, 0] = group_sums(self._group, own, self._count)
-                    moments[:, k, 1:] = sums_of_rows(self._group, own, self._points, self._count)
-            else:
-                moments[0, live, 0] = pulls.sum(1)
-                moments[0, live, 1:] = sum(pulls[:, chunk] @ self._points[chunk] for chunk in self._chunks)
-            table = moments.reshape(len(moments), -1) @ self._table
-            table[:, -1] += (
-                group_sums(self._group, weights * intercepts, self._count) if by_group else weights @ intercepts
-            )
-            return table
+    def _sums(self, intercepts: Array, pulls: Array, weights: Array, by_group: bool) -> Array:
+        """`pulls` are the loss's derivatives in the forms."""
+        along, group, count = np.dot(self._mix.T, pulls), self._group, self._count
+        along *= weights
+        if by_group:
+            totals = np.column_stack([group_sums(group, weights * own, count) for own in (*pulls, intercepts)])
+            moments = np.hstack([totals[:, :0], *(sums_of_rows(group, own, self._points, count) for own in along)])
+        else:
+            totals = np.append(pulls @ weights, intercepts @ weights)[None]
+            moments = (along @ self._points).reshape(1, -1)
+        table = totals[:, :-1] @ self._heights + moments @ self._slopes
+        table[:, -1] += totals[:, -1]
+        return table
 
-        return Evaluated(values, sums)
+
+def _up_to_a_factor(matrices: list[sp.csr_array]) -> tuple[list[int], Array]:
+    """Which of them to keep, and each one's factors on those. The pieces of a CVaR all have one ``xi @ x``."""
+    kept, mix = list[int](), np.zeros((len(matrices), len(matrices)))
+    for k, matrix in enumerate(matrices):
+        if not matrix.count_nonzero():
+            continue
+        row, column = divmod(int(abs(matrix).argmax()), matrix.shape[1])
+        for base in (base for base in kept if matrices[base][row, column]):
+            factor = matrix[row, column] / matrices[base][row, column]
+            if (abs(matrix - factor * matrices[base]) - _ROUNDING * abs(matrix)).max() <= 0:
+                mix[k, base] = factor
+                break
+        else:
+            mix[k, k] = 1
+            kept.append(k)
+    return kept, mix[:, kept]
 
 
 def grouped(

@@ -52,6 +52,6 @@ class Ranges:
 
 def _least(matrix: sp.csr_array, low: Array, high: Array) -> Array:
     """The least ``matrix @ v``, row by row, for v between `low` and `high`."""
-    ends = np.select([matrix.data > 0, matrix.data < 0], [low[matrix.indices], high[matrix.indices]])
+    ends = np.where(matrix.data > 0, low[matrix.indices], np.where(matrix.data < 0, high[matrix.indices], 0))
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return np.bincount(rows, matrix.data * ends, matrix.shape[0]).astype(float)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, Mask
 
 _SMALL = 4096  # rows or entries, beyond which the checks cost little beside the work
 
@@ -19,6 +19,35 @@ def from_rows(data: Array, columns: Indices, pointers: Indices, width: int) -> s
     matrix = copy.copy(_blank(shape))
     matrix.data, matrix.indices, matrix.indptr = data, columns.astype(np.intp, copy=False), pointers
     return matrix
+
+
+def row_starts(counts: Indices | Mask) -> Indices:
+    pointers = np.zeros(len(counts) + 1, dtype=np.intp)
+    counts.cumsum(out=pointers[1:])
+    return pointers
+
+
+def picked(matrix: sp.csr_array, index: Indices, factors: Array | float = 1.0) -> sp.csr_array:
+    """``matrix[index]``, each row times its factor. An index of -1 gives a row of zeros."""
+    starts = matrix.indptr[index]
+    counts = (matrix.indptr[index + 1] - starts) * (index >= 0)
+    pointers = row_starts(counts)
+    places = (starts - pointers[:-1]).repeat(counts) + np.arange(pointers[-1])
+    data = matrix.data[places] * np.full(len(index), factors).repeat(counts)
+    return from_rows(data, matrix.indices[places], pointers, matrix.shape[1])
+
+
+def product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """``left @ right``. Usually one of them only picks and scales the other's rows or columns."""
+    if left.data.all() and right.data.all():
+        if ((counts := np.diff(left.indptr)) <= 1).all():
+            index, factors = np.full(len(counts), -1), np.zeros(len(counts))
+            index[counts > 0], factors[counts > 0] = left.indices, left.data
+            return picked(right, index, factors)
+        if (np.diff(right.indptr) == 1).all() and (np.diff(right.indices) > 0).all():
+            data, columns = left.data * right.data[left.indices], right.indices[left.indices]
+            return from_rows(data, columns, left.indptr.astype(np.intp), right.shape[1])
+    return left @ right
 
 
 @lru_cache(maxsize=256)

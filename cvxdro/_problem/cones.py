@@ -123,17 +123,25 @@ def triangle(size: int) -> tuple[Indices, Indices, Array]:
     return row, column, np.where(row == column, 1.0, np.sqrt(2))
 
 
+@cache
+def _places(size: int) -> tuple[Indices, Indices]:
+    """Which entry each place of the matrix holds, and one place of each entry in the flattened matrix."""
+    row, column, _ = triangle(size)
+    entry = np.empty((row[-1] + 1, row[-1] + 1), np.intp)
+    entry[row, column] = entry[column, row] = np.arange(size)
+    return entry, row * len(entry) + column
+
+
 def unpacked(entries: Array | Indices) -> Array:
     """The symmetric matrices of semidefinite cones, whose entries lie along the last axis."""
-    row, column, factor = triangle(entries.shape[-1])
-    matrices = np.empty((*entries.shape[:-1], row[-1] + 1, row[-1] + 1))
-    matrices[..., row, column] = matrices[..., column, row] = entries / factor
-    return matrices
+    size = entries.shape[-1]
+    return (entries / triangle(size)[2]).take(_places(size)[0], axis=-1)
 
 
 def packed(matrices: Array) -> Array:
-    row, column, factor = triangle(matrices.shape[-1] * (matrices.shape[-1] + 1) // 2)
-    return matrices[..., row, column] * factor
+    side = matrices.shape[-1]
+    size = side * (side + 1) // 2
+    return matrices.reshape(*matrices.shape[:-2], side**2).take(_places(size)[1], axis=-1) * triangle(size)[2]
 
 
 def _semidefinite(entries: Array, cone: Cone, dual: bool) -> Array:

@@ -28,8 +28,10 @@ class ConicSet:
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "ConicSet":
-        sides, axes = np.append(upper, -lower), sp.eye_array(len(lower))
-        A, b = sp.vstack([axes, -axes], format="csr")[np.isfinite(sides)], sides[np.isfinite(sides)]
+        sides, size = np.append(upper, -lower), len(lower)
+        finite = np.flatnonzero(np.isfinite(sides))
+        b, signs = sides[finite], np.where(finite < size, 1.0, -1.0)
+        A = sp.csr_array((signs, finite % max(size, 1), np.arange(len(b) + 1)), (len(b), size))
         return cls(A, sp.csr_array((len(b), 0)), b, Cones(0, len(b)))
 
     @classmethod

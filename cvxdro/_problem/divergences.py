@@ -131,11 +131,13 @@ class ChiSquared(Smooth):
         return (t - 1) ** 2
 
     def shape(self, u: Array) -> Array:
-        return np.maximum(u, -1) + 1
+        shape = u + 1
+        return np.maximum(shape, 0, out=shape)
 
     def divergence(self, u: Array, shape: Array, weights: Array) -> float:
         total = weights @ shape
-        return float(weights @ (shape - total) ** 2 / total**2)
+        misfit = shape - total
+        return float(weights @ np.square(misfit, out=misfit) / total**2)
 
     def multipliers(self, temperature: float, total: float) -> tuple[float, float]:
         return temperature * (total - 1), temperature * total / 2

@@ -38,7 +38,9 @@ class Metric:
 
     def movable(self, dimension: int) -> Mask:
         """The coordinates that move continuously."""
-        return ~np.isin(np.arange(dimension), [*self.fixed, *([] if self.label_cost is None else [dimension - 1])])
+        movable = np.ones(dimension, bool)
+        movable[[*self.fixed, *([] if self.label_cost is None else [-1])]] = False
+        return movable
 
     def stretched(self, moves: Array) -> Array:
         if self.stretch is None:

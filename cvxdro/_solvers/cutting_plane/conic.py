@@ -18,6 +18,8 @@ from cvxdro._solvers.units import Units
 
 
 class ConicMaster:
+    points_per_moment = 5  # with no warm start, a round costs far more than its rows
+
     def __init__(self, layout: Layout, solver: ConicSolver, tol: float, *, limits: Array | None = None) -> None:
         """`limits` bounds the magnitude of each unknown."""
         self._layout, self._solver, self._accuracy = layout, solver, max(min(tol / 1e3, 1e-9), 1e-12)

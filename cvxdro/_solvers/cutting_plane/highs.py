@@ -40,6 +40,8 @@ class HighsMaster:
 
     name = "HIGHS"
 
+    points_per_moment = 1
+
     def __init__(
         self,
         layout: Layout,

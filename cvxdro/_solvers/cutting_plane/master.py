@@ -25,6 +25,7 @@ class Step:
 
 class Master(Protocol):
     relaxed: bool  # whether integer constraints are being left out for now
+    points_per_moment: int  # how many new points it wants in a round, for each moment
 
     @property
     def name(self) -> str: ...

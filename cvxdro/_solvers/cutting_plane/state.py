@@ -12,6 +12,7 @@ from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
 
 _FURTHER = 1e9  # a ray is tested by pricing it this many times further out
+_POOLED_ROUNDS = 25  # with second stages, a full pass is dear. It waits for the pool to converge, or for so many rounds
 
 
 class State:
@@ -19,9 +20,10 @@ class State:
 
     def __init__(self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None) -> None:
         self._layout, self._master, self._tol = layout, master, tol
-        self._pricers = [Pricer(slot.term, effort) for slot in layout.slots]
+        self._pricers = [Pricer(slot.term, effort, master.points_per_moment) for slot in layout.slots]
         self.scaled = ScaledMaster(layout, master, [pricer.first_rows() for pricer in self._pricers], known)
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
+        self._has_stages, self._pooled = any(slot.term.loss.stages is not None for slot in layout.slots), 0
         self.finished: list[Outcome] = []  # the best point of each scale that had no more rows to add
 
     def add(self, quotes: list[Quote]) -> None:
@@ -51,9 +53,12 @@ class State:
             error = max(measures["gap"], measures["primal_residual"])
             if all(quote.complete for quote in quotes):
                 break
-            if error > self._full_below and any(len(quote.fresh) for quote in quotes):
+            is_due = error <= self._full_below or (self._has_stages and self._pooled >= _POOLED_ROUNDS)
+            if not is_due and any(len(quote.fresh) for quote in quotes):
+                self._pooled += 1
                 return quotes, measures
-        self._full_below = max(FULL_PASS_SHARE * min(error, 1), self._tol)
+        self._pooled = 0
+        self._full_below = max(0 if self._has_stages else FULL_PASS_SHARE * min(error, 1), self._tol)
         rank = (step.boxed, 0.0 if error <= self._tol else error)
         if not self._master.relaxed and rank <= self._best_rank:
             terms = [
