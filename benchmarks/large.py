@@ -29,11 +29,12 @@ def checked(ours, *others):
 
 
 def against(label, factor, name, peers=("by_hand",), **sizes):
-    """Where no peer finishes, spdhg checks the value, and the time until the peer stopped gives a least ratio."""
+    """Where no peer finishes, another method checks the value, and the peer's time until then gives a least ratio."""
     ours = run(name, "dro", **sizes)
     results = {peer: run(name, peer, np.ceil(1.1 * factor * ours["seconds"]), **sizes) for peer in peers}
     peer, best = min(results.items(), key=lambda item: (not item[1]["solved"], item[1]["seconds"]))
-    ours = checked(ours, best if best["solved"] else run(name, "spdhg", **sizes))
+    witness = best if best["solved"] else run(name, "lbfgs" if sizes.get("logistic") else "spdhg", **sizes)
+    ours = checked(ours, witness) if witness["solved"] else ours | {"status": "unchecked", "solved": False}
     gave_up = not best["solved"] and best["status"] != "time limit"
     theirs = f"fails after {best['seconds']:.0f} s" if gave_up else cell(best)
     ratio = best["seconds"] / ours["seconds"]

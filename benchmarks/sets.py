@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp, softmax
 
 import cvxdro as dro
 from benchmarks.cases import Case
@@ -35,6 +37,20 @@ def worst_mean(losses, divergence, constraints):
     if divergence == "chi2":
         return level + np.sqrt((1 + radius) / count) * cp.norm(cp.pos(losses - level))
     return level + cp.sum(cp.pos(losses - level)) / count + radius * (cp.max(losses) - level)
+
+
+def smooth_worst_mean(losses, divergence, scalar):
+    """The same for kl and chi2, as a smooth function of one `scalar`, with its slopes in the losses and in that."""
+    radius = RADII[divergence]
+    if divergence == "kl":
+        price = np.exp(scalar)
+        chances = softmax(losses / price)
+        value = price * (radius + logsumexp(losses / price) - np.log(losses.size))
+        return value, chances, value - chances @ losses
+    excess = np.maximum(losses - scalar, 0)
+    spread = np.sqrt((1 + radius) * np.mean(excess**2))
+    chances = (1 + radius) * excess / (losses.size * spread)
+    return scalar + spread, chances, 1 - chances.sum()
 
 
 class Reweighted(Model):
@@ -69,6 +85,17 @@ class Reweighted(Model):
         else:
             constraints += [cp.sum(weights) == 1, *(piece <= losses for piece in pieces(margins, cp.Variable()))]
         return cp.Problem(cp.Minimize(worst_mean(losses, self.divergence, constraints)), constraints)
+
+    def lbfgs(self):
+        """The optimal value of the logistic regression, by SciPy alone."""
+
+        def objective(point):
+            margins = self.data @ point[1:]
+            value, chances, slope = smooth_worst_mean(np.logaddexp(0, -margins), self.divergence, point[0])
+            return value, np.r_[slope, -(chances * expit(-margins)) @ self.data]
+
+        start = np.zeros(1 + self.data.shape[1])
+        return minimize(objective, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-14, "gtol": 1e-9}).fun
 
 
 @dataclass

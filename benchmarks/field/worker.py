@@ -27,8 +27,8 @@ def run(model, route, limit):
             solve_by_hand(problem := model.by_hand())
         elif route == "highs":
             (problem := model.by_hand()).solve(solver=cp.HIGHS)
-        elif route == "benders":
-            return {"status": "optimal", "value": model.benders(), "seconds": time.perf_counter() - start}
+        elif route in ("benders", "lbfgs"):
+            return {"status": "optimal", "value": getattr(model, route)(), "seconds": time.perf_counter() - start}
         elif route == "rule":
             (problem := model.as_stated(by_rule=True)).solve(method="dro")
         else:
@@ -40,7 +40,7 @@ def run(model, route, limit):
 
 def main(name, sizes, route, limit):
     confine()
-    rehearsals = {"dro": ["dro", "spdhg"], "rule": ["dro"], "benders": []}
+    rehearsals = {"dro": ["dro", "spdhg"], "rule": ["dro"], "benders": [], "lbfgs": []}
     for rehearsal in rehearsals.get(route, [route]):  # loads the solvers and the kernels
         run(MODELS["safety-100"](**SMALL["safety-100"]), rehearsal, 10)
     model = (MODELS | FURTHER | LARGE)[name](**sizes)
