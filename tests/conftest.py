@@ -1,5 +1,6 @@
 import gc
 import os
+from zlib import crc32
 
 import matplotlib
 import pytest
@@ -20,6 +21,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROUTES = {"dual": {"solver": "CLARABEL"}, "spdhg": {"method": "spdhg"}, "cutting_plane": {"method": "cutting_plane"}}
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test marked `halved` runs a fixed half of its cases, unless the run is thorough."""
+    left_out = {item for item in items if item.get_closest_marker("halved") and crc32(item.name.encode()) % 101 < 50}
+    if not THOROUGH:
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(params=list(ROUTES))

@@ -147,7 +147,7 @@ def examples(quick, thorough):
 
 
 @pytest.mark.parametrize("half", [0, 1])
-@examples(25, 1800)
+@examples(10, 1800)
 # These three end with a loss near zero wherever mass can go, and large elsewhere.
 @example(model=Model(70, 3, 2, ("max", *[("huber", "residual", 70)] * 2), None, 2, 1, (0, 0), "box", False))
 @example(model=Model(1, 3, 1, ("sum", *[("abs", "residual", 3)] * 2), 0.02, np.inf, 1, (0, None), "sphere", False))

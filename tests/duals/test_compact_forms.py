@@ -96,6 +96,7 @@ LIPSCHITZ = {  # a loss, and its steepest slope
 
 @each_norm
 @pytest.mark.parametrize("name", LIPSCHITZ)
+@pytest.mark.halved
 def test_a_lipschitz_loss_costs_its_steepest_slope_times_the_radius(way, x, name, norm):
     ball, (loss, slope) = BallOnBox(SAMPLES, 0.1, norm, weights=COUNTS), LIPSCHITZ[name]
     expected = optimum(ball.average(lambda xi: loss(x, xi)) + 0.1 * ball.steepness(slope(x)), budget(x))
@@ -302,6 +303,7 @@ FORMS = {
 
 @pytest.mark.filterwarnings("ignore:.*not DPP")  # the radius of a ball of order 2 is not
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.halved
 def test_a_second_solve_follows_the_radius_and_the_losss_parameters(way, x, name):
     (ball, loss, by_hand), radius, target = FORMS[name], cp.Parameter(nonneg=True), cp.Parameter()
     xi, ambiguity = ball.build(radius)

@@ -40,6 +40,7 @@ def ours(loss, radius, order=1):
 @pytest.mark.parametrize("options", [{"solver": "CLARABEL"}, {"method": "dro"}], ids=["plain", "dro"])
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.halved
 def test_hulls_give_the_value_of_all_moves(name, order, options):
     problem, dual = ours(LOSSES[name], 0.6, order)
     assert isinstance(dual, HullDual)

@@ -202,6 +202,7 @@ def test_a_deep_recursion_can_be_printed_and_copied(clinic):
         assert twin.value == pytest.approx(expected)
 
 
+@pytest.mark.halved
 def test_a_deep_recursion(clinic, route):
     (problem, expected), limit = clinic, sys.getrecursionlimit()
     assert problem.solve(**route) == pytest.approx(expected, rel=1e-5)

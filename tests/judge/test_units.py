@@ -21,6 +21,7 @@ def test_the_automatic_method_solves_it(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.halved
 def test_a_named_method_says_nothing_false(seed, method):
     model = generate(seed)
     verdict, reason = check(model, method)

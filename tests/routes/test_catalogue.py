@@ -33,6 +33,7 @@ def by_hand(name):
 
 
 @pytest.mark.parametrize(("name", "route"), [(n, r) for n in CASES for r in ROUTES if not CASES[n][1] & ROUTES[r][1]])
+@pytest.mark.halved
 def test_agrees_with_the_hand_written_dual(name, route):
     (build, traits), expected = CASES[name], by_hand(name)
     problem = build(WithCvxdro())

@@ -45,6 +45,7 @@ def tracking(place, value):
 @pytest.mark.parametrize(
     "place", ["radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"]
 )
+@pytest.mark.halved
 def test_a_second_solve_equals_a_fresh_model(route, place, warm_start):
     parameter = cp.Parameter(nonneg=True)
     problem, values = tracking(place, parameter), []

@@ -64,6 +64,7 @@ CONSTRAINTS = {  # each binds, and comes with what spdhg must name when it refus
 @pytest.mark.filterwarnings("ignore:(?s).*NonPos")  # deprecated
 @pytest.mark.parametrize("how", WAYS | NAMED)
 @pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.halved
 def test_a_constraint_and_its_dual_value(how, name):
     way, (make, cause), x = (WAYS | NAMED)[how], CONSTRAINTS[name], cp.Variable(3)
     ours, theirs, pull = make(x), [make(x)], cp.sum_squares(x - TARGET)
@@ -130,6 +131,7 @@ ATTRIBUTES = {
 
 @pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
 @pytest.mark.parametrize("name", ATTRIBUTES)
+@pytest.mark.halved
 def test_a_variable_with_an_attribute_inside_the_loss(way, name):
     (attributes, cause), rows = ATTRIBUTES[name], []
     matrix, wanted = cp.Variable((3, 3), **attributes), np.array([[1.4, -2, 0], [1, -0.7, 2.2], [0.6, 0, 1]])

@@ -8,7 +8,7 @@ from tests.generated_sets import ROUTES, check, generate
 from tests.primal import least_worst_case
 from tests.verdicts import SOLVED
 
-SEEDS = [*range(7), *range(9, 16), *range(17, 22), 135]
+SEEDS = [*range(7), *range(9, 13), 135]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -33,6 +33,7 @@ def solved_portfolio(name, days, way):
 
 
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.halved
 def test_a_year_of_real_days(name, way):
     solved_portfolio(name, 250, way)
 

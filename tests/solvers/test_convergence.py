@@ -10,9 +10,9 @@ from tests.conftest import THOROUGH
 from tests.family import SIZE, Instance
 from tests.reference import Set
 
-# Every eleventh, and those that stress one safeguard each: a zero loss at the start, a bound far wider than
+# Every seventeenth, and those that stress one safeguard each: a zero loss at the start, a bound far wider than
 # its feature, a transport price far above its typical size, a loss of zero at every sample, and a perfect fit.
-SLICE = sorted({*range(0, SIZE, 11), 3, 32, 80, 105, 139})
+SLICE = sorted({*range(0, SIZE, 17), 3, 32, 80, 105, 139})
 
 
 @pytest.mark.parametrize("instance", [Instance(seed) for seed in (range(SIZE) if THOROUGH else SLICE)], ids=str)

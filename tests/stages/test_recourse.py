@@ -61,6 +61,7 @@ def both(name, x):
 
 
 @pytest.mark.parametrize("name", STAGES)
+@pytest.mark.halved
 def test_a_second_stage(name, way):
     problem, expected = both(name, cp.Variable(2))
     assert_solves(problem, way, expected)
@@ -109,6 +110,7 @@ def test_a_gain_a_cvar_and_a_constraint(way):
         lambda xi: dro.WassersteinSet(xi, SAMPLES, 0.9, order=np.inf),
     ],
 )
+@pytest.mark.halved
 def test_any_set(make, name, way):
     """Both of these stages have a closed form."""
     xi, x = dro.RandomVariable(POINTS), cp.Variable(2, nonneg=True)
