@@ -1,6 +1,7 @@
 """The inner problem alone: the worst case at a fixed decision, and whether a set has a member at all."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -128,7 +129,13 @@ def worst_case(
     known = None if hint is None else [term.rows(*hint, np.zeros(0))]
     layout = layout_of(term)
     tol = _HEURISTIC if not exact else _EXACT if plans.space.bounded and plans.cone is None else _UNBOUNDED
-    outcome = driver.solve(layout, master_for(layout, tol), effort_for(plans, clock), tol, known=known)
+    effort = effort_for(plans, clock)
+    outcome = driver.solve(layout, master_for(layout, tol), effort, tol, known=known)
+    if outcome.status == "optimal_inaccurate" and exact and plans.transport.budgets and not plans.space.bounded:
+        # Margins on remote rows inflate the price of transport. The search holds mass back without them.
+        with suppress(SolverError):
+            second = driver.solve(layout, master_for(layout, tol), effort, tol, known=known, margins=False)
+            outcome = second if second.status == "optimal" else outcome
     state = _only_term(outcome)
     excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
     if outcome.status == "optimal_inaccurate" and excess > _HEURISTIC * abs(state.bound) + _EXACT * size:

@@ -51,3 +51,13 @@ def test_the_dual_and_the_primal_agree(name, ball, count, seed):
     primal = ball.largest_mean_of_pieces(np.array([slope.value for slope in slopes]), heights.value)
     assert [risk.value, mean_under(risk.distribution, loss)] == pytest.approx([primal, primal], rel=1e-5)
     ball.assert_contains(risk.distribution)
+
+
+@pytest.mark.parametrize("start", [4e-4, -1e-6, 1.0])
+def test_an_open_axis_whose_only_sample_is_far_smaller_than_the_radius(start):
+    ball = BallOnBox([[-0.08, 0.55, start]], 5, 1, lower=[-1, -1, -np.inf], upper=[1, 1, np.inf], mean_tol=0.1)
+    slopes, heights = np.array([[1.0, -0.2, 1.2], [-0.4, -1.5, 1.2]]), np.array([10.15, 10.24])
+    xi, ambiguity = ball.build()
+    risk = dro.max_expectation(cp.max(slopes @ xi + heights), ambiguity)
+    assert risk.value == pytest.approx(ball.largest_mean_of_pieces(slopes, heights), rel=1e-6)
+    ball.assert_contains(risk.distribution)

@@ -22,9 +22,10 @@ def solve(
     max_iters: float = np.inf,
     report: Callable[[dict[str, float]], None] = lambda entry: None,
     known: list[Rows] | None = None,
+    margins: bool = True,
 ) -> Outcome:
-    """`known` holds rows to start from, one batch for each term."""
-    state, clock = State(layout, master, effort, tol, known), effort.clock
+    """`known` holds rows to start from, one batch for each term. `margins` tighten the rows of remote points."""
+    state, clock = State(layout, master, effort, tol, known, margins), effort.clock
     enclosure, history, outcome = Enclosure(state.scaled), list[dict[str, float]](), None
     try:
         while outcome is None:

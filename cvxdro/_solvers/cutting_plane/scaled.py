@@ -24,8 +24,10 @@ _ROUNDING = 1e-13  # of a row's value, relative to its terms
 class ScaledMaster:
     """A master, the rows it holds for each term, and the units it holds them in."""
 
-    def __init__(self, layout: Layout, master: Master, first: list[Rows], known: list[Rows] | None) -> None:
-        self._layout, self._master = layout, master
+    def __init__(
+        self, layout: Layout, master: Master, first: list[Rows], known: list[Rows] | None, margins: bool
+    ) -> None:
+        self._layout, self._master, self._tightens = layout, master, margins
         self.rows = self._first_rows = first
         if known is not None:
             self.rows = [(rows + more).distinct() for rows, more in zip(first, known, strict=True)]
@@ -152,7 +154,7 @@ class ScaledMaster:
                 margin = max(
                     _MARGIN * (10 if len(self._layout.problem.whole) else 1) * unit,
                     _ROUNDING * self._largest_multiplier[k],
-                ) * (rows.stretch - 1)
+                ) * (self._tightens * (rows.stretch - 1))
                 self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant - margin, unit * rows.stretch)
                 self._margins[k] = np.r_[self._margins[k], margin]
                 self._places[k] = np.r_[self._places[k], self.count : self.count + len(rows)]

@@ -18,10 +18,12 @@ _POOLED_ROUNDS = 25  # with second stages, a full pass is dear. It waits for the
 class State:
     """The master with its rows, and the best point seen."""
 
-    def __init__(self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None) -> None:
+    def __init__(
+        self, layout: Layout, master: Master, effort: Effort, tol: float, known: list[Rows] | None, margins: bool
+    ) -> None:
         self._layout, self._master, self._tol = layout, master, tol
         self._pricers = [Pricer(slot.term, effort, master.points_per_moment) for slot in layout.slots]
-        self.scaled = ScaledMaster(layout, master, [pricer.first_rows() for pricer in self._pricers], known)
+        self.scaled = ScaledMaster(layout, master, [pricer.first_rows() for pricer in self._pricers], known, margins)
         self._full_below, self._best_rank, self.best = np.inf, (True, np.inf), Outcome("user_limit")
         self._has_stages, self._pooled = any(slot.term.loss.stages is not None for slot in layout.slots), 0
         self.finished: list[Outcome] = []  # the best point of each scale that had no more rows to add
