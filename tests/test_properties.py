@@ -177,6 +177,7 @@ def test_routes_agree_and_their_distributions_attain_the_value(half, model):
 
 @examples(15, 400)
 @example(Model(104995, 4, 2, ("abs", "entrywise", 20), 0, 2, 1, (0, None), "box", False))  # a perfect fit
+@example(Model(210263, 2, 1, ("huber", "entrywise", 1), 0, 2, 1, (None, 0.1), "simplex", False))  # a perfect hedge
 @given(models)
 def test_radius_zero_is_the_sample_average(model):
     model = replace(model, radius=0.0, in_constraint=False)
@@ -245,3 +246,8 @@ def test_order_and_units_do_not_matter(model, scale):
     assert replace(model, shuffled=True).value() == close(value)
     for method in ("spdhg", "cutting_plane"):
         assert replace(model, scale=scale).solve(method=method)[0].value == close(scale * value, scale)
+
+
+@pytest.mark.skipif(not THOROUGH, reason="spdhg takes seconds to give up on a better bound")
+def test_a_nonnegative_loss_reaches_zero_where_the_only_sample_gives_it_no_size():
+    assert Model(3, 3, 1, ("neg", "entrywise", 48), 2.0, 1, 1, (0, None), "simplex", False).value() == close(0)

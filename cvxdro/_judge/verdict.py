@@ -80,6 +80,7 @@ class Model(Protocol):
     program: SaddleProblem
     epigraphs: Indices
     has_objective_risk: bool  # whether the objective holds a worst case
+    is_nonnegative: bool  # whether CVXPY's rules of signs keep the program's objective from falling below zero
 
     def terms(self, u: Array) -> Array:
         """In each epigraph's place, the size of the terms that add up to its loss at u."""
@@ -123,7 +124,10 @@ class Judge:
         verdict, lower = self.feasibility(self._outcome.x, priced, tol), self._lower_bound
         verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf, dual_residual=lower.residual)
         if tol < verdict.gap(tol) < np.inf:
-            verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * self._usual_size())
+            usual = self._usual_size()
+            verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * usual)
+            if self._model.is_nonnegative and -tol * usual <= verdict.lower_bound < 0:
+                verdict = replace(verdict, lower_bound=0.0)
         return verdict
 
     def feasibility(self, u: Array, priced: Array, tol: float, *, is_final: bool = True) -> Verdict:

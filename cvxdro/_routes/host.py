@@ -21,6 +21,7 @@ from cvxdro._worst_case.inner_problem import InnerProblem
 
 _LOUD = 1e-7
 _TRACE = 1e-5
+_ASIDE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,7 @@ class Host:
         ]
         self.epigraphs = np.concatenate([np.zeros(0, np.intp), *(place.epigraphs for place in self.places)])
         self.has_objective_risk = any(place.in_objective for place in self.places)
+        self.is_nonnegative = (self.sign * problem.objective.expr).is_nonneg()
 
     @cached_property
     def is_homogeneous(self) -> bool:
@@ -125,18 +127,24 @@ class Host:
 
     def usual_sizes(self, u: Array) -> Array:
         at_zero = self._by_entry(InnerProblem.usual_size, 0 * u)
-        if self.program.cones.violation(self.program.b).any():
-            return np.maximum(at_zero, self._by_entry(InnerProblem.usual_size, self._above_noise(u)))
-        # Nothing keeps the decisions from zero, so u may be noise. With no constant to go by, they are of unit size.
-        return np.where(at_zero > 0, at_zero, self._by_entry(InnerProblem.usual_size, np.ones(len(u))))
+        if not self.program.cones.violation(self.program.b).any():
+            # Nothing keeps the decisions from zero, so u may be noise. With no constant, take them to be of unit size.
+            return np.where(at_zero > 0, at_zero, self._by_entry(InnerProblem.usual_size, np.ones(len(u))))
+        filling = self._filling(len(u))
+        sizes = np.maximum(at_zero, self._by_entry(InnerProblem.usual_size, np.maximum(np.abs(u), _TRACE * filling)))
+        if at_zero[self.epigraphs].all():
+            return sizes
+        # After a perfect hedge, a square has no size at u. So it is measured a small and uneven step from zero too.
+        step = _ASIDE * np.random.default_rng(0).uniform(0, 1, len(u)) * np.minimum(np.abs(u), filling)
+        return np.maximum(sizes, self._by_entry(InnerProblem.usual_size, step))
 
-    def _above_noise(self, u: Array) -> Array:
-        """The unknowns' sizes, and at least a trace of what would let one alone meet a row that zero violates."""
+    def _filling(self, count: int) -> Array:
+        """For each of `count` unknowns, what would let it alone meet a row that zero violates, or else zero."""
         program = self.program
         rows = np.flatnonzero(program.cones.violation(program.b) * program.b)
         entries = program.A[rows].tocoo()
-        effect = group_maxima(entries.col, np.abs(entries.data / program.b[rows][entries.row]), np.zeros(len(u)))
-        return np.maximum(np.abs(u), _TRACE / np.where(effect > 0, effect, np.inf))
+        effect = group_maxima(entries.col, np.abs(entries.data / program.b[rows][entries.row]), np.zeros(count))
+        return 1 / np.where(effect > 0, effect, np.inf)
 
     def _by_entry(self, size: Callable[[InnerProblem, int, Array], float], u: Array) -> Array:
         sizes = np.zeros(len(self.program.c))

@@ -131,3 +131,15 @@ for method in ("spdhg", "cutting_plane", "dro"):
 print(cp.Problem(cp.Maximize(x), [x <= 4]).solve(solver="HIGHS", threads=3), problem.solve(method="cutting_plane"))
 """
     assert list(map(float, run_afresh(script).split())) == pytest.approx([4, 3])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e5])
+def test_a_perfect_hedge_has_a_mean_square_of_zero(judged, unit):
+    days = unit * np.array([[1.0, -2.0, 0.3, 0.5], [-0.7, 0.4, 1.1, -0.9]])
+    xi, weights = dro.RandomVariable(np.vstack([days, 2 * days + unit])), cp.Variable(4, nonneg=True)
+    risk = dro.max_expectation(cp.square(xi @ weights), dro.WassersteinSet(xi, days, 0))
+    problem = cp.Problem(cp.Minimize(risk), [cp.sum(weights) == 1])
+    problem.solve(**judged)
+    assert problem.status == cp.OPTIMAL
+    assert days @ weights.value == pytest.approx([0, 0], abs=1e-5 * unit)
+    assert weights.value.sum() == pytest.approx(1)
