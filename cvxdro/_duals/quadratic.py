@@ -85,7 +85,7 @@ class QuadraticDual(BallDual):
         (bases, rest), d, points, weights = squares, self.dimension, self.samples.points, self.samples.weights
         coefficients = Coefficients(weights @ points)
         spread = np.linalg.qr(np.sqrt(weights)[:, None] * (points - coefficients.centre), "r")
-        moments = sp.block_diag([np.ones((1, 1)), spread], format="csr")  # its Gram matrix is that of (1, xi - centre)
+        moments = sp.block_diag([sp.eye_array(1), spread], format="csr")  # its Gram matrix is that of (1, xi - centre)
         residuals = combine([(sp.csr_array(sp.kron(sp.eye_array(bases.size), moments)), coefficients(bases))])
         slopes, height = self.per_unit(coefficients.slopes(bases)), coefficients.heights(rest)
         if squares.has_closed_form:
