@@ -94,6 +94,8 @@ def repaired(
         vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * before)
         y[vanished] = 0
         dropped |= vanished & ~free
+        if (vanished & ~free).any():  # the next pass works on other rows, so this error says nothing of its chances
+            error = np.inf
     return Repaired(y, x, error if np.isfinite(error) else np.inf, np.abs(cones.entered(y, dual) - y))
 
 

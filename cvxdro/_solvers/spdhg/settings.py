@@ -94,8 +94,8 @@ FACTOR_ERROR = 0.05  # while the factor's relative error is above this
 SOLVE_ACCURACY = 1e-6  # of conjugate gradients, whose residual understates the error along flat directions
 MOST_CONJUGATE_STEPS = 10  # a few collinear columns need a few; the many directions of a flat face do not matter
 LEAST_DENSE_RIDGE = 1e-24  # where the dense factor's starts instead, since QR does not square the condition number
-DENSE_ROWS = 512  # that factor takes in so many rows at once, while they are in the cache,
-REFLECTORS = 8  # and LAPACK applies so many reflections at once
+DENSE_ROWS = 256  # that factor takes in so many rows at once, while they are in the cache,
+REFLECTORS = 16  # and LAPACK applies so many reflections at once
 PATIENT_NONZEROS = 20_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
 
 # Its runs.
