@@ -144,6 +144,9 @@ def in_order(function: Callable[[int], Result], items: range, threads: int) -> G
     The caller's thread is one of them. If it only collected results, it would wake after every item and take
     a core from a thread that works.
     """
+    if min(threads, len(items)) <= 1:
+        yield from map(function, items)
+        return
     waiting, done = deque(items), {}
 
     def run_next() -> bool:

@@ -85,7 +85,11 @@ class NewtonSystem:
         pairs = thin[entries.row].tocoo()  # of each thin row's entries
         self._pairs = entries.col[pairs.row] * np.intp(width) + pairs.col, entries.row[pairs.row]
         self._pair_products = entries.data[pairs.row] * pairs.data
-        self._conic, self._matrices = shared[program.cones.linear : matrices], shared[matrices:].toarray().T
+        self._by_level = np.argsort(self._level, kind="stable")
+        starts = np.searchsorted(self._level[self._by_level], np.arange(len(self._local) + 1))
+        arrays = self._entry.copy(), self._line[self._own[self._by_level]] % len(self._dense), starts
+        self._averaging = sp.csr_array(arrays, (len(self._local), len(self._dense)))  # `update` sets its entries
+        self._conic, self._matrices = shared[program.cones.linear : matrices].tocoo(), shared[matrices:].toarray().T
 
     def times(self, x: Array) -> Array:
         """``Ax``."""
@@ -106,8 +110,8 @@ class NewtonSystem:
         self._steps, width = steps, len(self._shared)
         pull = steps.root[self._own] ** 2 * self._entry
         self._pivots = group_sums(self._level, pull * self._entry, len(self._local))
-        averaging = pull / self._pivots[self._level], (self._level, self._line[self._own] % len(self._dense))
-        self._mean = sp.csr_array(averaging, (len(self._local), len(self._dense))) @ self._dense
+        self._averaging.data[:] = (pull / self._pivots[self._level])[self._by_level]
+        self._mean = self._averaging @ self._dense
         self._slackness = np.where(self._border < steps.cones.zero.stop, 0, steps.root[self._border] ** -2)
         softness = self._shares / self._pivots @ self._shares.T + np.diag(self._slackness)
         gram, rows = self._gram(steps), self._dense[self._line[self._border]] - self._shares @ self._mean
@@ -133,10 +137,11 @@ class NewtonSystem:
         for rows in (free, steps.matrices_times_root(self._matrices).T):
             gram += rows.T @ rows if len(rows) else 0
         if cones.count:  # W is diagonal there, but for two terms of rank one
-            directions = np.append(steps.outward, steps.inward) * np.tile(root[cones.conic], 2)
-            places = np.append(cones.owner, cones.count + cones.owner), np.tile(np.arange(len(cones.owner)), 2)
-            rows = (sp.csr_array((directions, places)) @ self._conic).toarray()
-            gram += rows.T * (np.append(steps.skew**-2, steps.skew**2) - 1) @ rows
+            row, place = self._conic.row, cones.owner[self._conic.row] * width + self._conic.col
+            for direction, gain in ((steps.outward, steps.skew**-2), (steps.inward, steps.skew**2)):
+                entries = (direction * root[cones.conic])[row] * self._conic.data
+                rows = group_sums(place, entries, cones.count * width).reshape(-1, width)
+                gram += rows.T * (gain - 1) @ rows
         return gram
 
     def solve(self, top: Array, bottom: Array, refinements: int) -> tuple[Array, Array]:
@@ -154,8 +159,8 @@ class NewtonSystem:
         target = np.append(
             gradient[self._shared] - local @ self._mean, bottom[self._border] - self._shares @ (local / self._pivots)
         )
-        shared, prices = np.split(self._scale * lapack.dgetrs(*self._factors, self._scale * target)[0], [width])
-        dx = np.empty(len(top))
+        solution = self._scale * lapack.dgetrs(*self._factors, self._scale * target)[0]
+        shared, prices, dx = solution[:width], solution[width:], np.empty(len(top))
         dx[self._shared], dx[self._local] = shared, (local - prices @ self._shares) / self._pivots - self._mean @ shared
         dy = self._weighted(self.times(dx) - bottom)
         dy[self._border] = prices

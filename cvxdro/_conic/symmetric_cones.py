@@ -64,7 +64,8 @@ class SymmetricCones:
         """The smallest eigenvalue of each cone but the equalities. All are positive inside the cones."""
         if self.curved.start == self.size:
             return v[self.nonneg]
-        least = [np.linalg.eigvalsh(unpacked(np.nan_to_num(v[rows])))[:, 0] for rows in self.matrices]
+        finite = v if np.isfinite(v).all() else np.nan_to_num(v)
+        least = [np.linalg.eigvalsh(unpacked(finite[rows]))[:, 0] for rows in self.matrices]
         return np.concatenate([v[self.nonneg], self.spectrum(v)[1] if self.count else [], *least])
 
     def split(self, v: Array, blur: float) -> tuple[Array, Array]:

@@ -134,7 +134,8 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
             if child.has_variables:
                 part = _pull_back(node, k, adjoint, values)
                 adjoints[child] = adjoints[child] + part if child in adjoints else part
-                intercept -= (part * values[child]).sum(0) if curved else 0
+                if curved:
+                    intercept -= (part * values[child]).sum(0)
             elif isinstance(node, Affine):
                 intercept += (_pull_back(node, k, adjoint, values) * values[child]).sum(0)
     return adjoints, intercept

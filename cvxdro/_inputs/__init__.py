@@ -196,6 +196,11 @@ def sums_of_rows(group: Indices, weights: Array, table: Array, count: int) -> Ar
     return sp.csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ table
 
 
+def fingerprints(table: Array) -> Array:
+    """A number for each row. Equal rows have equal ones, and two different rows practically never do."""
+    return np.einsum("ij,j->i", table, np.sqrt(np.arange(2.0, table.shape[1] + 2)))
+
+
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only view."""
     view = array.view()

@@ -74,7 +74,7 @@ class PlanSet:
 
     def usage(self, sample: Indices, points: Array) -> Array:
         costs = (self.transport.cost(sample, points) for _ in range(self.transport.budgets))
-        return np.column_stack([self.features(points), *costs])
+        return np.column_stack([self.features(points) if self.features.size else points[:, :0], *costs])
 
     def excess(self, usage: Array) -> Array:
         """By how much a mean usage lies above its bounds, or below them. It is zero on the cone's entries."""

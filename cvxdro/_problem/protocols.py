@@ -158,6 +158,7 @@ class Found:
     sample: Indices
     points: Array
     exact: bool = True
+    near: Array | None = None  # without a ball: points that fall just short of the level, the nearest first
 
 
 class Search(ABC):

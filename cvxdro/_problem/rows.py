@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._inputs import Array, Indices, Mask, fingerprints
 from cvxdro._problem.plans import PlanSet
 from cvxdro._problem.protocols import Loss
 
@@ -47,8 +47,7 @@ class Rows:
         return np.abs(self.coefficients[:, self.origin.shape[1] :]).max(1, initial=4.0) / 4
 
     def distinct(self) -> "Rows":
-        # Equal rows have equal projections, and two different rows practically never do.
-        key = np.einsum("ij,j->i", self.coefficients, np.sqrt(np.arange(2.0, self.coefficients.shape[1] + 2)))
+        key = fingerprints(self.coefficients)
         order = np.lexsort((self.constant, key, self.sample))
         keys, first = np.array([self.constant, key, self.sample])[:, order], np.ones(len(order), dtype=bool)
         first[1:] = (keys[:, 1:] != keys[:, :-1]).any(0)

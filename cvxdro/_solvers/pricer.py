@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array, Indices, Mask, group_maxima
+from cvxdro._inputs import Array, Indices, Mask, fingerprints, group_maxima
 from cvxdro._problem import Loss, Rows, Term
 from cvxdro._runtime import Effort
 
@@ -24,13 +24,17 @@ class Quote:
     bound: float  # on the worst case, if `complete` and `exact`
     multipliers: Array  # the feasible multipliers that give it
     levels: Array
-    fresh: Rows  # violated rows that are not held yet
+    fresh: Rows  # rows that are not held yet; if there are any, some are violated
     complete: bool  # False if only the candidate pool was priced
     exact: bool
 
 
 class Pricer:
-    """Prices one term, round after round. A round wants at least `per_moment` new points for each moment."""
+    """Prices one term, round after round.
+
+    A round wants at least `per_moment` new points for each moment. If fewer are violated, it takes up to half as many
+    that nearly are.
+    """
 
     def __init__(self, term: Term, effort: Effort, per_moment: int = 1) -> None:
         self.term = term
@@ -38,9 +42,9 @@ class Pricer:
         for_bounds = per_moment * term.plans.features.size + term.plans.transport.budgets
         for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
         self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
-        self._first = self._calm = first_decision(
-            term.loss, term.plans.anchors[1]
-        )  # `_calm` is the last decision with no steep tangent
+        self._wanted_near = per_moment // 2 * term.plans.features.size
+        self._first = first_decision(term.loss, term.plans.anchors[1])
+        self._calm = self._first  # the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
         self._is_first = True
 
@@ -74,6 +78,8 @@ class Pricer:
     def quote(self, x: Array, multipliers: Array, held: Rows, active: Mask, complete: bool = True) -> Quote:
         """Price at a decision and multipliers. `active` marks the held rows that have mass."""
         raw = self.term.plans.project(multipliers)
+        if self._is_first and self.term.plans.transport.budgets and not held.coefficients[:, -1].any():
+            raw[-1] = 0  # no row moves any mass, so the price is noise; and free transport needs no distances
         multipliers = self._search.repair(x, raw)
         quote = self._quote(x, multipliers, held, active, complete)
         fresh = quote.fresh
@@ -132,8 +138,15 @@ class Pricer:
         sizes = np.abs(np.concatenate([x, multipliers]))
         noise = _ROUNDING * (np.abs(rows.coefficients) @ sizes + np.abs(rows.constant))
         fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
+        if len(fresh) and found.near is not None:
+            fresh += self._near_rows(found.near[: self._wanted_near], x, held)
         bound = self.term.plans.bound(multipliers, found.best)
         return Quote(bound, multipliers, found.best, fresh, search is self._search, found.exact)
+
+    def _near_rows(self, points: Array, x: Array, held: Rows) -> Rows:
+        """Rows for the new ones among points that are nearly violated. Most of the next round's will be among them."""
+        points = points[~np.isin(fingerprints(points), fingerprints(held.points), kind="sort")]
+        return self._rows(np.zeros(len(points), np.intp), points, x, held) if len(points) else held[:0]
 
     def _rows(self, sample: Indices, points: Array, x: Array, held: Rows) -> Rows:
         rows = self.term.rows(sample, points, x)

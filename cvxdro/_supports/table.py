@@ -9,6 +9,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices, as_floats, frozen, require_finite
 
 _CHUNK_ENTRIES = 2**18
+_LONG_ROW = 512
 
 
 class PointTable:
@@ -43,7 +44,9 @@ class PointTable:
 
     def read(self, index: slice | Indices) -> Array:
         """Some rows, as read-only C-ordered float64. A slice of such data is not copied."""
-        return frozen(np.ascontiguousarray(self.array[index], dtype=np.float64))
+        is_quicker = not isinstance(index, slice) and self.array.flags.c_contiguous  # `take` would copy any other
+        rows = self.array.take(index, axis=0) if is_quicker else self.array[index]
+        return frozen(np.ascontiguousarray(rows, dtype=np.float64))
 
     def chunks(self) -> Iterator[tuple[int, Array]]:
         """Every point, a few at a time, with the number of each chunk's first row."""
@@ -61,8 +64,7 @@ class PointTable:
     def _extent(self, source: Any) -> tuple[Array, Array]:
         lower, upper = np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
         for start, chunk in self.chunks():
-            columns = np.ascontiguousarray(chunk.T)  # NumPy reduces long rows many times faster
-            lower, upper = np.minimum(lower, columns.min(1)), np.maximum(upper, columns.max(1))
+            lower, upper = _folded(np.minimum, lower, chunk), _folded(np.maximum, upper, chunk)
             if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
                 require_finite(chunk.reshape(-1, *self.point_shape), "the support", source, start)
         return lower, upper
@@ -73,6 +75,14 @@ class PointTable:
         words = (chunk.reshape(-1).view(np.uint64) for _, chunk in self.chunks())
         # Round numbers differ in their high bits alone, which a product would push out of the word.
         return [int((bits ^ (bits >> np.uint64(32))) @ odd[: bits.size]) for bits in words]
+
+
+def _folded(function: np.ufunc, start: Array, rows: Array) -> Array:
+    """The function of `start` and all the rows. NumPy is many times faster with several rows joined into one."""
+    joined, width = 1 + _LONG_ROW // len(start), len(start)
+    whole = len(rows) - len(rows) % joined
+    folded = function.reduce(rows[:whole].reshape(-1, joined * width)).reshape(-1, width) if whole else start
+    return function.reduce(np.vstack([start, folded, rows[whole:]]))
 
 
 def _is_mapped(data: object) -> bool:

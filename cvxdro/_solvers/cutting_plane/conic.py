@@ -10,11 +10,13 @@ from cvxdro._conic.rescaling import rescalings
 from cvxdro._conic.solvers import ConicSolver
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._problem import ConicSet, Outcome
+from cvxdro._problem import ConicSet, Outcome, SaddleProblem
 from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import Units
+
+_FAR, _ROUGH = 0.02, 1e-3  # while the rows' error is above the first, the second is accuracy enough
 
 
 class ConicMaster:
@@ -25,6 +27,7 @@ class ConicMaster:
         self._layout, self._solver, self._accuracy = layout, solver, max(min(tol / 1e3, 1e-9), 1e-12)
         self._limits = np.full(layout.size, np.inf) if limits is None else limits
         self.relaxed = bool(len(layout.problem.whole))
+        self._error, self._retries_help = 0.0, True
 
     @property
     def name(self) -> str:
@@ -37,6 +40,9 @@ class ConicMaster:
         self._matrices.append(matrix)
         self._rhs.append(rhs)
 
+    def expect(self, error: float) -> None:
+        self._error = error
+
     def enforce_integers(self) -> bool:
         was_relaxed, self.relaxed = self.relaxed, False
         return was_relaxed
@@ -48,12 +54,7 @@ class ConicMaster:
         box = ConicSet.box(lower, upper)
         program, places = self._layout.program([*self._matrices, box.A], [*self._rhs, box.b])
         program = replace(program, boolean=(), integer=()) if self.relaxed else program
-        solve, found = partial(self._solver, accuracy=self._accuracy, clock=clock), list[Outcome]()
-        for rescaling in rescalings(program, found):
-            found.append(rescaling.solve(program, solve))
-            if found[-1].status not in ("optimal_inaccurate", "solver_error") or clock.remaining <= 0:
-                break
-        last = next((outcome for outcome in reversed(found) if outcome.status != "solver_error"), None)
+        last, rough = self._outcome(program, clock)
         if last is None or (last.status == "unbounded" and reach is not None):
             raise SolverError(f"The solver {self.name} failed on a master problem. Try another solver.")
         if last.x is None or last.status in ("infeasible", "unbounded"):
@@ -61,4 +62,23 @@ class ConicMaster:
         step = Step(last.status, last.x, None, program.objective(last.x))
         if last.y is None:
             return replace(step, open_gap=step.objective - last.measures["lower_bound"])
-        return replace(step, y=last.y[places[: len(places) - len(box.b)]])
+        open_gap = abs(last.y @ (program.b - program.A @ last.x)) if rough else 0.0
+        return replace(step, y=last.y[places[: len(places) - len(box.b)]], open_gap=open_gap, rough=rough)
+
+    def _outcome(self, program: SaddleProblem, clock: Clock) -> tuple[Outcome | None, bool]:
+        """The solver's last, and whether it is rough. Other units are tried while it is inaccurate.
+
+        Where that has been in vain, as it often is on semidefinite cones, it waits until no rows are left to add.
+        """
+        may_be_rough = self._error > 0 and not len(program.whole)
+        is_far, is_hasty = may_be_rough and self._error > _FAR, may_be_rough and not self._retries_help
+        solve, found = partial(self._solver, accuracy=_ROUGH if is_far else self._accuracy, clock=clock), []
+        for rescaling in rescalings(program, found):
+            found.append(outcome := rescaling.solve(program, solve))
+            if outcome.status == "optimal_inaccurate" and is_hasty and not is_far:
+                return outcome, True
+            if outcome.status not in ("optimal_inaccurate", "solver_error") or clock.remaining <= 0:
+                break
+        else:
+            self._retries_help = False
+        return next((outcome for outcome in reversed(found) if outcome.status != "solver_error"), None), is_far

@@ -38,10 +38,13 @@ def solve(
                 {"iterations": len(history) + 1, "time": clock.elapsed, "rows": state.scaled.count} | measures
             )
             report(history[-1])
-            converged = max(measures["gap"], measures["primal_residual"]) <= tol
+            converged = (error := max(measures["gap"], measures["primal_residual"])) <= tol
             if not converged and any(len(quote.fresh) for quote in quotes):
                 state.add(quotes)
                 enclosure.follow(step)
+                master.expect(error)
+            elif step.rough:
+                master.expect(0.0)
             elif step.boxed:  # nothing cuts the point off, so the optimum is further out, or nowhere
                 if enclosure.widen() and not state.cuts_off_ray(step):
                     outcome = state.ended(replace(step, status="unbounded"))

@@ -94,6 +94,9 @@ class HighsMaster:
     def add(self, matrix: sp.csr_array, rhs: Array, size: Array) -> None:
         self._add(matrix, rhs, 1 / size, 0)
 
+    def expect(self, error: float) -> None:
+        """The simplex method gains nothing from it."""
+
     def enforce_integers(self) -> bool:
         was_relaxed, self.relaxed = self.relaxed, False
         if was_relaxed:

@@ -19,7 +19,8 @@ class Step:
     u: Array | None = None
     y: Array | None = None
     objective: float = np.nan
-    open_gap: float = 0.0  # how far branch and bound stopped short of proving `objective` optimal
+    open_gap: float = 0.0  # how far its solver stopped short of proving `objective` optimal
+    rough: bool = False  # whether it was solved only well enough to find more rows
     boxed: bool = False  # whether it was solved within a box, so that `objective` is no bound
 
 
@@ -35,6 +36,9 @@ class Master(Protocol):
 
     def add(self, matrix: sp.csr_array, rhs: Array, size: Array) -> None:
         """Add ``matrix @ u <= rhs``. `size` is the scale of each row's terms."""
+
+    def expect(self, error: float) -> None:
+        """Learn how far off the rows still are. After a zero, the next step is not rough."""
 
     def enforce_integers(self) -> bool:
         """Stop leaving out the integer constraints, and say whether that changes anything."""

@@ -112,7 +112,9 @@ class Restarts:
 
         program = iterate.program
         epochs = max(1, int(min(length, self._budget.epochs_left, tuning.KERNEL_WORK / _epoch_work(program))))
-        draws = blocks[self._random.integers(len(blocks), size=(epochs, len(blocks)))]
+        draws = self._random.integers(len(blocks), size=(epochs, len(blocks)))
+        if len(blocks) < len(scaling.sigma):
+            draws = blocks.take(draws)
         sigma, tau = scaling.sigma * self._primal_weight, 1 / (len(blocks) * self._primal_weight)
         s, y = np.zeros(len(iterate.u)), np.zeros(len(iterate.y))
         run_epochs(

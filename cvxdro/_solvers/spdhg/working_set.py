@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxdro._inputs import Array, Indices, Mask
+from cvxdro._inputs import Array, Indices, Mask, fingerprints
 from cvxdro._problem import Rows, Term
 from cvxdro._solvers.spdhg import settings as tuning
 
@@ -37,9 +37,8 @@ class WorkingSet:
 
     def _latest_at_each_point(self) -> Indices:
         """For each distinct point, the row that has been idle for the shortest time, in that order."""
-        order, points = np.argsort(self._idle, kind="stable"), self.rows.points
-        key = np.einsum("ij,j->i", points, np.sqrt(np.arange(2.0, points.shape[1] + 2)))  # as in `Rows.distinct`
-        return order[np.sort(np.unique(key[order], return_index=True)[1])]
+        order = np.argsort(self._idle, kind="stable")
+        return order[np.sort(np.unique(fingerprints(self.rows.points)[order], return_index=True)[1])]
 
 
 class Patience:

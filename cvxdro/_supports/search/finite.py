@@ -50,7 +50,8 @@ class FiniteSearch(Search):
     def pool(self) -> "FiniteSearch | None":
         """A search of the last pass's most promising points, if the support is large."""
         if self._pool is None and self._candidates is not None:
-            points = PointTable(self._table.read(np.unique(self._candidates)))
+            index = np.sort(self._candidates)  # `np.unique` hashes them, in thirty times as long
+            points = PointTable(self._table.read(index[np.diff(index, prepend=-1) > 0]))
             self._pool = FiniteSearch(self._term, points, self._effort)
         return self._pool
 
@@ -73,12 +74,14 @@ class FiniteSearch(Search):
         # Neighbours on a fine grid give nearly parallel rows, so take each slice's best, not the best overall.
         spread = _best_of_slices(excess, max(1, len(excess) // (_SLICES_PER_WANTED * wanted)))
         spread = spread[np.argsort(-excess[spread], kind="stable")[:wanted]]
-        spread = spread[excess[spread] > 0]
-        plans, owner, points = self._term.plans, owner[spread], self._table.read(index[spread])
+        plans, short, spread = self._term.plans, spread[excess[spread] <= 0], spread[excess[spread] > 0]
+        near = None if plans.transport.budgets else self._table.read(index[short])
+        owner, points = owner[spread], self._table.read(index[spread])
         if plans.transport.budgets and plans.features.size and len(level) <= _DEALING_SAMPLES * wanted:
             beaten = beaten[uncrowded(winner[beaten], (best - level)[beaten])]
             owner = dealt(points, excess[spread], owner, plans.transport, price, level)
-        return Found(best, np.concatenate([beaten, owner]), np.vstack([self._table.read(winner[beaten]), points]))
+        points = np.vstack([self._table.read(winner[beaten]), points])
+        return Found(best, np.concatenate([beaten, owner]), points, near=near)
 
     def _scan(
         self, score: Score, price: float, level: Array, carry: Callable[[int, int], Array], wanted: int, start: int

@@ -27,13 +27,11 @@ def add_scores(
     count, dimension = points.shape
     tile, total, top, line = np.zeros((dimension, _TILE)), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE)
     for start in range(0, count, _TILE):
-        size = min(_TILE, count - start)
-        for t in range(size):
-            for k in range(dimension):
-                value = points[start + t, k]
-                if value != value:  # never true; without an exit LLVM emits scatters, which are far slower
-                    break
-                tile[k, t] = value - centre[k]
+        block, scores = points[start : start + _TILE], score[start : start + _TILE]
+        for k in range(dimension):
+            middle = centre[k]
+            for t in range(len(block)):
+                tile[k, t] = block[t, k] - middle
         for t in range(_TILE):
             total[t] = 0.0
         for g in range(len(weights)):
@@ -59,8 +57,8 @@ def add_scores(
                 if a != 0:
                     for t in range(_TILE):
                         total[t] += a * tile[k, t] * tile[other, t]
-        for t in range(size):
-            score[start + t] += total[t]
+        for t in range(len(scores)):
+            scores[t] += total[t]
 
 
 @kernel
@@ -100,7 +98,7 @@ def compiled_sweep(
             if score[j] > toll[j]:
                 index[size], gain[size], least[size] = j, score[j], np.inf
                 for k in range(width):
-                    if points[j, k] != points[j, k]:  # as in add_scores
+                    if points[j, k] != points[j, k]:  # never true; without an exit LLVM emits slow scatters
                         break
                     raw[k, size] = points[j, k]
                 size += 1
