@@ -15,6 +15,7 @@ LAYERS = [
     "_errors",
     "_limits",
     "_inputs",
+    "_sparse",
     "_runtime",
     "_blas",
     "_problem",

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import cg
 
 from cvxdro._inputs import Array, group_maxima, group_sums
 from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._sparse import diagonal, product, scaled
 
 _TINY, _FEW = 12.0, 0.01  # a scaling is redone if over this share of the entries lie so many binary digits below one
 _REWEIGHTINGS = 4
@@ -29,15 +30,15 @@ class Rescaling:
     origin: Array
 
     def applied_to(self, program: SaddleProblem) -> SaddleProblem:
-        columns, slope = sp.diags_array(self.columns), 0.0 if program.P is None else program.P @ self.origin
-        A = sp.csr_array(self.rows @ program.A)
+        slope = 0.0 if program.P is None else program.P @ self.origin
+        A = product(self.rows, program.A)
         A.data *= self.columns[A.indices]
         return replace(
             program,
             c=(program.c + slope) * self.columns / self.unit,
             A=A,
             b=self.rows @ (program.b - program.A @ self.origin),
-            P=None if program.P is None else columns @ program.P @ columns / self.unit,
+            P=None if program.P is None else scaled(program.P, self.columns / self.unit, self.columns),
             offset=program.objective(self.origin) / self.unit,
         )
 
@@ -84,7 +85,7 @@ def balanced(program: SaddleProblem) -> Rescaling:
         (len(kept), objective + 1),
     )
     scale = np.exp2(np.round(_levelling(system, np.log2(data[kept]))))
-    return Rescaling(sp.diags_array(scale[cones.owner], format="csr"), scale[column], 1 / scale[-1], np.zeros(width))
+    return Rescaling(diagonal(scale[cones.owner]), scale[column], 1 / scale[-1], np.zeros(width))
 
 
 def _telling_entries(A: sp.csr_array) -> sp.coo_array:
@@ -135,7 +136,7 @@ def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:
     entries = sp.coo_array(sizes)
     largest = group_maxima(cones.owner[entries.row], entries.data * columns[entries.col], np.zeros(len(cones.sizes)))
     largest = np.maximum(largest, 1e-4 * group_sums(cones.owner, np.abs(boost @ (program.b - program.A @ origin))))
-    return Rescaling(sp.diags_array(1 / np.where(largest > 0, largest, 1)[cones.owner]) @ boost, columns, unit, origin)
+    return Rescaling(diagonal(1 / np.where(largest > 0, largest, 1)[cones.owner]) @ boost, columns, unit, origin)
 
 
 def _boost(program: SaddleProblem, slack: Array) -> sp.csr_array:
@@ -150,9 +151,9 @@ def _boost(program: SaddleProblem, slack: Array) -> sp.csr_array:
     constant = [abs(program.A[heads] + sign * program.A[heads + 1]).sum(1) == 0 for sign in (1, -1)]
     ratio = np.clip(minus / np.maximum(plus, 1e-150), 1e-24, 1e24)
     angle = np.where((constant[0] | constant[1]) & (np.abs(np.log(ratio)) > np.log(_LOPSIDED)), np.log(ratio) / 2, 0)
-    diagonal, beside = np.ones(count), np.zeros(max(count - 1, 0))
-    diagonal[heads] = diagonal[heads + 1] = np.cosh(angle)
+    middle, beside = np.ones(count), np.zeros(max(count - 1, 0))
+    middle[heads] = middle[heads + 1] = np.cosh(angle)
     beside[heads] = np.sinh(angle)
     if not beside.any():
         return sp.eye_array(count, format="csr")
-    return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+    return sp.diags_array([beside, middle, beside], offsets=[-1, 0, 1], format="csr")

@@ -12,6 +12,7 @@ from cvxdro._conic.newton import partition
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._problem.cones import Cone
 from cvxdro._runtime import Clock
+from cvxdro._sparse import from_entries, row_numbers
 
 _STATUSES = {
     "Solved": "optimal",
@@ -49,7 +50,7 @@ class Clarabel:
         settings.chordal_decomposition_enable = False  # its multipliers are only completed approximately
         cones = [clarabel.ZeroConeT(program.zero), clarabel.NonnegativeConeT(program.nonneg)]
         cones += [*map(clarabel.SecondOrderConeT, program.second_order), *map(_clarabel_cone, program.other_cones)]
-        P = sp.csc_array((size, size)) if program.P is None else sp.triu(program.P, format="csc")
+        P = sp.csc_array((size, size)) if program.P is None else _upper_triangle(program.P)
         data = P, program.c, sp.csc_array(program.A), program.b, cones
         settings.iterative_refinement_enable = not (program.is_linear and program.A.nnz > _LARGE_LINEAR)
         found = _clarabel_solver(data, settings).solve()
@@ -76,6 +77,13 @@ class Quickest:
         found = None if parts is None else dense.solve(program, parts, accuracy, clock)
         self.name = "CLARABEL" if found is None else "DENSE_INTERIOR_POINT"
         return found or Clarabel(verbose=self.verbose)(program, accuracy, clock)
+
+
+def _upper_triangle(symmetric: sp.csr_array) -> sp.csc_array:
+    """Its columns are the rows of the lower one."""
+    row = row_numbers(symmetric)
+    kept = symmetric.indices <= row
+    return from_entries(symmetric.data[kept], row[kept], symmetric.indices[kept], symmetric.shape).T
 
 
 def _clarabel_solver(data: tuple[Any, ...], settings: Any) -> Any:

@@ -17,6 +17,7 @@ from cvxdro._cvxpy import subexpressions
 from cvxdro._inputs import Array
 from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cone
+from cvxdro._sparse import picked
 
 # Arguments of solve() that say how to compile. A cone program of numbers leaves them nothing to choose.
 _COMPILER_OPTIONS = ("ignore_dpp", "enforce_dpp", "canon_backend")
@@ -68,8 +69,9 @@ class ConeForm:
         self._is_probe = np.repeat([c.id == probe.id for c in compiled], [_rows(c) for c in compiled])
         self._is_probe = np.append(self._is_probe, np.zeros(len(b) - len(self._is_probe), bool))
         rows = np.split(np.flatnonzero(self._is_probe), np.cumsum([part.size for part in watched])[:-1])
-        self.readouts = [Readout(matrix[part[0] : part[-1] + 1], -b[part]) for part in rows]
-        self.program = _program(data, matrix[~self._is_probe], b[~self._is_probe], float(self._inverse[-1]["offset"]))
+        self.readouts = [Readout(picked(matrix, part), -b[part]) for part in rows]
+        own = np.flatnonzero(~self._is_probe)
+        self.program = _program(data, picked(matrix, own), b[own], float(self._inverse[-1]["offset"]))
 
     def solution(self, status: str, x: Array | None, y: Array | None) -> Solution:
         """Map a point, and multipliers for the program's rows, back to the variables and constraints."""
@@ -95,7 +97,7 @@ def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> 
     dims, unknowns = data["dims"], data["param_prob"].x
     zero, row = dims.zero - (len(data["b"]) - len(b)), np.arange(len(b))
     absent = (b == np.inf) & (row >= zero) & (row < zero + dims.nonneg)
-    A, b = sp.diags_array(1.0 * ~absent) @ A, np.where(absent, 1.0, b)  # 0 <= 1
+    A, b = picked(A, np.where(absent, -1, row)), np.where(absent, 1.0, b)  # 0 <= 1
     P = sp.csr_array(data["P"]) if "P" in data and data["P"].nnz else None
     if not all(np.isfinite(part).all() for part in (data["c"], A.data, b, 0 if P is None else P.data)):
         raise ValueError("The problem's data contains NaN or infinity. Check its constants and parameters.")

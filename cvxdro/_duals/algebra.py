@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro._expressions.coefficients import row_lengths
 from cvxdro._expressions.graph import (
@@ -25,6 +24,7 @@ from cvxdro._expressions.rules import Max, Norm2
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConicSet
 from cvxdro._problem.cones import Cones
+from cvxdro._sparse import from_rows, transposed
 
 
 def positive_part(node: Node) -> Node:
@@ -42,7 +42,7 @@ def _larger(node: Node, pair: Callable[[Node], Affine]) -> Node:
     rest[moving] = 0
     if not len(moving):
         return constant(rest)
-    return combine([(selector(moving, node.size).T.tocsr(), nonlinear(Max(), pair(take(node, moving)), 2))], rest)
+    return combine([(transposed(selector(moving, node.size)), nonlinear(Max(), pair(take(node, moving)), 2))], rest)
 
 
 def norms(rows: Node, length: int, norm: float) -> Node:
@@ -60,7 +60,7 @@ def maxima(node: Node, groups: Indices, count: int) -> Node:
     for width in np.unique(sizes).tolist():
         chosen = np.flatnonzero(sizes == width)
         members = take(node, order[starts[chosen] + np.arange(width)[:, None]])
-        terms.append((selector(chosen, count).T.tocsr(), members if width == 1 else nonlinear(Max(), members, width)))
+        terms.append((transposed(selector(chosen, count)), members if width == 1 else nonlinear(Max(), members, width)))
     return combine(terms)
 
 
@@ -72,8 +72,8 @@ def along_xi(slopes: Node, origin: Array) -> Node:
 
 def row_sums(node: Node, length: int) -> Node:
     """The sum of each run of `length` entries."""
-    arrays = np.ones(node.size), np.arange(node.size), np.arange(0, node.size + 1, length)
-    return combine([(sp.csr_array(arrays, (node.size // length, node.size)), node)])
+    starts = np.arange(0, node.size + 1, length)
+    return combine([(from_rows(np.ones(node.size), np.arange(node.size), starts, node.size), node)])
 
 
 def copies_in(convex: ConicSet, node: Node) -> tuple[Node, Cones]:

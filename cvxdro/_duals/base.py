@@ -15,7 +15,6 @@ from cvxdro._expressions.graph import Input, Node, in_order, scale
 from cvxdro._expressions.lift import Lift
 from cvxdro._expressions.loss import GraphLoss, entry_losses
 from cvxdro._expressions.reading import Reading
-from cvxdro._expressions.sparse import picked
 from cvxdro._inputs import Array, Indices
 from cvxdro._membership import plans_of
 from cvxdro._problem import PlanSet, SaddleProblem, TermState
@@ -26,6 +25,7 @@ from cvxdro._sets.definition import Restriction
 from cvxdro._sets.moments import Moments
 from cvxdro._sets.wasserstein import Ball
 from cvxdro._solvers.bundle import Oracle
+from cvxdro._sparse import picked
 
 StandIns = dict[int, cp.Expression]  # from the id() of a variable or a parameter to what takes its place
 

@@ -26,8 +26,8 @@ from cvxdro._expressions.graph import (
     take,
     times,
 )
-from cvxdro._expressions.sparse import picked
 from cvxdro._inputs import Array, Indices, Mask, require_defined
+from cvxdro._sparse import from_entries, from_rows, picked, side_by_side, transposed
 
 _OFFSET = 3.0  # a column whose mean is this many standard deviations is centred; others stay as sparse as they are
 _FEW_POINTS = 4  # too few for a name to pay
@@ -99,8 +99,8 @@ class Writer:
                 uses[name].append((lead, row, entry))
         terms: list[tuple[sp.csr_array, Node]] = [(selector(kept, node.size), node)]
         for name, entries in uses.items():
-            factor, row, column = zip(*entries, strict=True)
-            terms.append((sp.csr_array((factor, (row, column)), (node.size, name.size)), name))
+            factors, places, columns = map(np.array, zip(*entries, strict=True))
+            terms.append((from_entries(factors, places, columns, (node.size, name.size)), name))
         return combine(terms, node.offset * (kept < 0))
 
     def _name(self, node: Affine, sums: dict[_Key, tuple[int, float]]) -> None:
@@ -118,7 +118,7 @@ class Writer:
         entry, axis = np.divmod(live, side)
         basis = np.vstack([np.ones(count), (points - self.coefficients.centre).T])[axis]
         arrays = basis.ravel(), (entry[:, None] * count + np.arange(count)).ravel(), np.arange(len(live) + 1) * count
-        return combine([(sp.csc_array(arrays, (node.size * count, len(live))).tocsr(), take(table, live))])
+        return combine([(transposed(from_rows(*arrays, node.size * count)), take(table, live))])
 
 
 def origin_for(samples: Array) -> Array:
@@ -133,7 +133,7 @@ def at_points(root: Node, points: Array) -> Node:
 
 def _worth_naming(table: Affine, side: int) -> Mask:
     """Each value at the centre that is a sum of three or more, and the slopes if that makes the rows shorter."""
-    matrix = sp.hstack(table.matrices, format="csr")
+    matrix = side_by_side(table.matrices)
     is_slope, lengths = np.arange(table.size) % side > 0, np.diff(matrix.indptr)
     names = len({key for row, key in zip(*_multiples(table)[:2], strict=True) if is_slope[row]})
     singles, used = (
@@ -145,7 +145,7 @@ def _worth_naming(table: Affine, side: int) -> Mask:
 def _multiples(node: Affine) -> tuple[Indices, list[_Key], Array]:
     """The entries that are sums, a key that is the same for multiples of one sum, and each one's first factor."""
     terms = sorted(zip(node.children, node.matrices, strict=True), key=lambda term: term[0].serial)
-    matrix = sp.hstack([matrix for _, matrix in terms], format="csr").copy()
+    matrix = side_by_side([matrix for _, matrix in terms]).copy()
     matrix.eliminate_zeros()
     matrix.sort_indices()
     owner = np.concatenate([np.full(child.size, child.serial) for child, _ in terms])[matrix.indices]

@@ -32,6 +32,7 @@ from cvxdro._expressions.graph import (
     times,
 )
 from cvxdro._inputs import Array, Indices, as_floats
+from cvxdro._sparse import transposed
 
 
 def by_rule(atom: cp.Expression, args: list[Node]) -> Node | None:
@@ -100,7 +101,7 @@ def _bilinear(atom: Atom, args: list[Node], left: Indices, right: Indices, resul
     """The sum of ``args[0][left] * args[1][right]`` over all places that have the same entry in `result`."""
     left, right, result = np.broadcast_arrays(left, right, result)
     terms = times(take(args[0], left), take(args[1], right), (_sign(atom.args[0]), _sign(atom.args[1])))
-    return combine([(selector(result, atom.size).T.tocsr(), terms)])
+    return combine([(transposed(selector(result, atom.size)), terms)])
 
 
 def _matmul(atom: Atom, args: list[Node]) -> Node | None:

@@ -12,12 +12,11 @@ from cvxdro._expressions.graph import (
     combine,
     constant,
     in_order,
-    selector,
     take,
     times,
 )
-from cvxdro._expressions.sparse import from_rows, picked
 from cvxdro._inputs import Array, Indices
+from cvxdro._sparse import from_rows, picked
 
 
 class Coefficients:
@@ -49,7 +48,7 @@ class Coefficients:
             return constant(np.c_[self.centre, np.eye(node.size)])
         if isinstance(node, Affine):
             terms = [
-                (for_each(m, side), self._known[child]) if child.degree else (selector(heights, node.size) @ m, child)
+                (for_each(m, side), self._known[child]) if child.degree else (picked(m, heights.ravel()), child)
                 for m, child in zip(node.matrices, node.children, strict=True)
             ]
             return combine(terms, np.outer(node.offset, np.eye(1, side)).ravel())

@@ -32,6 +32,7 @@ from cvxdro._expressions.stage import Stage
 from cvxdro._inputs import require_defined
 from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cones
+from cvxdro._sparse import picked, row_numbers
 
 
 def has_cone_rows(roots: Sequence[Node]) -> bool:
@@ -71,7 +72,8 @@ def cone_rows(
         Cones.joined([Cones(counts[0], counts[1], sizes), *(each for _, each in stages)]),
         _matrix(rows, variables),
     )
-    program = SaddleProblem.within(every, A[[-1]].toarray()[0], A[order] if stages else A[:-1], -rows.offset[order])
+    c = picked(A, np.array([rows.size - 1])).toarray()[0]
+    program = SaddleProblem.within(every, c, picked(A, order), -rows.offset[order])
     return replace(program, offset=float(rows.offset[-1]))
 
 
@@ -137,6 +139,6 @@ def _matrix(rows: Affine, variables: Sequence[cp.Variable]) -> sp.csr_array:
     if not owners:
         return sp.csr_array((rows.size, width))
     data = np.concatenate([matrix.data for matrix in rows.matrices])
-    row = np.concatenate([np.arange(rows.size).repeat(np.diff(matrix.indptr)) for matrix in rows.matrices])
+    row = np.concatenate([row_numbers(matrix) for matrix in rows.matrices])
     column = np.concatenate([starts[id(o)] + m.indices for o, m in zip(owners, rows.matrices, strict=True)])
     return sp.csr_array((data, (row, column)), (rows.size, width))

@@ -15,6 +15,7 @@ from cvxdro._expressions.evaluate import Folded, Values, evaluate
 from cvxdro._expressions.graph import Affine, Node, Point, in_order, selector, stack
 from cvxdro._expressions.lipschitz import lipschitz_constants
 from cvxdro._inputs import DUAL_NORM, Array, Indices, Mask, require_defined
+from cvxdro._sparse import picked
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,8 @@ class MomentFeatures:
 
     def rescaled(self, rows: Indices, factor: Array | float, shift: Array | float) -> "MomentFeatures":
         """``factor * psi[rows] + shift``."""
+        if not len(rows):
+            return replace(self, matrix=picked(self.matrix, rows))
         ones = selector(np.zeros(len(rows), dtype=np.intp), self.matrix.shape[1], shift)
         return replace(self, matrix=selector(rows, self.size, factor) @ self.matrix + ones)
 

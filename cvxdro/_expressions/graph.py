@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
-from cvxdro._expressions.sparse import from_rows, picked, product, row_starts
 from cvxdro._expressions.walk import children_first
 from cvxdro._inputs import Array, Indices
+from cvxdro._sparse import from_rows, picked, product, row_starts, transposed
 
 _SERIALS = itertools.count()
 
@@ -211,7 +211,7 @@ def stack(nodes: Sequence[Node]) -> Affine:
 def column_sums(node: Node, width: int) -> Affine:
     """The sums down the columns of the node, seen as a matrix with `width` rows."""
     count = node.size // width
-    return combine([(selector(np.tile(np.arange(count), width), count).T.tocsr(), node)])
+    return combine([(transposed(selector(np.tile(np.arange(count), width), count)), node)])
 
 
 def in_order(root: Node, stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:

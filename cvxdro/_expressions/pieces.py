@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from cvxdro._expressions.graph import Affine, Node, Nonlinear, Product, combine, in_order, take
 from cvxdro._expressions.rules import Max
-from cvxdro._expressions.sparse import from_rows
 from cvxdro._inputs import Array, Indices
 from cvxdro._limits import limits
+from cvxdro._sparse import from_rows
 
 
 def list_pieces(root: Node) -> Node | None:

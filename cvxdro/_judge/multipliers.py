@@ -18,6 +18,7 @@ from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
 from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cones
+from cvxdro._sparse import picked, row_numbers, scaled
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
 _PASSES = 12
@@ -85,7 +86,7 @@ def repaired(
         weights = np.maximum(before, np.where(free, room, _UNUSED * room if attempt > 1 else 0)) * ~dropped
         stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
         used = np.flatnonzero(weights)
-        weighted = sp.diags_array(weights[used]) @ A[used]
+        weighted = picked(A, used, weights[used])
         change, step = _least_change(weighted, None if P is None else stiffness * P, -residual)
         y, x = y.copy(), x if P is None else x + stiffness * step
         y[used] += weights[used] * change
@@ -101,8 +102,7 @@ def repaired(
 
 def _room(sizes: sp.csr_array, flow: Array) -> Array:
     """For each row, the multiplier at which it would match the present terms of one of its columns."""
-    row = np.repeat(np.arange(sizes.shape[0]), np.diff(sizes.indptr))
-    terms = flow[sizes.indices]
+    row, terms = row_numbers(sizes), flow[sizes.indices]
     strain = group_maxima(row, sizes.data / np.where(terms > 0, terms, np.inf), np.zeros(sizes.shape[0]))
     return 1 / np.where(strain > 1e-150, strain, np.inf)
 
@@ -128,8 +128,7 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
     """``B step`` and `step`, where ``(B'B + P) step = target``."""
     diagonal = np.bincount(B.indices, B.data**2, B.shape[1]) + (0.0 if P is None else P.diagonal())
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    scaling = sp.diags_array(scale)
-    B, P, target = B @ scaling, None if P is None else scaling @ P @ scaling, target * scale
+    B, P, target = scaled(B, np.ones(B.shape[0]), scale), None if P is None else scaled(P, scale, scale), target * scale
     solve, step, change, missing = _factored(B, P), np.zeros(len(target)), np.zeros(B.shape[0]), target
     for _ in range(_REFINEMENTS):
         more = solve(missing)

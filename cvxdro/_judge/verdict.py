@@ -16,6 +16,7 @@ from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._runtime import Clock
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import measure_units
+from cvxdro._sparse import row_numbers
 
 _CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
 _NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
@@ -113,8 +114,8 @@ class Judge:
     def harm(self, u: Array, priced: Array) -> Array:
         """For each unknown, how much of its rise to the priced bound shows in the objective or violates a row."""
         host, x = self._host, np.minimum(self.point(u, priced), 1e150)
-        violated, entries = host.cones.norms(host.cones.violation(host.b - host.A @ x)), host.A.tocoo()
-        shown = group_maxima(entries.col, violated[entries.row] / np.abs(entries.data), np.zeros(len(x)))
+        violated = host.cones.norms(host.cones.violation(host.b - host.A @ x))[row_numbers(host.A)]
+        shown = group_maxima(host.A.indices, violated / np.abs(host.A.data), np.zeros(len(x)))
         shown[(host.c != 0) | (False if host.P is None else host.P.diagonal() != 0)] = np.inf
         return np.clip(x - u[: len(x)], 0, shown)
 

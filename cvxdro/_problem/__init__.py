@@ -14,7 +14,7 @@ from cvxdro._problem.conic_set import ConicSet
 from cvxdro._problem.plans import PlanSet
 from cvxdro._problem.protocols import Evaluated, Features, Found, Loss, Maxima, Search, Space
 from cvxdro._problem.rows import Rows, Term, TermState
-from cvxdro._problem.saddle import Outcome, SaddleProblem, widened
+from cvxdro._problem.saddle import Outcome, SaddleProblem
 from cvxdro._problem.transport import Metric, NoTransport, Transport
 
 __all__ = [
@@ -35,5 +35,4 @@ __all__ = [
     "Term",
     "TermState",
     "Transport",
-    "widened",
 ]

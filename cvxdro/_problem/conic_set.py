@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxdro._inputs import Array, group_maxima
 from cvxdro._problem.cones import Cones
 from cvxdro._problem.saddle import SaddleProblem
+from cvxdro._sparse import from_dense, from_rows
 
 _ROUNDING = 1e-9
 _PASSES = 4  # through which sizes spread from the rows to u, and on to further rows
@@ -31,8 +32,8 @@ class ConicSet:
         sides, size = np.append(upper, -lower), len(lower)
         finite = np.flatnonzero(np.isfinite(sides))
         b, signs = sides[finite], np.where(finite < size, 1.0, -1.0)
-        A = sp.csr_array((signs, finite % max(size, 1), np.arange(len(b) + 1)), (len(b), size))
-        return cls(A, sp.csr_array((len(b), 0)), b, Cones(0, len(b)))
+        A = from_rows(signs, finite % max(size, 1), np.arange(len(b) + 1), size)
+        return cls(A, from_dense(np.zeros((len(b), 0))), b, Cones(0, len(b)))
 
     @classmethod
     def intersection(cls, sets: Sequence["ConicSet"]) -> "ConicSet":

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem.cones import Cone, Cones
 from cvxdro._problem.rows import Term, TermState
+from cvxdro._sparse import from_dense, picked, stacked
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,14 @@ class SaddleProblem:
         Rows are sorted by kind of cone. The indices say where this problem's rows went, and then the other's.
         """
         size, (cones, order) = len(more.c), Cones.joined([self.cones, more.cones])
+        A = stacked([self.A, more.A], size)
         joined = replace(
             self,
             c=np.append(self.c, np.zeros(size - len(self.c))),
-            A=sp.vstack([widened(self.A, size), more.A], format="csr")[order],
+            A=A if (order[1:] > order[:-1]).all() else picked(A, order),
             b=np.append(self.b, more.b)[order],
             terms=[*self.terms, *more.terms],
-            P=None if self.P is None else widened(widened(self.P, size).T, size),
+            P=None if self.P is None else stacked([self.P, from_dense(np.zeros((size - len(self.c), 0)))], size),
             zero=cones.zero,
             nonneg=cones.nonneg,
             second_order=cones.second_order,
@@ -97,12 +99,6 @@ class SaddleProblem:
                 problem, moved = problem.extended(SaddleProblem.within(rows.cones, np.zeros(A.shape[1]), A, rows.b))
                 places, terms[k] = moved[places], replace(term, cone_start=width)
         return replace(problem, terms=terms), places
-
-
-def widened(matrix: sp.sparray, columns: int) -> sp.csr_array:
-    """The matrix with columns of zeros appended."""
-    matrix = sp.csr_array(matrix)
-    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns))
 
 
 @dataclass

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from cvxdro._conic.sets import solved
 from cvxdro._inputs import Array, Mask
-from cvxdro._problem import SaddleProblem, widened
+from cvxdro._problem import SaddleProblem
 from cvxdro._routes.attempt import Attempt
+from cvxdro._sparse import widened
 from cvxdro._worst_case.atom import case_of
 
 

@@ -17,6 +17,7 @@ from cvxdro._inputs import Indices
 from cvxdro._problem import SaddleProblem
 from cvxdro._problem.cones import Cones
 from cvxdro._routes.host import Place
+from cvxdro._sparse import from_rows, picked, stacked
 
 
 class Form(NamedTuple):
@@ -52,7 +53,7 @@ def direct_block(place: Place, form: Form) -> Block | None:
     rows = cone_rows(nonpositive, graphs.zero, [*place.case.variables, epigraph, *form.watched], graphs.conic)
     width, known = place.selection.shape[1], np.append(_columns(place), place.epigraphs)
     lift = selector(np.append(known, width + np.arange(len(rows.c) - len(known))), width + len(rows.c) - len(known))
-    multipliers = lift[len(known) : len(known) + sum(variable.size for variable in form.watched)]
+    multipliers = picked(lift, len(known) + np.arange(sum(variable.size for variable in form.watched)))
     return Block(replace(rows, c=np.zeros(lift.shape[1]), A=rows.A @ lift), {place: multipliers})
 
 
@@ -86,10 +87,10 @@ def joined(blocks: list[Block], width: int) -> Block:
 
     def moved(matrix: sp.csr_array, k: int) -> sp.csr_array:
         columns = matrix.indices + starts[k] * (matrix.indices >= width)
-        return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], width + starts[-1]))
+        return from_rows(matrix.data.copy(), columns, matrix.indptr.astype(np.intp), width + starts[-1])
 
     cones, order = Cones.joined([program.cones for program in programs])
-    A = sp.vstack([moved(program.A, k) for k, program in enumerate(programs)], format="csr")[order]
+    A = picked(stacked([moved(program.A, k) for k, program in enumerate(programs)]), order)
     rows = SaddleProblem.within(cones, np.zeros(A.shape[1]), A, np.concatenate([each.b for each in programs])[order])
     return Block(rows, {p: moved(m, k) for k, block in enumerate(blocks) for p, m in block.multipliers.items()})
 

@@ -16,6 +16,7 @@ from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.random_variable import outside_expectation, random_variables
 from cvxdro._expressions.recourse import require_own_variables, stage_of
 from cvxdro._inputs import Array, Indices, group_maxima
+from cvxdro._sparse import stacked
 from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem
 
@@ -80,7 +81,7 @@ class Host:
                 atom,
                 case,
                 operands,
-                sp.vstack([rows[id(operand)] for operand in operands], format="csr"),
+                stacked([rows[id(operand)] for operand in operands]),
                 rows[id(epigraph)].indices.astype(np.intp),
                 id(atom) in in_objective,
             )

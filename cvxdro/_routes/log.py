@@ -38,6 +38,8 @@ class Log:
             self.line(f"  {count} over {ambiguity!r}, on {ambiguity.xi.support!r}")
 
     def round(self, entry: dict[str, float]) -> None:
+        if not self._verbose:
+            return
         shown = {key: column for key, column in _COLUMNS.items() if key in entry}
         if not self._started:
             self._started = True

@@ -10,7 +10,8 @@ from cvxdro._expressions.features import moment_features
 from cvxdro._expressions.graph import Input, Nonlinear, combine, selector
 from cvxdro._expressions.loss import GraphLoss
 from cvxdro._expressions.rules import Norm2
-from cvxdro._problem import NoTransport, PlanSet, SaddleProblem, Term, widened
+from cvxdro._problem import NoTransport, PlanSet, SaddleProblem, Term
+from cvxdro._sparse import widened
 from cvxdro._supports.finite_space import OwnPoints
 from cvxdro._supports.table import PointTable
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro._cvxpy.compiled import Readout
 from cvxdro._duals.base import ExactDual
 from cvxdro._duals.continuous import AverageDual
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import SaddleProblem, Term, TermState, widened
+from cvxdro._problem import SaddleProblem, Term, TermState
 from cvxdro._routes.blocks import Block, Form, compiled_block, direct_block, joined
 from cvxdro._routes.groups import Groups, pays_to_group
 from cvxdro._routes.host import Host, Place
@@ -25,6 +24,7 @@ from cvxdro._solvers import inner
 from cvxdro._solvers.bundle import Bundle
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.proximal import Link, Proximal
+from cvxdro._sparse import picked, stacked
 
 _MANY_NONZEROS = 60_000  # from here on, a few small solves are quicker than one with every sample
 _MANY_CONSTRAINTS = 12  # from here on they are left out until they are violated, and so many are added at once
@@ -111,8 +111,8 @@ class Relaxation:
             assert part.multipliers is not None
             own, averages = part.multipliers.matrix, part.averages
             for k, column in enumerate(averages):
-                pieces = [widened(place.selection, own.shape[1]), own[part.dual.oracle_multipliers(k)]]
-                links.append(Link(sp.vstack(pieces, format="csr"), int(column)))
+                used = np.arange(own.shape[0])[part.dual.oracle_multipliers(k)]
+                links.append(Link(stacked([place.selection, picked(own, used)]), int(column)))
                 worth.append(self.host.program.c[place.epigraphs[k]])
         problem, places = self.proximal.master(problem, links, np.array(worth))
         return problem, places[rows]
@@ -198,7 +198,8 @@ class Relaxation:
         for place, matrix in whole.multipliers.items():
             part = present[place]
             count = matrix.shape[0] - (0 if part.average is None else part.average.size)
-            part.multipliers, part.averages = Readout(matrix[:count], np.zeros(count)), matrix[count:].indices.tolist()
+            part.multipliers = Readout(picked(matrix, np.arange(count)), np.zeros(count))
+            part.averages = matrix.indices[matrix.indptr[count] :].tolist()
         return whole.rows
 
 

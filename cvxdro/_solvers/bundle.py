@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._sparse import from_dense, side_by_side
 
 _IDLE_ROUNDS = 6  # after which a group's cut is dropped
 _STEEPEST = 1e6  # a new cut may be this many times steeper than any so far
@@ -103,12 +104,12 @@ class Bundle:
         table = np.vstack([self._limits, self._sums, *([alone, self._rows[own]] * self.is_fine)])
         value = np.zeros((len(table), 1))
         value[len(self._limits) : len(self._limits) + len(self._sums) + self.is_fine] = -1
-        blocks = [sp.csr_array(np.hstack([table[:, :-1], value]))]
+        blocks = [from_dense(np.hstack([table[:, :-1], value]))]
         if count:
             level, shares = np.cumsum(self._has_level)[self._group[own]] - 1, self.oracle.shares[self._has_level]
             above = sp.csr_array((len(self._limits) + len(self._sums), count))
             blocks.append(sp.vstack([above, shares[None], -sp.eye_array(count, format="csr")[level]], format="csr"))
-        return sp.hstack(blocks, format="csr"), -table[:, -1]
+        return side_by_side(blocks), -table[:, -1]
 
     def masses(self, y: Array) -> tuple[Array, Array]:
         """From the rows' multipliers: the limits', and for each of `sources` its weight in each group."""

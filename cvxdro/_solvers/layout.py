@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem import Rows, SaddleProblem, Term
+from cvxdro._sparse import from_entries, picked, row_numbers, stacked
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,10 @@ class Layout:
         self.problem = problem
         self.shared = len(problem.c) + sum(_own_multipliers(term).sum() for term in problem.terms)
         self.slots: list[Slot] = []
-        self.host = host = sp.coo_array(problem.A)
         self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
-        self.host_sizes = abs(sp.csr_array(problem.A))
+        self.host_sizes = abs(problem.A)
         self.host_norms = self.host_sizes @ np.ones(len(problem.c))
-        entries = [(host.row, host.col, host.data)]
+        entries = [(row_numbers(problem.A), problem.A.indices, problem.A.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
         for term in problem.terms:
             slot, more = _place(term, column, self.size, height)
@@ -52,11 +52,11 @@ class Layout:
             entries += more
             column, self.size, height = column + _own_multipliers(term).sum(), slot.magnitudes.stop, slot.rows.stop
         rows, columns, data = (np.concatenate(part) for part in zip(*entries, strict=True))
-        self.matrix = sp.csr_array((data, (rows, columns)), shape=(height, self.size))
+        self.matrix = from_entries(data, rows, columns, (height, self.size))
         self.matrix.eliminate_zeros()
         self.rhs = np.r_[problem.b, np.zeros(height - len(problem.b))]
         self.cost = np.r_[problem.c, np.zeros(self.size - len(problem.c))]
-        used = np.bincount(host.col, minlength=len(problem.c)) > 0
+        used = np.bincount(problem.A.indices, minlength=len(problem.c)) > 0
         if problem.P is not None:
             used |= problem.P.diagonal() != 0
         # The weight of each term that enters the objective linearly and appears nowhere else.
@@ -65,7 +65,8 @@ class Layout:
     def program(self, matrices: Sequence[sp.csr_array], rhs: Sequence[Array]) -> tuple[SaddleProblem, Indices]:
         """The cone program with these further rows ``matrix @ u <= rhs``, and where each row is in it."""
         count = len(self.problem.b)
-        matrix, b = sp.vstack([self.matrix[count:], *matrices], format="csr"), np.concatenate([self.rhs[count:], *rhs])
+        matrix = stacked([picked(self.matrix, np.arange(count, len(self.rhs))), *matrices])
+        b = np.concatenate([self.rhs[count:], *rhs])
         return replace(self.problem, terms=()).extended(SaddleProblem(self.cost, matrix, b, (), nonneg=len(b)))
 
     def sparse_rows(self, slot: Slot, rows: Rows) -> sp.csr_array:
@@ -107,7 +108,6 @@ def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tu
         (below, multipliers[banded], -half),
         (below, magnitudes, -ones),
     ]
-    selected = sp.coo_array(term.selection)
     slot = Slot(
         term,
         multipliers=multipliers,
@@ -115,7 +115,7 @@ def _place(term: Term, column: int, local: int, row: int) -> tuple[Slot, list[tu
         magnitudes=slice(local + len(weights), local + len(weights) + len(magnitudes)),
         rows=slice(row, row + 1 + len(signs) + 2 * len(magnitudes)),
         signed=multipliers[one_sided],
-        columns=np.r_[selected.col, multipliers].astype(np.intp),
-        present=np.r_[selected.row, term.loss.size + np.arange(len(lower))].astype(np.intp),
+        columns=np.append(term.selection.indices, multipliers).astype(np.intp),
+        present=np.append(row_numbers(term.selection), term.loss.size + np.arange(len(lower))),
     )
     return slot, entries

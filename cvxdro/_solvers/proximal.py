@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import SaddleProblem, widened
+from cvxdro._problem import SaddleProblem
 from cvxdro._solvers.bundle import Bundle
+from cvxdro._sparse import from_dense, from_rows, picked, product, stacked, transposed
 
 _SURROUNDED = 0.3  # the share of tol that is given up for cuts all around the best point
 _NEARLY = 1.0  # times tol over the root of the unknowns: from here a bound is worth a try
@@ -45,26 +46,28 @@ class Proximal:
         self._weights = worth if self._weights is None else self._weights
         self.proves |= bool(len(base.whole)) and self._point is None
         width = len(base.c) + sum(b.oracle.size - b.oracle.decisions + b.levels for b in self.bundles)
-        every, start, self._selections, parts = sp.eye_array(width, format="csr"), len(base.c), [], []
+        start, self._selections, parts = len(base.c), [], []
+
+        def unknowns(index: Indices) -> sp.csr_array:
+            return from_rows(np.ones(len(index)), index, np.arange(len(index) + 1), width)
+
         for bundle, link in zip(self.bundles, links, strict=True):
             own = bundle.oracle.size - bundle.oracle.decisions
-            self._selections.append(sp.vstack([widened(link.selection, width), every[start : start + own]], "csr"))
-            unknowns = [self._selections[-1], every[[link.column]], every[start + own : start + own + bundle.levels]]
+            self._selections.append(stacked([link.selection, unknowns(start + np.arange(own))]))
+            rest = unknowns(np.append(link.column, start + own + np.arange(bundle.levels)))
             matrix, b = bundle.rows()
-            parts.append((matrix @ sp.vstack(unknowns, "csr"), b))
+            parts.append((matrix @ stacked([self._selections[-1], rest]), b))
             start += own + bundle.levels
         pinned = np.zeros(0, np.intp) if self.proves else base.whole
         values = np.zeros(0) if self._point is None else self._point[pinned]
-        A, b = (
-            sp.vstack([every[pinned], *(part[0] for part in parts)], "csr"),
-            np.concatenate([values, *(p[1] for p in parts)]),
-        )
+        A = stacked([unknowns(pinned), *(part[0] for part in parts)])
+        b = np.concatenate([values, *(part[1] for part in parts)])
         program, places = base.extended(
             SaddleProblem(np.zeros(width), A, b, (), zero=len(pinned), nonneg=len(b) - len(pinned))
         )
         self.rows = np.split(places[len(base.b) + len(pinned) :], np.cumsum([len(part[1]) for part in parts])[:-1])
         self._pulls = [
-            program.A[rows][:, [link.column]].toarray()[:, 0] for rows, link in zip(self.rows, links, strict=True)
+            matrix @ np.eye(1, width, link.column)[0] for (matrix, _), link in zip(parts, links, strict=True)
         ]
         return program if self.proves else self._held(program), places[: len(base.b)]
 
@@ -120,8 +123,9 @@ class Proximal:
         P, c, offset = program.P, program.c, program.offset
         for bundle, selection, weight in zip(self.bundles, self._selections, self._weights, strict=True):
             if weight and (form := bundle.proximity()) is not None:
-                selection, centre = selection[: len(form)], bundle.centre.z[: len(form)]
-                more = sp.csr_array(selection.T @ sp.csr_array(weight * form) @ selection)
-                P, c = more if P is None else P + more, c - weight * (form @ centre) @ selection
+                selection, centre = picked(selection, np.arange(len(form))), bundle.centre.z[: len(form)]
+                back = transposed(selection)
+                more = product(back, product(from_dense(weight * form), selection))
+                P, c = more if P is None else P + more, c - back @ (weight * (form @ centre))
                 offset += weight * centre @ form @ centre / 2
         return replace(program, P=P, c=c, offset=offset, boolean=(), integer=())

@@ -12,6 +12,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout, Slot
+from cvxdro._sparse import row_numbers
 
 _EVEN_SHARE = 0.02  # rows without mass count this much in total, so that no column's size is taken for zero
 _OUTLIER = 30.0  # and none of them as more than this many times a usual row
@@ -36,8 +37,8 @@ class Units:
 
 def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0) -> Units:
     """Units at the point x, given each term's rows and their multipliers. `least` bounds `objective` below."""
-    problem, count, host = layout.problem, len(layout.problem.b), layout.host
-    entries = [(layout.leader[host.row], host.col, np.abs(host.data))]
+    problem, count, host = layout.problem, len(layout.problem.b), layout.host_sizes
+    entries = [(layout.leader[row_numbers(host)], host.indices, host.data)]
     flow, loss, binding = np.abs(problem.c), np.zeros(len(rows)), np.zeros(len(rows))
     for k, (slot, held, y) in enumerate(zip(layout.slots, rows, mass, strict=True)):
         columns, slopes, loss[k], binding[k] = _term_sizes(slot, held, y, x)

@@ -44,8 +44,10 @@ class PointTable:
 
     def read(self, index: slice | Indices) -> Array:
         """Some rows, as read-only C-ordered float64. A slice of such data is not copied."""
-        is_quicker = not isinstance(index, slice) and self.array.flags.c_contiguous  # `take` would copy any other
-        rows = self.array.take(index, axis=0) if is_quicker else self.array[index]
+        if isinstance(index, slice) or not self.array.flags.c_contiguous:
+            rows = self.array[index]
+        else:
+            rows = self.array.take(index, axis=0)  # it is quicker, but would copy all of any other array
         return frozen(np.ascontiguousarray(rows, dtype=np.float64))
 
     def chunks(self) -> Iterator[tuple[int, Array]]:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from cvxdro._expressions.sparse import from_rows
 from cvxdro._routes import relaxation
+from cvxdro._sparse import from_rows
 
 
 def test_unchecked_matrices_share_nothing():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cvxdro as dro
 from cvxdro._expressions.grouped import FactoredLoss, GroupedLoss
-from cvxdro._expressions.sparse import product
+from cvxdro._sparse import product
 from cvxdro._worst_case.atom import case_of
 
 

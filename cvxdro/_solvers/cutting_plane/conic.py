@@ -72,7 +72,8 @@ class ConicMaster:
         """
         may_be_rough = self._error > 0 and not len(program.whole)
         is_far, is_hasty = may_be_rough and self._error > _FAR, may_be_rough and not self._retries_help
-        solve, found = partial(self._solver, accuracy=_ROUGH if is_far else self._accuracy, clock=clock), []
+        accuracy, found = _ROUGH if is_far else self._accuracy, list[Outcome]()
+        solve = partial(self._solver, accuracy=accuracy, clock=clock)
         for rescaling in rescalings(program, found):
             found.append(outcome := rescaling.solve(program, solve))
             if outcome.status == "optimal_inaccurate" and is_hasty and not is_far:
