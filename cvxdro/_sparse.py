@@ -1,6 +1,5 @@
 """Small sparse matrices, made without SciPy's checks, which take ten times as long as the arithmetic on them."""
 
-import copy
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -17,8 +16,8 @@ def from_rows(data: Array, columns: Indices, pointers: Indices, width: int) -> s
     shape = len(pointers) - 1, int(width)
     if max(len(pointers), len(data)) > _SMALL:
         return sp.csr_array((data, columns, pointers), shape)
-    matrix = copy.copy(_blank(shape))
-    matrix.data, matrix.indices, matrix.indptr = data, columns.astype(np.intp, copy=False), pointers
+    matrix = object.__new__(sp.csr_array)
+    vars(matrix).update(vars(_blank(shape)), data=data, indices=columns.astype(np.intp, copy=False), indptr=pointers)
     return matrix
 
 
@@ -46,7 +45,7 @@ def row_numbers(matrix: sp.csr_array) -> Indices:
 
 def row_starts(counts: Indices | Mask) -> Indices:
     pointers = np.zeros(len(counts) + 1, dtype=np.intp)
-    counts.cumsum(out=pointers[1:])
+    np.add.accumulate(counts, dtype=np.intp, out=pointers[1:])
     return pointers
 
 
@@ -59,13 +58,17 @@ def picked(matrix: sp.csr_array, index: Indices, factors: Array | float = 1.0) -
     counts = (matrix.indptr[index + 1] - starts) * (index >= 0)
     pointers = row_starts(counts)
     places = (starts - pointers[:-1]).repeat(counts) + np.arange(pointers[-1])
-    data = matrix.data[places] * np.full(len(index), factors).repeat(counts)
+    data = matrix.data[places] * (
+        factors.repeat(counts) if isinstance(factors, np.ndarray) and factors.ndim else factors
+    )
     return from_rows(data, matrix.indices[places], pointers, matrix.shape[1])
 
 
-def scaled(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:
+def scaled(matrix: sp.csr_array, rows: Array | None, columns: Array | None = None) -> sp.csr_array:
     """Each entry times its row's factor and its column's."""
-    data = matrix.data * rows.repeat(_lengths(matrix)) * columns[matrix.indices]
+    data = matrix.data * (1.0 if rows is None else rows.repeat(_lengths(matrix)))
+    if columns is not None:
+        data *= columns[matrix.indices]
     return from_rows(data, matrix.indices.copy(), matrix.indptr.astype(np.intp), matrix.shape[1])
 
 
@@ -115,7 +118,7 @@ def _lengths(matrix: sp.csr_array) -> Indices:
     return matrix.indptr[1:] - matrix.indptr[:-1]
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1024)
 def _blank(shape: tuple[int, int]) -> sp.csr_array:
     """Nothing is ever asked of it, so it holds no cached claim to be sorted that a copy would inherit."""
     return sp.csr_array((np.zeros(0), np.zeros(0, np.intp), np.zeros(shape[0] + 1, np.intp)), shape)

@@ -25,7 +25,7 @@ from cvxdro._sets.definition import Restriction
 from cvxdro._sets.moments import Moments
 from cvxdro._sets.wasserstein import Ball
 from cvxdro._solvers.bundle import Oracle
-from cvxdro._sparse import picked
+from cvxdro._sparse import picked, transposed
 
 StandIns = dict[int, cp.Expression]  # from the id() of a variable or a parameter to what takes its place
 
@@ -82,7 +82,8 @@ class DualGraphs:
             return lifted(self.value, self.nonpositive, self.zero, stand_ins, self.conic)
         variables = list({id(node.leaf): node.leaf for node in _variables(roots)}.values())
         program = cone_rows([self.value, *self.nonpositive], self.zero, variables, self.conic)
-        parts = [cp.vec(stand_ins.get(id(variable), variable), order="C") for variable in variables]
+        parts = [stand_ins.get(id(variable), variable) for variable in variables]
+        parts = [part if part.ndim == 1 else cp.vec(part, order="C") for part in parts]
         if epigraphs := len(program.c) - sum(variable.size for variable in variables):
             parts.append(cp.Variable(epigraphs))
         return _from_rows(program, cp.hstack(parts), self.value.size)
@@ -214,13 +215,16 @@ def lifted(
 def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) -> Emitted:
     """The program's first inequalities are no constraints, but the value's entries."""
 
+    def left(index: Indices) -> cp.Expression:
+        return transposed(picked(program.A, index)).T @ unknowns  # by columns, as CVXPY keeps it
+
     def rows(index: Indices) -> cp.Expression:
-        return picked(program.A, index) @ unknowns - program.b[index]
+        return left(index) - program.b[index] if program.b[index].any() else left(index)
 
     linear, sizes = program.zero + program.nonneg, np.array(program.second_order, np.intp)
     equalities, value, inequalities = np.split(np.arange(linear), [program.zero, program.zero + entries])
-    constraints = [rows(inequalities) <= 0] if len(inequalities) else []
-    constraints += [rows(equalities) == 0] if len(equalities) else []
+    constraints = [left(inequalities) <= program.b[inequalities]] if len(inequalities) else []
+    constraints += [left(equalities) == program.b[equalities]] if len(equalities) else []
     for size in np.unique(sizes).tolist():
         heads = (linear + sizes.cumsum() - sizes)[sizes == size]
         tails = cp.reshape(rows((heads + np.arange(1, size)[:, None]).ravel()), (size - 1, len(heads)), order="C")

@@ -72,11 +72,24 @@ class ContinuousDual(ExactDual):
         super().__init__(case)
         self.space, self._ball = case.definition.space, case.definition.find(Ball)
         self.has_ball, self.has_moments = self._ball is not None, bool(case.definition.bounds)
-        self.movable = (Metric() if self._ball is None else self._ball.metric).movable(self.dimension)
-        self.lower, self.upper = np.where(self.movable, [self.space.lower, self.space.upper], [[-np.inf], [np.inf]])
         self.is_box, self.is_bounded = self.space.is_box, self.space.bounded
         self.is_plain = self.is_box and not self.space.labels
-        self.is_everywhere = self.is_box and bool(np.isinf([self.lower, self.upper]).all())
+
+    @cached_property
+    def movable(self) -> Mask:
+        return (Metric() if self._ball is None else self._ball.metric).movable(self.dimension)
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.where(self.movable, self.space.lower, -np.inf)
+
+    @cached_property
+    def upper(self) -> Array:
+        return np.where(self.movable, self.space.upper, np.inf)
+
+    @cached_property
+    def is_everywhere(self) -> bool:
+        return self.is_box and bool(np.isinf([self.lower, self.upper]).all())
 
     def suits(self) -> bool:
         return not self.space.listed and self.suits_set()

@@ -145,7 +145,7 @@ def _worth_naming(table: Affine, side: int) -> Mask:
 def _multiples(node: Affine) -> tuple[Indices, list[_Key], Array]:
     """The entries that are sums, a key that is the same for multiples of one sum, and each one's first factor."""
     terms = sorted(zip(node.children, node.matrices, strict=True), key=lambda term: term[0].serial)
-    matrix = side_by_side([matrix for _, matrix in terms]).copy()
+    matrix = side_by_side([matrix for _, matrix in terms])
     matrix.eliminate_zeros()
     matrix.sort_indices()
     owner = np.concatenate([np.full(child.size, child.serial) for child, _ in terms])[matrix.indices]

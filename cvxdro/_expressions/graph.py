@@ -19,7 +19,7 @@ from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
 from cvxdro._expressions.walk import children_first
 from cvxdro._inputs import Array, Indices
-from cvxdro._sparse import from_rows, picked, product, row_starts, transposed
+from cvxdro._sparse import from_rows, picked, product, row_starts, scaled, transposed
 
 _SERIALS = itertools.count()
 
@@ -33,8 +33,10 @@ class Node:
     def __init__(self, size: int, children: Sequence["Node"] = (), degree: float = 0) -> None:
         self.size, self.children, self.degree = size, tuple(children), degree
         self.serial = next(_SERIALS)  # unlike id(), it orders nodes the same way in every run
-        self.has_variables: bool = any(child.has_variables for child in children)
-        self.has_parameters: bool = any(child.has_parameters for child in children)
+        self.has_variables = self.has_parameters = False
+        for child in children:
+            self.has_variables |= child.has_variables
+            self.has_parameters |= child.has_parameters
 
 
 class Point(Node):
@@ -172,7 +174,10 @@ def take(node: Node, index: ArrayLike) -> Node:
 
 
 def scale(node: Node, factor: Array | float) -> Affine:
-    return _pick(node, np.arange(node.size), factor)
+    if not isinstance(node, Affine):
+        return _pick(node, np.arange(node.size), factor)
+    factors = np.full(node.size, factor)
+    return _merged(zip((scaled(m, factors) for m in node.matrices), node.children, strict=True), factors * node.offset)
 
 
 def times(left: Node, right: Node, signs: tuple[int, int] = (0, 0)) -> Node:

@@ -128,7 +128,7 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
     """``B step`` and `step`, where ``(B'B + P) step = target``."""
     diagonal = np.bincount(B.indices, B.data**2, B.shape[1]) + (0.0 if P is None else P.diagonal())
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    B, P, target = scaled(B, np.ones(B.shape[0]), scale), None if P is None else scaled(P, scale, scale), target * scale
+    B, P, target = scaled(B, None, scale), None if P is None else scaled(P, scale, scale), target * scale
     solve, step, change, missing = _factored(B, P), np.zeros(len(target)), np.zeros(B.shape[0]), target
     for _ in range(_REFINEMENTS):
         more = solve(missing)

@@ -88,7 +88,7 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):
         value = value + cp.CallbackParam(_Guard(case))
-    return case.sign * value, emitted.constraints + _for_stages(atom, dual, stand_ins)
+    return value if case.sign > 0 else -value, emitted.constraints + _for_stages(atom, dual, stand_ins)
 
 
 def _for_stages(atom: WorstCaseExpectation, dual: ExactDual, stand_ins: StandIns) -> list[cp.Constraint]:
