@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cvxdro._expressions.loss import GraphLoss
 
 _FEW_FORMS = 12  # with more, backpropagating through the whole graph costs no more
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES = 2**19
 _ROUNDING = 1e-15
 
 

@@ -19,6 +19,7 @@ from scipy.optimize import brentq
 from cvxdro._inputs import Array
 
 _STEEPEST = 250.0  # the logarithm of the tilt beyond which all mass is on the largest values
+_ON_THE_EDGE = 1e-10  # a divergence within this share of the radius ends the search
 
 
 @dataclass(frozen=True)
@@ -85,13 +86,15 @@ class Smooth(Divergence):
         @cache
         def excess(steepness: float) -> float:
             u = np.exp(steepness) * drops
-            return float(np.log(max(self.divergence(u, self.shape(u), weights), 1e-300) / radius))
+            ratio = float(np.log(max(self.divergence(u, self.shape(u), weights), 1e-300) / radius))
+            return 0.0 if abs(ratio) < _ON_THE_EDGE else ratio
 
-        near, step = guess, -0.25 if excess(guess) > 0 else 0.25
+        # The divergence grows at least as the square of the tilt, until it levels off.
+        near, step = guess, float(np.clip(-excess(guess) / 2, -0.25, 0.25))
         while abs(far := near + step) < _STEEPEST and excess(far) * excess(near) > 0:
             near, step = far, 3 * step
         steepness = far = float(np.clip(far, -_STEEPEST, _STEEPEST))
-        if excess(far) * excess(near) <= 0:
+        if excess(far) and excess(far) * excess(near) <= 0:
             steepness = brentq(excess, near, far, xtol=1e-10)
         temperature = span / np.exp(steepness)
         shape = self.shape(np.exp(steepness) * drops)
@@ -100,11 +103,11 @@ class Smooth(Divergence):
             total, unspent = total * np.exp(min(unspent, 600)), 0.0
         (level, price), t = self.multipliers(temperature, total), shape / total
         value = top + span * ((weights * t) @ drops) + price * unspent
-        ratios = partial(self._ratios, top, temperature, total, 1 / weights)
+        ratios = partial(self._ratios, top, temperature, total, weights)
         return Tilt(value, t, ratios, top + level, price, steepness if abs(steepness) < _STEEPEST else 0.0)
 
-    def _ratios(self, top: float, temperature: float, total: float, most: Array, values: Array) -> Array:
-        return np.minimum(self.shape(np.minimum((values - top) / temperature, 0.5)) / total, most)
+    def _ratios(self, top: float, temperature: float, total: float, weights: Array, values: Array) -> Array:
+        return np.minimum(self.shape(np.minimum((values - top) / temperature, 0.5)) / total, 1 / weights)
 
 
 class KullbackLeibler(Smooth):

@@ -3,6 +3,7 @@
 After a solve, CVXPY evaluates no constraint. But it stores their dual values, once the variables have theirs.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
@@ -10,10 +11,12 @@ from weakref import WeakSet
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import solves_to_evaluate, substitute
 from cvxdro._cvxpy.compiled import solver_objective
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.walk import abridged
+from cvxdro._runtime import Clock
 from cvxdro._worst_case.atom import WorstCaseExpectation, case_of, worst_cases
 from cvxdro._worst_case.plain_check import NOISE, OFF, size_of
 
@@ -49,7 +52,7 @@ def _check(problem: cp.Problem, duals: dict[int, Any]) -> None:
         if (count := sum(atom.size for atom in worst_cases(constraint))) > room:
             continue
         room -= count
-        if _is_violated(constraint):
+        if _is_violated(constraint, _bounded) and _is_violated(constraint, lambda atom: atom.value):
             warn(
                 f"Solution may be inaccurate: at the solver's solution, {' <= '.join(map(abridged, constraint.args))} "
                 f"is violated by {np.max(constraint.violation()):.3g}. Tighten its tolerances, or use "
@@ -58,13 +61,24 @@ def _check(problem: cp.Problem, duals: dict[int, Any]) -> None:
             return
 
 
-def _is_violated(constraint: cp.Constraint) -> bool:
-    """Even with each worst case a little better than it is."""
-    eased = {id(atom): _eased(atom) for atom in worst_cases(constraint)}
+def _is_violated(constraint: cp.Constraint, value: Callable[[WorstCaseExpectation], Any]) -> bool:
+    """Even with each worst case a little better than its `value`."""
+    eased = {id(atom): _eased(atom, value(atom)) for atom in worst_cases(constraint)}
     left, right = (side.value for side in substitute(cp.Problem(cp.Minimize(0), [constraint]), eased)[1][0].args)
     return bool(np.any(left - right > OFF * np.maximum(np.abs(left), np.abs(right))))
 
 
-def _eased(atom: WorstCaseExpectation) -> cp.Constant:
-    case, value = case_of(atom), atom.value
+@serial_blas()
+@np.errstate(all="ignore")
+def _bounded(atom: WorstCaseExpectation) -> Any:
+    """The worst case, or something worse that a formula gives. Finding the best threshold of a CVaR takes far longer."""
+    case = case_of(atom)
+    if case.tail is None or case.reading.stages or case.dual is None or (x := case.decision()) is None:
+        return atom.value
+    bounds = case.dual.bounds(x, None, Clock())
+    return bounds.reshape(atom.shape) if np.isfinite(bounds).all() else atom.value
+
+
+def _eased(atom: WorstCaseExpectation, value: Any) -> cp.Constant:
+    case = case_of(atom)
     return cp.Constant(value - case.sign * np.maximum(OFF * np.abs(value), NOISE * (size_of(case) or 1)))

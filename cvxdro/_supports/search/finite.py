@@ -16,9 +16,11 @@ from cvxdro._supports.table import PointTable
 _CHUNK_ENTRIES = 2**18  # numbers in a chunk's widest array: few calls from Python, yet mostly in cache
 _TOLL_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
 _POOL_POINTS = 8192  # about as many candidates are priced between full passes
+_POOL_ABOVE = 5 * _POOL_POINTS
+_BALL_SLICE = 16  # for a ball alone, the best of so many points is candidate enough,
+_BALL_POOL_ABOVE = (4096, 4e5)  # from so many points, and pairs of a point and a sample
 _SLICES_PER_WANTED = 4
 _DEALING_SAMPLES = 4  # for each wanted point; with more, most samples would be dealt nothing
-_POOL_ABOVE = 5 * _POOL_POINTS
 _THREADS_ABOVE = 5e6  # arithmetic operations in a pass; below this, starting threads costs more than it saves
 
 
@@ -29,7 +31,7 @@ class FiniteSearch(Search):
     on each toll is carried from one pass to the next, so as the solver settles, few distances are computed.
     """
 
-    def __init__(self, term: Term, table: PointTable, effort: Effort) -> None:
+    def __init__(self, term: Term, table: PointTable, effort: Effort, *, is_pool: bool = False) -> None:
         self._term, self._table, self._effort = term, table, effort
         loss, transport = term.loss, term.plans.transport
         width = max(table.dimension, loss.width, term.plans.features.width)
@@ -37,7 +39,7 @@ class FiniteSearch(Search):
         step = min(
             step, 1024 if loss.point_by_point else 2**15, points_per_call(transport) if transport.budgets else step
         )
-        self._slice = len(table) // _POOL_POINTS if len(table) > _POOL_ABOVE else 1
+        self._slice = 1 if is_pool else _points_per_candidate(term, len(table))
         self._step = min(len(table), step - step % self._slice or step)
         self._work = len(table) * (4 * width + transport.budgets * len(transport.samples))
         self._toll = np.empty(transport.budgets * min(len(table), _TOLL_CACHE_POINTS))
@@ -52,7 +54,7 @@ class FiniteSearch(Search):
         if self._pool is None and self._candidates is not None:
             index = np.sort(self._candidates)  # `np.unique` hashes them, in thirty times as long
             points = PointTable(self._table.read(index[np.diff(index, prepend=-1) > 0]))
-            self._pool = FiniteSearch(self._term, points, self._effort)
+            self._pool = FiniteSearch(self._term, points, self._effort, is_pool=True)
         return self._pool
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
@@ -132,6 +134,14 @@ class FiniteSearch(Search):
             return toll
 
         return carry
+
+
+def _points_per_candidate(term: Term, count: int) -> int:
+    """One means no pool. Moments need a larger pool than a ball does, since it takes many points to surround them."""
+    plans, length = term.plans, count // _POOL_POINTS if count > _POOL_ABOVE else 1
+    is_dear = count >= _BALL_POOL_ABOVE[0] and count * len(plans.weights) >= _BALL_POOL_ABOVE[1]
+    is_ball = plans.transport.budgets and not plans.features.size and term.loss.stages is None
+    return max(length, _BALL_SLICE) if is_ball and is_dear else length
 
 
 def _best_of_slices(values: Array, length: int) -> Indices:
