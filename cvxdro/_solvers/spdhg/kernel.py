@@ -56,38 +56,47 @@ def run_epochs(
     for r in range(len(y)):
         for k in range(width):
             rows[r, k] = dense[r, k]
+    # Numba does not test an unsigned index for being negative.
+    drawn, firsts, lasts = draws.view(np.uintp), starts.view(np.uintp), starts[1:].view(np.uintp)
+    places, begins, ends = (width + columns).view(np.uintp), pointers.view(np.uintp), pointers[1:].view(np.uintp)
+
+    def stepped(r: int, step: float, time: float) -> float:
+        """Row r's multiplier after its step, but before any cone has had its say."""
+        value = 0.0
+        for k in range(padded):
+            value += rows[r, k] * (dense_base[k] - time * dense_z[k])
+        for e in range(begins[r], ends[r]):
+            value += entries[e] * (base[places[e]] - time * z[places[e]])
+        value = y[r] + step * (value - rhs[r])
+        if curvature[r]:
+            value /= 1.0 + step * curvature[r]
+        return value if value > lower[r] else lower[r]
+
+    def accept(r: int, value: float, time: float) -> None:
+        change = value - y[r]
+        if change != 0:
+            y[r] = value
+            shift = change * (time - tau * blocks)  # keeps s where it is, then extrapolates by 1 / p_b
+            for k in range(padded):
+                dense_z[k] += change * rows[r, k]
+                dense_base[k] += shift * rows[r, k]
+            for e in range(begins[r], ends[r]):
+                z[places[e]] += change * entries[e]
+                base[places[e]] += shift * entries[e]
+
     for epoch in range(len(draws)):
-        for step in range(blocks):
-            block = draws[epoch, step]
-            first, last, time = starts[block], starts[block + 1], tau * (step + 1)
+        for draw in range(blocks):
+            block, time = drawn[epoch, draw], tau * (draw + 1)
+            first, last = firsts[block], lasts[block]
+            if last - first == 1 and not cone_ends[first]:
+                accept(first, stepped(first, sigma[block], time), time)
+                continue
             for r in range(first, last):
-                value = 0.0
-                for k in range(padded):
-                    value += rows[r, k] * (dense_base[k] - time * dense_z[k])
-                for e in range(pointers[r], pointers[r + 1]):
-                    value += entries[e] * (base[width + columns[e]] - time * z[width + columns[e]])
-                value = (y[r] + sigma[block] * (value - rhs[r])) / (1.0 + sigma[block] * curvature[r])
-                trial[r] = value if value > lower[r] else lower[r]
+                trial[r] = stepped(r, sigma[block], time)
             for r in range(first, last):
                 if cone_ends[r]:
-                    radius = 0.0
-                    for k in range(r + 1, cone_ends[r]):
-                        radius += trial[k] * trial[k]
-                    radius = np.sqrt(radius)
-                    if radius > trial[r]:
-                        trial[r] = (trial[r] + radius) / 2 if radius > -trial[r] else 0.0
-                        for k in range(r + 1, cone_ends[r]):
-                            trial[k] *= trial[r] / radius if trial[r] > 0 else 0.0
-                change = trial[r] - y[r]
-                if change != 0:
-                    y[r] = trial[r]
-                    shift = change * (time - tau * blocks)  # keeps s where it is, then extrapolates by 1 / p_b
-                    for k in range(padded):
-                        dense_z[k] += change * rows[r, k]
-                        dense_base[k] += shift * rows[r, k]
-                    for e in range(pointers[r], pointers[r + 1]):
-                        z[width + columns[e]] += change * entries[e]
-                        base[width + columns[e]] += shift * entries[e]
+                    _project(trial[r : cone_ends[r]])
+                accept(r, trial[r], time)
         for k in range(width):
             base[k], z[k] = dense_base[k], dense_z[k]
             dense_base[k] -= tau * blocks * z[k]
@@ -99,6 +108,19 @@ def run_epochs(
                 s_mean[k] += share * (base[k] - tau * z[k])
             for r in range(len(y)):
                 y_mean[r] += share * y[r]
+
+
+@kernel
+def _project(v: Array) -> None:
+    """Onto the second-order cone."""
+    radius = 0.0
+    for k in range(1, len(v)):
+        radius += v[k] * v[k]
+    radius = np.sqrt(radius)
+    if radius > v[0]:
+        v[0] = (v[0] + radius) / 2 if radius > -v[0] else 0.0
+        for k in range(1, len(v)):
+            v[k] *= v[0] / radius if v[0] > 0 else 0.0
 
 
 @kernel
