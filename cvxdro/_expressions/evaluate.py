@@ -28,13 +28,19 @@ def parameter_value(parameter: cp.Expression) -> Array:
     return value.reshape(-1)
 
 
-@np.errstate(all="ignore")
 def evaluate(node: Node, points: Array, values: Values) -> Array:
     """The node at each row of `points`. `values` starts with the variables' values, and collects the rest."""
-    for part in in_order(node, values.__contains__):
+    if node not in values:
+        evaluate_all(in_order(node, values.__contains__), points, values)
+    return values[node]
+
+
+@np.errstate(all="ignore")
+def evaluate_all(order: list[Node], points: Array, values: Values) -> None:
+    """The same for nodes that are listed after their children."""
+    for part in order:
         if part not in values:
             values[part] = _value(part, [values[child] for child in part.children], points)
-    return values[node]
 
 
 def _value(node: Node, children: list[Array], points: Array) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxdro._expressions.coefficients import Coefficients, split_by_degree
 from cvxdro._expressions.cone_rows import cone_rows, has_cone_rows
-from cvxdro._expressions.evaluate import evaluate, tangents
+from cvxdro._expressions.evaluate import evaluate_all, tangents
 from cvxdro._expressions.graph import Affine, Input, Node, Opaque, add, as_affine, in_order, stack
 from cvxdro._expressions.rewrite import rebuilt
 from cvxdro._inputs import Array, Indices, group_sums, sums_of_rows
@@ -78,7 +78,8 @@ class FactoredLoss:
                 products, forms = np.einsum("ij,ikj->ki", points, slopes.take(group, axis=0)), heights.take(group, 1)
             forms = forms + np.dot(self._mix, products)
             known: dict[Node, Array] = dict(zip(self._forms, np.split(forms, self._ends[:-1]), strict=True))
-            values[chunk] = evaluate(self._order[-1], points, known)[0]
+            evaluate_all(self._order, points, known)
+            values[chunk] = known[self._order[-1]][0]
             adjoints, intercepts[chunk] = tangents(self._order, known, len(points))
             for form, end in zip(self._forms, self._ends, strict=True):
                 pulls[end - form.size : end, chunk] = adjoints[form]

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._expressions.entries import entries
-from cvxdro._expressions.evaluate import Folded, Values, evaluate, outside_domain, tangents
+from cvxdro._expressions.evaluate import Folded, Values, evaluate, evaluate_all, outside_domain, tangents
 from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, as_affine, has_domain, in_order
 from cvxdro._expressions.grouped import grouped
 from cvxdro._expressions.lipschitz import lipschitz_constants
@@ -104,7 +104,7 @@ class GraphLoss:
         slopes = np.zeros((len(points), self.size))
         if not len(points):
             return np.zeros(0), slopes
-        evaluate(self.root, points, values)
+        evaluate_all(self._order, points, values)
         adjoints, intercepts = tangents(self._order, values, len(points))
         for node, span in self._spans.items():
             slopes[:, span] += adjoints[node].T

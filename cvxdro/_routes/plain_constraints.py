@@ -71,7 +71,7 @@ def _is_violated(constraint: cp.Constraint, value: Callable[[WorstCaseExpectatio
 @serial_blas()
 @np.errstate(all="ignore")
 def _bounded(atom: WorstCaseExpectation) -> Any:
-    """The worst case, or something worse that a formula gives. Finding the best threshold of a CVaR takes far longer."""
+    """The worst case, or something worse that a formula gives. A CVaR's best threshold takes far longer to find."""
     case = case_of(atom)
     if case.tail is None or case.reading.stages or case.dual is None or (x := case.decision()) is None:
         return atom.value

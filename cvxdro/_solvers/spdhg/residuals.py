@@ -18,11 +18,11 @@ class Iterate:
     def __init__(self, program: Program, u: Array, y: Array, in_use: Mask | None = None) -> None:
         self.program, self.u, self.y, self.in_use = program, u, y, y > 0 if in_use is None else in_use
         self.slack, self.reduced_cost = program.slack(u), program.reduced_cost(y)
-        self.violation = violations(program, self.slack + program.curvature * y)
-        products = y * (self.slack + program.curvature * y)
-        conic = program.frame.conic
-        complementarity = np.abs(products).sum() - np.abs(products[conic]).sum()
-        complementarity += np.abs(program.frame.per_cone(products[conic])).sum()
+        self.violation = violations(program, slack := self.slack + program.curvature * y)
+        products, conic = y * slack, program.frame.conic
+        complementarity = np.abs(products).sum()
+        if len(program.frame.cone_sizes):
+            complementarity += np.abs(program.frame.per_cone(products[conic])).sum() - np.abs(products[conic]).sum()
         reach = np.abs(u) + program.reach
         # Each kind of residual, converted to its likely effect on the objective.
         self.dual_error = np.abs(self.reduced_cost) @ reach

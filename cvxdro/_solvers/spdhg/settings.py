@@ -58,6 +58,7 @@ QUIET_RISE = 1.1  # if the new rows raised the error by less than this factor, p
 QUIET_PROGRESS = 0.05  # and the round aims for this share instead
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
 POINTS_PER_MOMENT = 3  # new ones in a round: it takes many to surround tight bounds, and more rows cost little here
+SPENT_POOL = 0.2  # after a full pass with less error, a round that ends accurate enough goes straight to the next
 STALLED_ROUNDS = 8  # after this many rounds without progress,
 PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,

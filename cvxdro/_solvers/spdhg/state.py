@@ -56,7 +56,7 @@ class State:
         if start is not None:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
-        self._rejections, self._full_below = 0, np.inf
+        self._rejections, self._full_below, self._pool_is_spent = 0, np.inf, False
         self.patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
         self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
         self.bookmark: Bookmark | None = None
@@ -74,13 +74,16 @@ class State:
         self._y = iterate.y[: self._frame.height]
         for held, span in zip(self._sets, iterate.program.spans, strict=True):
             held.mass = iterate.y[span]
-        for complete in (last, True):
+        is_due = self._pool_is_spent and iterate.error < self._full_below * iterate.program.units.objective
+        for complete in (last or is_due, True):
             quotes = self._quotes(iterate.u, complete, [iterate.in_use[span] for span in iterate.program.spans])
             measures = measure(iterate, quotes, self._first_scale)
             if all(quote.complete for quote in quotes):
                 break
             if measures.error > self._full_below:
+                self._pool_is_spent = False
                 return quotes, measures
+        self._pool_is_spent = measures.error < tuning.SPENT_POOL
         self._full_below = max(FULL_PASS_SHARE * min(measures.error, 1), self._settings.tol)
         terms = [
             TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact) for s, q in zip(self._sets, quotes, strict=True)

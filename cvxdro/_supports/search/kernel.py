@@ -91,6 +91,7 @@ def compiled_sweep(
     raw, index = np.zeros((width, _TILE)), np.zeros(_TILE, np.intp)
     tile, bar = np.zeros((dimension, _TILE)) if len(matrix) else raw, np.zeros(_TILE)
     gain, cost, least, cheapest = np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE, np.intp)
+    roots_last = norm == 2 and order == 1 and not label_cost and not len(point_keys)  # they overlap other work there
     j = 0
     while j < count:
         size = 0
@@ -131,7 +132,7 @@ def compiled_sweep(
                     for t in range(_TILE):
                         p = tile[rest, t] - a
                         cost[t] += p * p
-                for t in range(_TILE):
+                for t in range(0 if roots_last else _TILE):
                     cost[t] = np.sqrt(cost[t])
             elif norm == 1:
                 for k in range(dimension):
@@ -160,7 +161,7 @@ def compiled_sweep(
                     cost[t] **= order
             base, record, beaten = level[i], best[i], 0
             for t in range(_TILE):
-                charge = cost[t] = price * cost[t] + bar[t]
+                charge = cost[t] = price * (np.sqrt(cost[t]) if roots_last else cost[t]) + bar[t]
                 cheaper = charge + base < least[t]
                 least[t] = charge + base if cheaper else least[t]
                 cheapest[t] = i if cheaper else cheapest[t]
