@@ -60,4 +60,8 @@ def median_run(first, again, budget):
     results = [first]
     while len(results) < 7 and sum(result["seconds"] for result in results) < budget:
         results += [again(), again()]
+    return median_of(results)
+
+
+def median_of(results):
     return sorted(results, key=lambda result: result["seconds"])[len(results) // 2]

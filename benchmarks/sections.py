@@ -96,9 +96,10 @@ def targets():
 def row_generation():
     rows = []
     for case in (Case(kind=kind, points=size) for kind in KINDS for size in (20_000, 10**5, 10**6)):
-        ours, peer = run(case, "spdhg"), run(case, "plain_rows")
-        ratio, ahead = speed_up(case, [peer], 1)
-        rows.append([case, cell(ours), cell(peer), ratio, met(ahead)])
+        ours = run(case, "race")
+        peer = ours["peer"] | {"solved": abs(ours["peer"]["value"] / ours["value"] - 1) <= 1e-5}
+        ratio = peer["seconds"] / ours["seconds"]
+        rows.append([case, cell(ours), cell(peer), f"{ratio:.2f} times", met(ours["solved"] and ratio >= 1)])
     return table(["Case", "spdhg", "Plain row generation", "Speed-up", "spdhg is ahead"], rows)
 
 

@@ -17,10 +17,11 @@ import numpy as np
 import cvxdro as dro
 from benchmarks import internals, plain_rows
 from benchmarks.cases import Case
-from benchmarks.process import confine, median_run, peak_memory
+from benchmarks.process import confine, median_of, median_run, peak_memory
 
 OURS = ("spdhg", "cutting_plane")
 METHODS = (*OURS, "dro")
+RACE_SECONDS = 10
 PEER_OPTIONS = {
     "HIGHS": lambda limit: {"time_limit": limit},
     "CLARABEL": lambda limit: {"time_limit": limit},
@@ -37,6 +38,8 @@ def run(case, solver, history, support, limit):
             "value": plain_rows.solve(case, history, support),
             "seconds": time.perf_counter() - start,
         }
+    if solver == "race":
+        return race(case, history, support, limit)
     problem = case.problem(history, support)
     if solver == "PDLP":
         return run_pdlp(problem, start, limit)
@@ -58,6 +61,16 @@ def run(case, solver, history, support, limit):
         curve = [(before + entry["time"], entry["gap"]) for entry in extra["history"]]
         result |= {"setup": setup, "points": extra["points"], "curve": curve}
     return result
+
+
+def race(case, history, support, limit):
+    """The median runs of spdhg and of plain row generation. They take turns, so that other load slows both alike."""
+    end, runs = time.perf_counter() + RACE_SECONDS, {"spdhg": [], "plain_rows": []}
+    while len(runs["spdhg"]) % 2 == 0 or time.perf_counter() < end:
+        for solver, results in runs.items():
+            results.append(run(case, solver, history, support, limit))
+    ours, peer = map(median_of, runs.values())
+    return ours | {"peer": peer}
 
 
 def run_pdlp(problem, start, limit):
@@ -85,7 +98,7 @@ def main(case, solver, limit):
     confine()
     dro.limits.max_dual_nonzeros = np.inf
     small = replace(case, points=60, samples=20, dimension=4)
-    for rehearsal in {"PDLP": ["CLARABEL"], "dro": METHODS}.get(solver, [solver]):
+    for rehearsal in {"PDLP": ["CLARABEL"], "dro": METHODS, "race": ["spdhg", "plain_rows"]}.get(solver, [solver]):
         run(small, rehearsal, small.history(), small.fill(np.empty((60, 4)), small.history()), 10)
     history, shape = case.history(), (case.points, case.dimension)
     with tempfile.TemporaryDirectory() as folder:
@@ -96,7 +109,7 @@ def main(case, solver, limit):
         elif case.points:
             support = case.fill(np.empty(shape), history)
         first, peak = run(case, solver, history, support, limit), peak_memory()
-        budget = 0 if solver == "pricing" else 1  # pricing takes its own median
+        budget = 0 if solver in ("pricing", "race") else 1  # they take their own medians
         median = median_run(first, lambda: run(case, solver, history, support, limit), budget)
         print(json.dumps(median | {"memory": peak - support.nbytes / 2**20 if case.mapped else peak}))
 

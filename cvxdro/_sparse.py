@@ -65,7 +65,7 @@ def picked(matrix: sp.csr_array, index: Indices, factors: Array | float = 1.0) -
 
 
 def scaled(matrix: sp.csr_array, rows: Array | None, columns: Array | None = None) -> sp.csr_array:
-    """Each entry times its row's factor and its column's."""
+    """Each entry times its row's factor and its column's, where those are given."""
     data = matrix.data * (1.0 if rows is None else rows.repeat(_lengths(matrix)))
     if columns is not None:
         data *= columns[matrix.indices]

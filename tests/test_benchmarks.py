@@ -2,9 +2,11 @@
 
 import sys
 
+import numpy as np
 import pytest
 
 from benchmarks import __main__ as runner
+from benchmarks import worker
 from benchmarks.cases import Case
 from benchmarks.field import SMALL, report
 from benchmarks.measure import Results
@@ -16,6 +18,13 @@ def test_a_worker_solves_a_case_and_its_answer_is_checked():
     result = Results()(Case(points=200), "spdhg")
     assert result["solved"]
     assert result["error"] < 1e-5
+
+
+def test_a_race_gives_the_answers_of_both(monkeypatch):
+    monkeypatch.setattr(worker, "RACE_SECONDS", 0)
+    case = Case(points=200)
+    result = worker.race(case, case.history(), case.fill(np.empty((200, 10)), case.history()), 10)
+    assert result["value"] == pytest.approx(result["peer"]["value"], rel=1e-5)
 
 
 def test_a_worker_solves_a_field_model_and_its_answer_is_checked():

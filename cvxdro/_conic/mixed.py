@@ -12,7 +12,7 @@ from cvxdro._inputs import Array
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._problem.cones import packed, unpacked
 from cvxdro._runtime import Clock, OutOfTime
-from cvxdro._sparse import widened
+from cvxdro._sparse import scaled, widened
 
 _NEGLIGIBLE = 1e-9  # a multiplier below this share of the largest gives no cut
 _GAP = 100.0  # times the accuracy that is asked for
@@ -74,8 +74,8 @@ class _Master:
         weights = sp.vstack(parts, format="csr")
         sizes = abs(weights).sum(1)
         kept = sizes > _NEGLIGIBLE * sizes.max(initial=0)
-        weights = sp.diags_array(1 / sizes[kept]) @ weights[kept]
-        self._add(widened(sp.csr_array(weights @ program.A), len(program.c) + 1), weights @ program.b)
+        weights = scaled(weights[kept], 1 / sizes[kept])
+        self._add(widened(weights @ program.A, len(program.c) + 1), weights @ program.b)
         if program.P is not None and found.status.startswith("optimal"):
             slope = program.P @ found.x
             self._add(sp.csr_array(np.append(slope, -1)[None]), np.array([slope @ found.x / 2]))

@@ -15,11 +15,9 @@ from cvxdro._judge.integers import is_proven_at, least_value_found
 from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._runtime import Clock
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.units import measure_units
+from cvxdro._solvers.units import CANCELLATION, NOTHING, measure_units
 from cvxdro._sparse import row_numbers
 
-_CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
-_NOTHING = 1e-3  # a value is zero if both bounds are below this times the tolerance times the objective's usual size
 _INFLATED = 1e3  # a point far out along a flat direction makes a loss's terms count as no more usual sizes than this
 _STRICT = 1e-2
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
@@ -126,7 +124,7 @@ class Judge:
         verdict = replace(verdict, lower_bound=lower.value if is_relaxation else -np.inf, dual_residual=lower.residual)
         if tol < verdict.gap(tol) < np.inf:
             usual = self._usual_size()
-            verdict = replace(verdict, least_size=_CANCELLATION * self._terms(), zero=_NOTHING * usual)
+            verdict = replace(verdict, least_size=CANCELLATION * self._terms(), zero=NOTHING * usual)
             if self._model.is_nonnegative and -tol * usual <= verdict.lower_bound < 0:
                 verdict = replace(verdict, lower_bound=0.0)
         return verdict
@@ -248,13 +246,17 @@ class Judge:
         assert u is not None
         x = u[: len(host.c)]
         curved = 0.0 if host.P is None else host.P.diagonal() @ x**2 / 2
-        losses = np.minimum(self._model.terms(u), _INFLATED * self._model.usual_sizes(u))
+        losses = np.minimum(self._model.terms(u), _INFLATED * self._usual_sizes)
         return float(self._weights @ np.maximum(np.abs(x), losses) + curved + abs(host.offset))
 
     def _usual_size(self) -> float:
-        assert self._outcome.x is not None
-        from_losses = self._model.has_objective_risk and self._weights @ self._model.usual_sizes(self._outcome.x)
+        from_losses = self._model.has_objective_risk and self._weights @ self._usual_sizes
         return float(from_losses or self._size_at_zero)
+
+    @cached_property
+    def _usual_sizes(self) -> Array:
+        assert self._outcome.x is not None
+        return self._model.usual_sizes(self._outcome.x)
 
     @cached_property
     def _weights(self) -> Array:

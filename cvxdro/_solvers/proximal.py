@@ -6,6 +6,7 @@ gain little, one round without it gives a true lower bound.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import SaddleProblem
 from cvxdro._solvers.bundle import Bundle
-from cvxdro._sparse import from_dense, from_rows, picked, product, stacked, transposed
+from cvxdro._sparse import diagonal, from_dense, picked, product, stacked, transposed
 
 _SURROUNDED = 0.3  # the share of tol that is given up for cuts all around the best point
 _NEARLY = 1.0  # times tol over the root of the unknowns: from here a bound is worth a try
@@ -47,10 +48,7 @@ class Proximal:
         self.proves |= bool(len(base.whole)) and self._point is None
         width = len(base.c) + sum(b.oracle.size - b.oracle.decisions + b.levels for b in self.bundles)
         start, self._selections, parts = len(base.c), [], []
-
-        def unknowns(index: Indices) -> sp.csr_array:
-            return from_rows(np.ones(len(index)), index, np.arange(len(index) + 1), width)
-
+        unknowns = partial(picked, diagonal(np.ones(width)))
         for bundle, link in zip(self.bundles, links, strict=True):
             own = bundle.oracle.size - bundle.oracle.decisions
             self._selections.append(stacked([link.selection, unknowns(start + np.arange(own))]))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import cvxdro as dro
+from cvxdro._supports.table import PointTable
 from tests.reference import Set
 
 POINTS = np.random.default_rng(0).integers(-9, 10, (40, 3)).astype(float)
@@ -164,3 +165,15 @@ def test_a_grid_is_the_product_of_its_axes():
     assert dro.Box([0, 2, 0], [1, 4, 1]).grid([2, 3, 1]).points.tolist() == [
         [a, b, 0.5] for a in (0, 1) for b in (2, 3, 4)
     ]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1500, 1), (700, 3), (5, 600)])
+@pytest.mark.parametrize("row", [0, -1])
+def test_the_extent_and_a_nan_are_found_anywhere_in_a_support(shape, row):
+    points = np.random.default_rng(0).normal(size=shape)
+    points[row, -1] = 9
+    table = PointTable(points)
+    assert np.array_equal([table.lower, table.upper], [points.min(0), points.max(0)])
+    points[row, -1] = np.nan
+    with pytest.raises(ValueError, match=f"NaN in the support at row {row % len(points)}"):
+        dro.RandomVariable(points)

@@ -68,6 +68,17 @@ def test_a_plain_solve_warns_only_if_it_violates_a_constraint_on_a_worst_case(fa
     assert risk.value > 2.001
 
 
+def test_a_plain_solve_warns_only_if_it_violates_a_limit_on_a_cvar():
+    """The worse sample is 2.5, and a radius of 0.1 moves its half of the mass by 0.2."""
+    xi, x = dro.RandomVariable(dro.Box(-np.inf, np.inf)), cp.Variable()
+    risk = dro.max_cvar(xi - x, dro.WassersteinSet(xi, [1.5, 2.5], 0.1), 0.5)
+    problem = cp.Problem(cp.Minimize(x), [risk <= 1])
+    assert problem.solve(solver=cp.CLARABEL) == pytest.approx(1.7)
+    with pytest.warns(UserWarning, match="inaccurate.*violated"):
+        problem.solve(solver=cp.SCS, eps_abs=0.5, eps_rel=0.5)
+    assert x.value < 1.699
+
+
 def test_a_plain_solve_that_is_off_warns():
     risk, constraints, truth = regression(size=40)
     problem = cp.Problem(cp.Minimize(risk), constraints)

@@ -6,6 +6,7 @@ import pytest
 
 import cvxdro as dro
 from benchmarks.sets import DelageYe, portfolio
+from cvxdro._conic.solvers import Quickest
 from tests.reference import RETURNS
 from tests.ways import METHODS, assert_solves, optimum, spdhg_refuses
 
@@ -114,3 +115,20 @@ def test_an_empty_set(support, way):
     empty = dro.MomentSet(xi, [cp.norm(dro.E(xi) - 2) <= 0.5])
     with pytest.raises(dro.EmptyAmbiguitySetError):
         cp.Problem(cp.Minimize(dro.max_expectation(cp.norm1(xi - cp.Variable(2)), empty))).solve(**way)
+
+
+def test_rough_masters_give_true_bounds_and_few_are_solved_twice(monkeypatch):
+    model, solve, accuracies = DelageYe(1500, 4), Quickest.__call__, []
+    expected = model.by_hand().solve(solver=cp.CLARABEL, tol_feas=1e-7, tol_gap_rel=1e-7)
+
+    def watched(self, program, accuracy, clock):
+        accuracies.append(accuracy)
+        return solve(self, program, accuracy, clock)
+
+    problem = model.as_stated()
+    monkeypatch.setattr(Quickest, "__call__", watched)
+    assert problem.solve(method="cutting_plane") == pytest.approx(expected, rel=1e-5)
+    history = problem.solver_stats.extra_stats["history"]
+    assert all(entry["lower_bound"] <= expected * (1 + 1e-5) for entry in history)
+    assert accuracies[-1] < 1e-8 < max(accuracies)
+    assert len(accuracies) <= len(history) + 10

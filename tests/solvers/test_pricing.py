@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxdro as dro
+from benchmarks import plain_rows
+from benchmarks.cases import Case
 from cvxdro._membership import plans_of
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import definition_of
@@ -54,6 +56,15 @@ def test_a_point_outside_the_candidate_pool_is_still_found(method, monkeypatch):
     monkeypatch.setattr(finite, "_POOL_POINTS", 20)
     monkeypatch.setattr(finite, "_POOL_ABOVE", 100)
     assert models.portfolio(20_000, "ball&tight").problem.solve(method=method) == pytest.approx(0.009588452, rel=2e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_ball_of_middling_size_is_exact_through_its_pool(method, seed):
+    case, rng = Case(points=5000, samples=90, dimension=5, radius=0.004), np.random.default_rng(seed)
+    history = case.history()
+    support = np.vstack([history, rng.uniform(history.min(0), history.max(0), (case.points - len(history), 5))])
+    expected = plain_rows.solve(case, history, support, tol=1e-8)
+    assert case.problem(history, support).solve(method=method) == pytest.approx(expected, rel=2e-6)
 
 
 @settings(max_examples=60)

@@ -33,7 +33,7 @@ HOPELESS_ROUNDS = 40  # such rounds of full sampling, after which the solve ends
 # Steps.
 STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
 FIRST_PRIMAL_WEIGHT = 0.6
-PRIMAL_WEIGHT_RANGE = (1e-2, 2.0)  # the row weights do most of the balancing; a wider range only chases noise
+PRIMAL_WEIGHT_RANGE = (1e-2, 2.0)  # the row weights do most of the balancing; more would follow multipliers that wander
 PRIMAL_WEIGHT_CHANGE = 2.0  # the most in one restart
 
 # The metric. "Blur" is the relative error below which a multiplier or a slack is not told from zero.
