@@ -25,6 +25,9 @@ _PASSES = 12
 _VANISHED = 1e-5  # a multiplier that one pass shrinks to this share was noise
 _OUTSIDE = 1e-5  # a share by which a curved cone's multiplier may stay outside it; the bound pays for that
 _UNUSED = 1e-4  # how readily a row without a multiplier gains one, beside a row that has one
+# A solver may give no multiplier to the rows of a sample with a tiny weight. Its column's residual is then all of its
+# terms. Those rows gain multipliers far more readily, or the least change would be to shrink every other.
+_UNOPPOSED, _EAGER = 0.99, 1e5
 _IDLE = 1e-4  # a column whose terms are below this share of their natural size has only noise in it,
 _IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
 _SHRUNK = 0.03  # the natural sizes are found again once a column that they came from has shrunk to this share
@@ -83,7 +86,9 @@ def repaired(
         if error <= FEASIBLE / (1 if attempt else 100) or is_stuck:
             break
         room = _room(sizes, flow)
-        weights = np.maximum(before, np.where(free, room, _UNUSED * room if attempt > 1 else 0)) * ~dropped
+        readiness = np.where(free, 1.0, _UNUSED * (attempt > 1))
+        readiness[(before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)] = _EAGER
+        weights = np.maximum(before, readiness * room) * ~dropped
         stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
         used = np.flatnonzero(weights)
         weighted = picked(A, used, weights[used])

@@ -1,10 +1,15 @@
 """Making nearly feasible multipliers exactly so."""
 
+import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
+import cvxdro as dro
 from cvxdro._judge.multipliers import repaired
 from cvxdro._problem.cones import Cones
+from tests.reference import Set
+from tests.ways import assert_solves, optimum
 
 
 def test_the_repair_goes_on_while_it_drops_multipliers_that_were_noise():
@@ -17,3 +22,18 @@ def test_the_repair_goes_on_while_it_drops_multipliers_that_were_noise():
         found = repaired(sp.csr_array(A), cost, y, Cones(0, 200), np.ones(30, bool)).y
         assert found.min() >= 0
         assert np.all(np.abs(cost + found @ A) <= 1e-10 * (np.abs(cost) + found @ np.abs(A)))
+
+
+@pytest.mark.parametrize("decay", [0.3, 0.7])
+@pytest.mark.parametrize("as_constraint", [False, True])
+def test_weights_that_decay_to_almost_nothing(judged, decay, as_constraint):
+    rng = np.random.default_rng(0)
+    points, weights, x, rows = rng.normal(size=(100, 3)), decay ** np.arange(90), cp.Variable(3), []
+    reference = Set(points, points[:90], 0.1, weights=weights / weights.sum())
+    expected = optimum(reference.dual(cp.abs(points @ x), rows), [*rows, cp.sum(x) == 1])
+    xi = dro.RandomVariable(points)
+    risk = dro.max_expectation(cp.abs(xi @ x), dro.WassersteinSet(xi, points[:90], 0.1, weights=weights))
+    if as_constraint:
+        assert_solves(cp.Problem(cp.Maximize(cp.sum(x)), [risk <= 1]), judged, 1 / expected)
+    else:
+        assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]), judged, expected)
