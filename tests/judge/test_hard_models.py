@@ -143,3 +143,16 @@ def test_a_perfect_hedge_has_a_mean_square_of_zero(judged, unit):
     assert problem.status == cp.OPTIMAL
     assert days @ weights.value == pytest.approx([0, 0], abs=1e-5 * unit)
     assert weights.value.sum() == pytest.approx(1)
+
+
+def test_a_squared_distance_in_map_coordinates(judged):
+    """The points lie within kilometres of each other, and thousands of kilometres from the origin."""
+    near, x, rows = np.random.default_rng(14).uniform(-1, 1, (200, 2)), cp.Variable(2), []
+    squares = cp.sum_squares(x) - 2 * near @ x + (near**2).sum(1)
+    risk = Set(near, near[:10], 0.3).dual(squares, rows)
+    expected = optimum(cp.norm1(x - [3, 2]), [*rows, risk <= 2.5])
+    origin = np.array([4.5e5, 5.4e6])
+    xi = dro.RandomVariable(origin + 1e3 * near)
+    risk = dro.max_expectation(cp.sum_squares(x - xi), dro.WassersteinSet(xi, origin + 1e3 * near[:10], 300))
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - origin - [3e3, 2e3])), [risk <= 2.5e6])
+    assert_solves(problem, judged, 1e3 * expected)

@@ -1,11 +1,15 @@
 """Awkward instances. CI runs a slice of their family, and `make fuzz` all of it."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from benchmarks.cases import TIGHT, Case
 from cvxdro._solvers import inner
+from cvxdro._solvers.spdhg import state
+from tests import models
 from tests.conftest import THOROUGH
 from tests.family import SIZE, Instance
 from tests.reference import Set
@@ -53,3 +57,12 @@ def test_a_barely_bounded_master_does_not_end_row_generation():
     """With fewer samples than moments, HiGHS fails on the first master."""
     values = [moment_case("regression", 30_020, 20, 8)[0].solve(method=m) for m in ("cutting_plane", "spdhg")]
     assert values[0] == pytest.approx(values[1], rel=1e-5)
+
+
+def test_a_dual_residual_that_rounding_holds_up_is_left_to_the_judge(monkeypatch):
+    expected = models.portfolio().problem.solve(solver=cp.CLARABEL)
+    measure, problem = state.measure, models.portfolio().problem
+    monkeypatch.setattr(state, "measure", lambda *args: replace(measure(*args), dual_residual=1e-3))
+    assert problem.solve(method="spdhg") == pytest.approx(expected, rel=2e-6)
+    assert problem.status == cp.OPTIMAL
+    assert len(problem.solver_stats.extra_stats["history"]) < 30

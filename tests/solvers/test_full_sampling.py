@@ -194,6 +194,13 @@ def test_the_best_point_is_no_worse_than_a_feasible_one():
     assert record.best("user_limit").x == [1.0]
 
 
+def test_a_point_that_is_only_low_by_its_violation_is_not_the_best():
+    record = Record(Outcome("user_limit"), tol=1e-6)
+    for value, gap, violation, merit in ((1.0, 0.9, 1e-7, 2.5), (2.0, 0.1, 0.0, 2.0)):
+        record.offer(Outcome("", np.array([value])), Measures(value, 0, gap, violation, 0, merit))
+    assert record.best("user_limit").x == [2.0]
+
+
 @pytest.mark.parametrize("instance", [Instance(seed) for seed in range(0, 240, 23)], ids=str)
 def test_worst_cases_can_be_sampled_fully_too(monkeypatch, instance):
     monkeypatch.setattr(state, "favours_factoring", lambda *_: True)

@@ -7,6 +7,7 @@ from typing import Protocol
 from cvxdro._inputs import Array
 from cvxdro._problem import Outcome, SaddleProblem
 from cvxdro._runtime import Effort, OutOfTime
+from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.certificates import holds_on_supports
 from cvxdro._solvers.spdhg.full import FullSampling
 from cvxdro._solvers.spdhg.progress import Budget, Stall
@@ -42,18 +43,20 @@ def solve(
     full = FullSampling(budget, state.bookmark)
     sampling: Sampling = full if state.factors else Restarts(settings, budget, warm=start is not None)
     history: list[dict[str, float]] = []
-    outcome = None
+    outcome, closed = None, 0
     try:
         while outcome is None:
             iterate = state.restricted()  # the saddle problem on the working sets
             iterate = sampling.improve(iterate, state.trust)  # precondition and iterate
             stuck = sampling.is_stuck(iterate, stall)
             hopeless = stuck and sampling is full
-            quotes, measures = state.price(iterate, last=hopeless or budget.exhausted)  # price and measure
+            may_end = hopeless or budget.exhausted or closed + 1 >= tuning.CLOSED_ROUNDS
+            quotes, measures = state.price(iterate, last=may_end)  # price and measure
             progress = {"iterations": budget.epochs, "time": effort.clock.elapsed, "rows": len(iterate.y)}
             history.append(progress | measures.summary())
             report(history[-1])
-            if measures.error <= settings.tol:
+            closed = closed + 1 if max(measures.gap, measures.primal_residual) <= settings.tol else 0
+            if measures.error <= settings.tol or closed >= tuning.CLOSED_ROUNDS:
                 outcome = state.record.best("optimal")
             elif (certificate := sampling.infeasibility(iterate)) is not None:
                 outcome = state.diverged("infeasible", iterate, certificate)

@@ -49,8 +49,9 @@ class Record:
         rank = (min(measures.error, max(tuning.TELLING_ERROR, 2 * self._tol)), measures.merit)
         if rank <= self._rank:
             self._accurate, self._rank, self._accurate_value = outcome, rank, measures.upper_bound
-        if measures.primal_residual <= self._tol and measures.upper_bound < self._feasible_value:
-            self._feasible, self._feasible_value = outcome, measures.upper_bound
+        value = max(measures.upper_bound, measures.merit)  # a violation within the tolerance may be what made it low
+        if measures.primal_residual <= self._tol and value < self._feasible_value:
+            self._feasible, self._feasible_value = outcome, value
 
     def best(self, status: str) -> Outcome:
         """The point with the least error, unless a feasible one has a lower value by more than the tolerance."""

@@ -77,6 +77,7 @@ WILD = 1e3  # unless it rises by this much
 
 # Judging.
 SCALE_FLOOR = 1e-4  # the objective's terms count as at least this share of their size at the start
+CLOSED_ROUNDS = 6  # in a row with only the dual residual above tol; then the judge tries to remove that
 TELLING_ERROR = 0.5  # relative errors level off near one, so points with more than this are ranked by their merit
 CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel
 NEGLIGIBLE = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of its largest entry, tried in turn as zero
