@@ -114,13 +114,7 @@ class Reweigher:
         losses, gamma = self._grouped(decisions[:, : self._loss.size]), decisions[:, self._loss.size :]
         if not self._moments:
             return losses
-        assert self._plans is not None
-        points, group, exact = self._ball.points, self._group, self._plans.features
-
-        def features(some: Array) -> Array:
-            table = exact(some)  # of unit size, so a solver would take rounding here for a scale
-            return np.where(np.abs(table) > _NEGLIGIBLE, table, 0)
-
+        points, group, features = self._ball.points, self._group, self._features
         charges = [(features(points[c]) * gamma[group[c] % len(gamma)]).sum(1) for c in self._chunks]
 
         def sums(weights: Array, by_group: bool) -> Array:
@@ -129,6 +123,11 @@ class Reweigher:
             return np.c_[table[:, :-1], -usage, table[:, -1]]
 
         return Evaluated(losses.values - np.concatenate(charges), sums)
+
+    def _features(self, points: Array) -> Array:
+        """They are of unit size, so a solver would take rounding here for a scale."""
+        table = self._plans.features(points) if self._plans else np.zeros((len(points), 0))
+        return np.where(np.abs(table) > _NEGLIGIBLE, table, 0)
 
     def _cuts(
         self, at: Array, scores: Evaluated, tilt: Tilt, t: Array, top: Top | None, rule: Callable[[Array], Array] | None
@@ -155,7 +154,7 @@ class Reweigher:
             limits, points = -np.eye(1, width, self.size - 1), np.full_like(ball.points[:1], np.nan)
         if ball.escapes and top is not None:
             intercepts, slopes = self._loss.tangents(at[: self._loss.size], top.points)
-            usage = self._plans.features(top.points) if self._plans else np.zeros((len(slopes), 0))
+            usage = self._features(top.points)
             prices = np.tile([1, ball.divergence.escape_cost], (len(slopes), 1))
             limits, points = (
                 np.vstack([limits, np.c_[slopes, -usage, -prices, intercepts]]),
@@ -234,7 +233,7 @@ def _with_moments(term: Term, oracle: Reweigher, limit: float, clock: Clock) -> 
             best, gamma = value, trial
         if limit < np.inf and best < -1e-6:
             return _state(plans.anchors[1][:1], np.ones(1), gamma, best)
-        size, gap = max(abs(best), 0.1 * spread, 1e-300), best - program.objective(outcome.x)
+        size, gap = max(abs(best), 0.1 * spread, 1e-300), abs(best - program.objective(outcome.x))
         if proves:
             found = _state(*oracle.member(bundle, outcome.y[proximal.rows[0]]), gamma, best), gap / size
             if gap <= 10 * _TOL * size or proximal.is_hopeless(gap):

@@ -22,3 +22,10 @@ def test_moments_that_are_zero_at_every_sample_but_for_rounding():
     with warnings.catch_warnings(action="ignore"):
         expected = least_worst_case((model := generate(484)).truth, model.forms)
     assert check(model, expected, "dro") == (SOLVED, "")
+
+
+def test_rounding_in_the_moments_does_not_put_a_worst_case_outside_its_ball():
+    """One point has moments of 1e-16, which must not set the units of the program for the distribution."""
+    with warnings.catch_warnings(action="ignore"):
+        expected = least_worst_case((model := generate(651)).truth, model.forms)
+    assert check(model, expected, "spdhg") == (SOLVED, "")
