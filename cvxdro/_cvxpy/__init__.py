@@ -147,9 +147,9 @@ def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list
 
     The subclasses of a conic atom are registered with it. Each lists in `cones` what else it needs.
     """
+    accepted = inspect.signature(Dcp2Cone).parameters
 
     def canonicalize(atom: Any, args: list[Any], **context: Any) -> tuple[Any, list[Any]]:
-        accepted = inspect.signature(Dcp2Cone).parameters
         reduction = Dcp2Cone(**{name: value for name, value in context.items() if name in accepted})
         expression, constraints = expand(atom, args)
         expression, canonical = reduction.canonicalize_tree(expression, False)

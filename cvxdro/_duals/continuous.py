@@ -27,7 +27,8 @@ from cvxdro._solvers.reweighted import Reweigher
 
 _CHUNK_ENTRIES = 2**20
 _FEW_STRATA = 16
-_TALL, _MANY_NONZEROS = 20, 150_000  # from so many samples for each variable and entries in all, cuts beat cones
+_TALL, _MANY_NONZEROS = 20, 150_000  # from so many samples for each variable and nonzeros in all, cuts beat the dual,
+_MANY_CURVED = 20_000  # or from so many nonzeros for each entry of a loss that needs cones
 
 
 @dataclass(frozen=True)
@@ -268,7 +269,8 @@ class AverageDual(BallDual):
     def wants_cuts(self, takes_curves: bool) -> bool:
         if not self.can_cut():
             return False
-        is_tall = len(self.samples.weights) > _TALL * self.case.losses[0].size and self.nonzeros() > _MANY_NONZEROS
+        many = _MANY_NONZEROS if self._is_piecewise_linear else min(_MANY_NONZEROS, _MANY_CURVED * self.entries)
+        is_tall = len(self.samples.weights) > _TALL * self.case.losses[0].size and self.nonzeros() > many
         return is_tall or not (takes_curves or self._is_piecewise_linear)
 
     def oracles(self, clock: Clock) -> list[Reweigher]:
