@@ -14,6 +14,7 @@ from tests.reference import ROOT
 LAYERS = [
     "_errors",
     "_limits",
+    "_tolerances",
     "_inputs",
     "_sparse",
     "_runtime",

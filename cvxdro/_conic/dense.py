@@ -5,7 +5,7 @@ import numpy as np
 from cvxdro._conic.newton import NewtonSystem, Partition
 from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock
 
 _MOST_STEPS = 80
@@ -16,14 +16,14 @@ _REFINE_BELOW = 1e-4  # the error from which the factor's rounding shows
 
 
 @np.errstate(all="ignore")
-def solve(program: SaddleProblem, parts: Partition, accuracy: float, clock: Clock) -> Outcome | None:
+def solve(program: ConeProgram, parts: Partition, accuracy: float, clock: Clock) -> ConeSolution | None:
     """None if it came nowhere near a solution, as when there is none."""
-    best, least, since, halved = Outcome("user_limit"), np.inf, 0, np.inf
+    best, least, since, halved = ConeSolution("user_limit"), np.inf, 0, np.inf
     try:
         point = _Point(program, parts)
         for count in range(_MOST_STEPS):
             if (error := point.error()) < least:
-                best, least = Outcome("optimal", point.x, point.y, iterations=count), error
+                best, least = ConeSolution("optimal", point.x, point.y, iterations=count), error
             since, halved = (0, error) if error < halved / 2 else (since + 1, halved)
             patience = _PATIENCE / (3 if least < _NEARLY * accuracy else 1)
             if not error > accuracy or since > patience or clock.remaining <= 0:
@@ -39,7 +39,7 @@ def solve(program: SaddleProblem, parts: Partition, accuracy: float, clock: Cloc
 class _Point:
     """x, and the slacks and multipliers, which lie inside the cones."""
 
-    def __init__(self, program: SaddleProblem, parts: Partition) -> None:
+    def __init__(self, program: ConeProgram, parts: Partition) -> None:
         self._program, self._system = program, NewtonSystem(program, parts)
         self._cones = cones = SymmetricCones.of(program.cones)
         self._system.update(self._scaling(cones.identity))
@@ -84,7 +84,7 @@ class _Point:
         self.x, self.y, self._slack = self.x + step * dx, self.y + step * dy, self._slack + step * ds
 
     def _scaling(self, point: Array) -> DualSteps:
-        return DualSteps(self._cones, point, 1.0, np.ones(self._program.zero))
+        return DualSteps(self._cones, point, 1.0, np.ones(self._program.cones.zero))
 
 
 def _largest(v: Array) -> float:

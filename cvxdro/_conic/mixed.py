@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._conic.highs import new_model, own_scheduler
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._inputs import Array
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._problem.cones import packed, unpacked
 from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._sparse import scaled, widened
@@ -22,34 +22,34 @@ _GAP = 100.0  # times the accuracy that is asked for
 class OuterApproximation:
     name: str = "HIGHS_AND_CLARABEL"
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
-        best, value, bound, tried = Outcome("user_limit"), np.inf, -np.inf, set[bytes]()
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
+        best, value, bound, tried = ConeSolution("user_limit"), np.inf, -np.inf, set[bytes]()
         try:
             found = solved(program.relaxed(), clock)
             if not found.status.startswith("optimal"):
-                return Outcome(found.status)
+                return ConeSolution(found.status)
             master = _Master(program, accuracy)
             while True:
                 master.cut(found)
                 x, bound = master.solve(clock)
-                if x is None or value - bound <= _GAP * accuracy * abs(bound) or x[program.whole].tobytes() in tried:
+                if x is None or value - bound <= _GAP * accuracy * abs(bound) or x[program.discrete].tobytes() in tried:
                     break
-                tried.add(x[program.whole].tobytes())
+                tried.add(x[program.discrete].tobytes())
                 found = solved(program.with_integers_of(x), clock)
                 if found.status.startswith("optimal") and found.x is not None and program.objective(found.x) < value:
-                    found.x[program.whole] = x[program.whole]
-                    best, value = Outcome("optimal", found.x), program.objective(found.x)
+                    found.x[program.discrete] = x[program.discrete]
+                    best, value = ConeSolution("optimal", found.x), program.objective(found.x)
         except OutOfTime:
-            return replace(best, status="user_limit", measures={"lower_bound": bound})
+            return replace(best, status="user_limit", lower_bound=bound)
         if best.x is None:
-            return Outcome("infeasible" if bound == np.inf else "solver_error")
-        return replace(best, iterations=len(tried), measures={"lower_bound": min(bound, value)})
+            return ConeSolution("infeasible" if bound == np.inf else "solver_error")
+        return replace(best, iterations=len(tried), lower_bound=min(bound, value))
 
 
 class _Master:
     """The linear rows and the cuts. A last unknown stands for the objective's quadratic part."""
 
-    def __init__(self, program: SaddleProblem, accuracy: float) -> None:
+    def __init__(self, program: ConeProgram, accuracy: float) -> None:
         self._program, linear = program, program.cones.linear
         rows = replace(program, A=widened(program.A[:linear], len(program.c) + 1), b=program.b[:linear])
         self._highs = new_model(replace(rows, c=np.append(program.c, 1)))
@@ -58,7 +58,7 @@ class _Master:
         for name, value in (options | {"primal_feasibility_tolerance": 1e-9}).items():
             self._highs.setOptionValue(name, value)
 
-    def cut(self, found: Outcome) -> None:
+    def cut(self, found: ConeSolution) -> None:
         """Any y in a cone's dual gives ``y . (b - A x) >= 0``. A semidefinite one gives a cut for each eigenvector."""
         program, cones = self._program, self._program.cones
         if found.x is None or found.y is None:
@@ -90,7 +90,7 @@ class _Master:
         if status != highspy.HighsModelStatus.kOptimal:
             return None, np.inf if status == highspy.HighsModelStatus.kInfeasible else -np.inf
         x = np.array(self._highs.getSolution().col_value)[:-1]
-        x[self._program.whole] = x[self._program.whole].round() + 0.0
+        x[self._program.discrete] = x[self._program.discrete].round() + 0.0
         return x, self._highs.getInfo().mip_dual_bound
 
     def _add(self, matrix: sp.csr_array, rhs: Array) -> None:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
@@ -34,7 +34,7 @@ class Partition:
     border: Mask  # for each row
 
 
-def partition(program: SaddleProblem) -> Partition | None:
+def partition(program: ConeProgram) -> Partition | None:
     """None if a sparse factor is likely to be quicker."""
     A, cones = program.A, program.cones
     lengths = np.diff(A.indptr)
@@ -64,13 +64,13 @@ def partition(program: SaddleProblem) -> Partition | None:
 
 
 class NewtonSystem:
-    def __init__(self, program: SaddleProblem, parts: Partition) -> None:
+    def __init__(self, program: ConeProgram, parts: Partition) -> None:
         self._shared, self._local = np.flatnonzero(~parts.local), np.flatnonzero(parts.local)
         self._border, self._others, self._P = np.flatnonzero(parts.border), ~parts.border, program.P
         shared, local, width = program.A[:, self._shared], program.A[:, self._local], len(self._shared)
         self._curvature = 0.0 if program.P is None else program.P[self._shared][:, self._shared].toarray()
         lengths, has_local = np.diff(shared.indptr), np.diff(local.indptr) > 0
-        matrices = program.cones.linear + sum(program.second_order)
+        matrices = program.cones.linear + sum(program.cones.second_order)
         plain = self._others & ~has_local & (np.arange(len(lengths)) < matrices)
         is_thin = (plain & (lengths <= _THIN)) | (lengths == 0)
         # Only thick rows are stored densely. The thin ones all point to a last line of zeros.

@@ -10,13 +10,12 @@ import scipy.sparse as sp
 
 from cvxdro._conic.highs import new_model, own_scheduler
 from cvxdro._conic.rescaling import Rescaling, balanced
-from cvxdro._conic.sets import solved
 from cvxdro._conic.simplex import DualSimplex
-from cvxdro._conic.solvers import Clarabel
+from cvxdro._conic.solvers import Clarabel, solved
 from cvxdro._conic.symmetric_cones import SymmetricCones
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices, Mask, group_maxima
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import Clock, current_effort
 
@@ -42,17 +41,17 @@ class ParametricProgram:
     Those are ``varying @ g``, at `rows` and `columns` where the program's own A is empty.
     """
 
-    program: SaddleProblem
+    program: ConeProgram
     inputs: int
     rows: Indices
     columns: Indices
     varying: sp.csr_array
 
     @classmethod
-    def fixed(cls, program: SaddleProblem, inputs: int) -> "ParametricProgram":
+    def fixed(cls, program: ConeProgram, inputs: int) -> "ParametricProgram":
         return cls(program, inputs, np.zeros(0, np.intp), np.zeros(0, np.intp), sp.csr_array((0, 0)))
 
-    def at(self, g: Array) -> SaddleProblem:
+    def at(self, g: Array) -> ConeProgram:
         if not len(self.rows):
             return self.program
         more = sp.csr_array((self.varying @ g, (self.rows, self.columns)), self.program.A.shape)
@@ -62,7 +61,7 @@ class ParametricProgram:
         """The program in units that suit data of these usual sizes. A size of zero is unknown."""
         known = np.flatnonzero(inputs)
         pinned = sp.eye_array(len(self.program.c), format="csr")[known]
-        usual, places = self.at(g).extended(SaddleProblem(self.program.c, pinned, inputs[known], (), zero=len(known)))
+        usual, places = self.at(g).extended(ConeProgram(self.program.c, pinned, inputs[known], Cones(zero=len(known))))
         units = balanced(usual)
         factors = units.rows.diagonal()[places[: len(self.program.b)]]
         units = replace(units, rows=sp.diags_array(factors, format="csr"))
@@ -80,8 +79,8 @@ class ParametricProgram:
         wider = replace(
             program, c=np.repeat([0.0, 1.0], [size, count]), A=sp.hstack([program.A, -slacks], "csr"), offset=0.0
         )
-        signs = SaddleProblem(
-            wider.c, -sp.eye_array(count, size + count, k=size, format="csr"), np.zeros(count), (), nonneg=count
+        signs = ConeProgram(
+            wider.c, -sp.eye_array(count, size + count, k=size, format="csr"), np.zeros(count), Cones(nonneg=count)
         )
         wider, places = wider.extended(signs)
         return replace(self, program=wider, rows=places[self.rows])
@@ -111,7 +110,7 @@ class ParametricProgram:
         """The rows that only bound one unknown, and the bounds that they make, which never cross."""
         program, size = self.program, len(self.program.c)
         row = np.flatnonzero(np.diff(program.A.indptr) == 1)
-        row = np.setdiff1d(row[(row >= program.zero) & (row < program.cones.linear)], self.rows)
+        row = np.setdiff1d(row[(row >= program.cones.zero) & (row < program.cones.linear)], self.rows)
         column, entry = program.A.indices[program.A.indptr[row]], program.A.data[program.A.indptr[row]]
         lower, upper = (
             sign
@@ -125,7 +124,7 @@ class ParametricProgram:
         return is_bound, np.where(is_sound, lower, -np.inf), np.where(is_sound, upper, np.inf)
 
     @cached_property
-    def split(self) -> tuple[SaddleProblem, sp.csr_array]:
+    def split(self) -> tuple[ConeProgram, sp.csr_array]:
         """The program in the unknowns that are not given, without the rows of `bounds`, and the inputs' columns."""
         program, count, kept = self.program, self.inputs, ~self.bounds[0]
         rows = program.A[kept]

@@ -1,6 +1,6 @@
 """Units for a cone program that suit an ordinary solver's tolerances."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from cvxdro._inputs import Array, group_maxima, group_sums
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._sparse import diagonal, product, scaled
 
 _TINY, _FEW = 12.0, 0.01  # a scaling is redone if over this share of the entries lie so many binary digits below one
@@ -29,7 +29,7 @@ class Rescaling:
     unit: float
     origin: Array
 
-    def applied_to(self, program: SaddleProblem) -> SaddleProblem:
+    def applied_to(self, program: ConeProgram) -> ConeProgram:
         slope = 0.0 if program.P is None else program.P @ self.origin
         A = product(self.rows, program.A)
         A.data *= self.columns[A.indices]
@@ -42,14 +42,14 @@ class Rescaling:
             offset=program.objective(self.origin) / self.unit,
         )
 
-    def solve(self, program: SaddleProblem, solver: Callable[[SaddleProblem], Outcome]) -> Outcome:
+    def solve(self, program: ConeProgram, solver: Callable[[ConeProgram], ConeSolution]) -> ConeSolution:
         found = solver(self.applied_to(program))
         x = None if found.x is None else self.columns * found.x + self.origin * (found.status != "unbounded")
         y = None if found.y is None else self.unit * (found.y @ self.rows)
-        return replace(found, x=x, y=y, measures={name: self.unit * value for name, value in found.measures.items()})
+        return replace(found, x=x, y=y, lower_bound=self.unit * found.lower_bound)
 
 
-def rescalings(program: SaddleProblem, found: list[Outcome]) -> Iterator[Rescaling]:
+def rescalings(program: ConeProgram, found: Sequence[ConeSolution]) -> Iterator[Rescaling]:
     """Units to try in turn. The caller appends each outcome to `found`, since a rough solution shows better units."""
     for first_guess in (balanced, unscaled):
         yield first_guess(program)
@@ -60,11 +60,11 @@ def rescalings(program: SaddleProblem, found: list[Outcome]) -> Iterator[Rescali
             yield around(program, x, y)
 
 
-def unscaled(program: SaddleProblem) -> Rescaling:
+def unscaled(program: ConeProgram) -> Rescaling:
     return Rescaling(sp.eye_array(len(program.b), format="csr"), np.ones(len(program.c)), 1.0, 0 * program.c)
 
 
-def balanced(program: SaddleProblem) -> Rescaling:
+def balanced(program: ConeProgram) -> Rescaling:
     """The scaling of Curtis and Reid, which brings the logarithms of all the data nearest to zero.
 
     Its result is the same whatever units the program came in. A solver's own equilibration is mild, and its is not.
@@ -78,7 +78,7 @@ def balanced(program: SaddleProblem) -> Rescaling:
     first = np.concatenate([cones.owner[entries.row], cones.owner, np.full(2 * width, objective)])
     second = np.concatenate([column[entries.col], np.zeros(height, np.intp), column[each], column[each]])
     factors = np.repeat([[1, 1], [1, 0], [1, 1], [0.5, 1]], [entries.nnz, height, width, width], axis=0)
-    factors[np.isin(second, column[program.whole]), 1] = 0
+    factors[np.isin(second, column[program.discrete]), 1] = 0
     kept = np.flatnonzero(data)
     system = sp.csr_array(
         (factors[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
@@ -121,7 +121,7 @@ def _least_squares(system: sp.csr_array, sizes: Array, weights: Array, start: Ar
     return cg(normal, target, start, rtol=1e-7, maxiter=200, M=sp.diags_array(1 / normal.diagonal()))[0]
 
 
-def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:
+def around(program: ConeProgram, x: Array, y: Array) -> Rescaling:
     """Units in which a rough solution is the origin, and its objective, each unknown and each row have size one."""
     cones, boost = program.cones, _boost(program, program.b - program.A @ x)
     sizes, slope = abs(boost @ program.A), program.c if program.P is None else program.c + program.P @ x
@@ -131,15 +131,15 @@ def around(program: SaddleProblem, x: Array, y: Array) -> Rescaling:
     matters = flow * np.abs(x) > 1e-4 * (flow * np.abs(x)).max(initial=0)
     usual *= np.exp(np.median(np.log(np.abs(x / usual)[matters]))) if matters.any() else 1.0
     columns = np.maximum(np.abs(x), np.minimum(usual, unit / np.maximum(flow, 1e-300)))
-    columns[program.whole], origin = 1.0, x.copy()
-    origin[program.whole] = 0
+    columns[program.discrete], origin = 1.0, x.copy()
+    origin[program.discrete] = 0
     entries = sp.coo_array(sizes)
     largest = group_maxima(cones.owner[entries.row], entries.data * columns[entries.col], np.zeros(len(cones.sizes)))
     largest = np.maximum(largest, 1e-4 * group_sums(cones.owner, np.abs(boost @ (program.b - program.A @ origin))))
     return Rescaling(diagonal(1 / np.where(largest > 0, largest, 1)[cones.owner]) @ boost, columns, unit, origin)
 
 
-def _boost(program: SaddleProblem, slack: Array) -> sp.csr_array:
+def _boost(program: ConeProgram, slack: Array) -> sp.csr_array:
     """A map of the second-order cones onto themselves that makes each slack's first two entries stop cancelling.
 
     CVXPY writes ``z^2 <= t`` as ``|(1 - t, 2 z)| <= 1 + t``, which loses as many digits as t is far from one.

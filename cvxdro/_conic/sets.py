@@ -1,46 +1,20 @@
 """Questions about a convex set that take a solver."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.rescaling import balanced, rescalings
-from cvxdro._conic.solvers import Clarabel, Quickest
+from cvxdro._conic.rescaling import balanced
+from cvxdro._conic.solvers import Clarabel, solved
 from cvxdro._inputs import Array, group_maxima
-from cvxdro._problem import ConicSet, Outcome, SaddleProblem
-from cvxdro._runtime import Clock, OutOfTime
+from cvxdro._problem import ConicSet
+from cvxdro._runtime import Clock
 
 _FEW_AXES = 30  # up to here a box around a set is made tight; above, what single rows imply is enough
 _PASSES = 6
 _ROUNDING = 1e-8
-_UNBALANCED = 1e-6  # the share of its terms that a solution's dual residual may be worth
 _ENDLESS = 1e8  # in balanced units. A solver sees no ray in a set such as the inside of a parabola.
-
-
-def solved(program: SaddleProblem, clock: Clock | None = None, accuracy: float = 1e-10) -> Outcome:
-    """A small program's solution, in the first units in which the solver is sure of it."""
-    clock, found = clock or Clock(), list[Outcome]()
-    for rescaling in rescalings(program, found):
-        clock.check()
-        found.append(rescaling.solve(program, partial(Quickest(), accuracy=accuracy, clock=clock.with_grace())))
-        if found[-1].status == "user_limit":
-            raise OutOfTime
-        if found[-1].status in ("infeasible", "unbounded") or _is_solution(program, found[-1]):
-            return found[-1]
-        accuracy = min(10 * accuracy, 1e-8)
-    return min(reversed(found), key=lambda outcome: (outcome.status != "optimal", outcome.x is None))
-
-
-def _is_solution(program: SaddleProblem, outcome: Outcome) -> bool:
-    """In units that hide some columns, a solver calls a point optimal whose multipliers do not balance them."""
-    x, y = outcome.x, outcome.y
-    if outcome.status != "optimal" or x is None or y is None:
-        return False
-    slope = program.c + (0.0 if program.P is None else program.P @ x)
-    terms = (np.abs(program.c) + np.abs(slope) + np.abs(y) @ abs(program.A)) @ np.abs(x) + np.abs(program.b) @ np.abs(y)
-    return not program.c.any() or bool(np.abs(slope + y @ program.A) @ np.abs(x) <= _UNBALANCED * terms)
 
 
 def violation(convex: ConicSet, v: Array) -> float:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxdro._conic.highs import new_model, own_scheduler
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 
 _MOST_ROWS = 200  # the basis has a dense inverse, which is slower than HiGHS's sparse factors beyond this
 _TOLERANCE = 1e-9
@@ -29,7 +29,7 @@ class DualSimplex:
     start: tuple[Indices, Array, Array, Array]  # a basis, its inverse, a point, and the reduced costs
 
     @classmethod
-    def of(cls, program: SaddleProblem, lower: Array, upper: Array) -> "DualSimplex | None":
+    def of(cls, program: ConeProgram, lower: Array, upper: Array) -> "DualSimplex | None":
         """None if the program has too many rows, or is unbounded."""
         (height, width), inside = program.A.shape, np.clip(0, lower, upper)
         if not (0 < height <= _MOST_ROWS and program.A.nnz):
@@ -45,7 +45,10 @@ class DualSimplex:
             basis, point = highs.getBasicVariables()[1], np.append(highs.getSolution().col_value, np.zeros(height))
         basis = np.where(basis < 0, width - 1 - basis, basis).astype(np.intp)  # HiGHS numbers the rows from -1 down
         matrix, costs = sp.hstack([program.A, sp.eye_array(height)], "csc"), np.append(program.c, np.zeros(height))
-        inverse, room = np.linalg.inv(matrix[:, basis].toarray()), np.where(np.arange(height) < program.zero, 0, np.inf)
+        inverse, room = (
+            np.linalg.inv(matrix[:, basis].toarray()),
+            np.where(np.arange(height) < program.cones.zero, 0, np.inf),
+        )
         start = basis, inverse, point, costs - costs[basis] @ inverse @ matrix
         return cls(matrix, costs, np.append(lower, np.zeros(height)), np.append(upper, room), start)
 

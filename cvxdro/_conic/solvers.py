@@ -1,6 +1,7 @@
 """Handing a cone program to an ordinary solver."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import clarabel
@@ -9,9 +10,10 @@ import scipy.sparse as sp
 
 from cvxdro._conic import dense
 from cvxdro._conic.newton import partition
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._conic.rescaling import rescalings
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._problem.cones import Cone
-from cvxdro._runtime import Clock
+from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._sparse import from_entries, row_numbers
 
 _STATUSES = {
@@ -23,6 +25,7 @@ _STATUSES = {
     "MaxIterations": "user_limit",
     "MaxTime": "user_limit",
 }
+_UNBALANCED = 1e-6  # the share of its terms that a solution's dual residual may be worth
 _LARGE_FACTOR = 1_000_000  # nonzeros, below which the plain factorisation beats the supernodal one up to threefold
 _LARGE_LINEAR = 10_000  # nonzeros; refining each step doubles the time, and a linear program seldom needs it
 
@@ -30,7 +33,7 @@ _LARGE_LINEAR = 10_000  # nonzeros; refining each step doubles the time, and a l
 class ConicSolver(Protocol):
     name: str
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
         """Solve a program without terms to about the given relative accuracy."""
 
 
@@ -42,14 +45,17 @@ class Clarabel:
     verbose: bool = False
     name: str = "CLARABEL"
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
         settings, size = clarabel.DefaultSettings(), len(program.c)
         settings.verbose, settings.time_limit = self.verbose, max(clock.remaining, 1e-3)
         settings.tol_gap_rel = settings.tol_feas = accuracy
         settings.tol_gap_abs, settings.max_iter = accuracy / 1e3, self.max_iters or settings.max_iter
         settings.chordal_decomposition_enable = False  # its multipliers are only completed approximately
-        cones = [clarabel.ZeroConeT(program.zero), clarabel.NonnegativeConeT(program.nonneg)]
-        cones += [*map(clarabel.SecondOrderConeT, program.second_order), *map(_clarabel_cone, program.other_cones)]
+        cones = [clarabel.ZeroConeT(program.cones.zero), clarabel.NonnegativeConeT(program.cones.nonneg)]
+        cones += [
+            *map(clarabel.SecondOrderConeT, program.cones.second_order),
+            *map(_clarabel_cone, program.cones.others),
+        ]
         P = sp.csc_array((size, size)) if program.P is None else _upper_triangle(program.P)
         data = P, program.c, sp.csc_array(program.A), program.b, cones
         settings.iterative_refinement_enable = not (program.is_linear and program.A.nnz > _LARGE_LINEAR)
@@ -61,8 +67,8 @@ class Clarabel:
         if str(found.status) == "MaxIterations" and self.max_iters is None:
             status = "optimal_inaccurate"
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
-            return Outcome("solver_error", iterations=found.iterations)
-        return Outcome(status, x, y, iterations=found.iterations)
+            return ConeSolution("solver_error", iterations=found.iterations)
+        return ConeSolution(status, x, y, iterations=found.iterations)
 
 
 @dataclass
@@ -72,11 +78,35 @@ class Quickest:
     verbose: bool = False
     name: str = "CLARABEL"
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
         parts = partition(program)
         found = None if parts is None else dense.solve(program, parts, accuracy, clock)
         self.name = "CLARABEL" if found is None else "DENSE_INTERIOR_POINT"
         return found or Clarabel(verbose=self.verbose)(program, accuracy, clock)
+
+
+def solved(program: ConeProgram, clock: Clock | None = None, accuracy: float = 1e-10) -> ConeSolution:
+    """A small program's solution, in the first units in which the solver is sure of it."""
+    clock, found = clock or Clock(), list[ConeSolution]()
+    for rescaling in rescalings(program, found):
+        clock.check()
+        found.append(rescaling.solve(program, partial(Quickest(), accuracy=accuracy, clock=clock.with_grace())))
+        if found[-1].status == "user_limit":
+            raise OutOfTime
+        if found[-1].status in ("infeasible", "unbounded") or _is_solution(program, found[-1]):
+            return found[-1]
+        accuracy = min(10 * accuracy, 1e-8)
+    return min(reversed(found), key=lambda outcome: (outcome.status != "optimal", outcome.x is None))
+
+
+def _is_solution(program: ConeProgram, outcome: ConeSolution) -> bool:
+    """In units that hide some columns, a solver calls a point optimal whose multipliers do not balance them."""
+    x, y = outcome.x, outcome.y
+    if outcome.status != "optimal" or x is None or y is None:
+        return False
+    slope = program.c + (0.0 if program.P is None else program.P @ x)
+    terms = (np.abs(program.c) + np.abs(slope) + np.abs(y) @ abs(program.A)) @ np.abs(x) + np.abs(program.b) @ np.abs(y)
+    return not program.c.any() or bool(np.abs(slope + y @ program.A) @ np.abs(x) <= _UNBALANCED * terms)
 
 
 def _upper_triangle(symmetric: sp.csr_array) -> sp.csc_array:

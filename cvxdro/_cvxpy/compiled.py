@@ -15,8 +15,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cvxdro._cvxpy import subexpressions
 from cvxdro._inputs import Array
-from cvxdro._problem import SaddleProblem
-from cvxdro._problem.cones import Cone
+from cvxdro._problem import ConeProgram
+from cvxdro._problem.cones import Cone, Cones
 from cvxdro._sparse import picked
 
 # Arguments of solve() that say how to compile. A cone program of numbers leaves them nothing to choose.
@@ -93,7 +93,7 @@ def _rows(constraint: cp.Constraint) -> int:
     return constraint.size if isinstance(constraint, cp.Zero) else 0
 
 
-def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> SaddleProblem:
+def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> ConeProgram:
     dims, unknowns = data["dims"], data["param_prob"].x
     zero, row = dims.zero - (len(data["b"]) - len(b)), np.arange(len(b))
     absent = (b == np.inf) & (row >= zero) & (row < zero + dims.nonneg)
@@ -106,7 +106,7 @@ def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> 
     others += [Cone("power", 3, (alpha, 1 - alpha)) for alpha in dims.p3d]
     others += [Cone("power", len(alphas) + 1, tuple(alphas)) for alphas in getattr(dims, "pnd", [])]
     boolean, integer = ([int(index[0]) for index in kind] for kind in (unknowns.boolean_idx, unknowns.integer_idx))
-    return SaddleProblem(data["c"], A, b, (), P, offset, zero, dims.nonneg, list(dims.soc), others, boolean, integer)
+    return ConeProgram(data["c"], A, b, Cones(zero, dims.nonneg, list(dims.soc), others), P, offset, boolean, integer)
 
 
 def forget_compilation(problem: cp.Problem) -> None:

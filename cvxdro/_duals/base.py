@@ -17,7 +17,7 @@ from cvxdro._expressions.loss import GraphLoss, entry_losses
 from cvxdro._expressions.reading import Reading
 from cvxdro._inputs import Array, Indices
 from cvxdro._membership import plans_of
-from cvxdro._problem import PlanSet, SaddleProblem, TermState
+from cvxdro._problem import ConeProgram, PlanSet, TermState
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet, definition_of
@@ -212,7 +212,7 @@ def lifted(
     return Emitted(expression(value), constraints + lift.constraints)
 
 
-def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) -> Emitted:
+def _from_rows(program: ConeProgram, unknowns: cp.Expression, entries: int) -> Emitted:
     """The program's first inequalities are no constraints, but the value's entries."""
 
     def left(index: Indices) -> cp.Expression:
@@ -221,8 +221,8 @@ def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) ->
     def rows(index: Indices) -> cp.Expression:
         return left(index) - program.b[index] if program.b[index].any() else left(index)
 
-    linear, sizes = program.zero + program.nonneg, np.array(program.second_order, np.intp)
-    equalities, value, inequalities = np.split(np.arange(linear), [program.zero, program.zero + entries])
+    linear, sizes = program.cones.zero + program.cones.nonneg, np.array(program.cones.second_order, np.intp)
+    equalities, value, inequalities = np.split(np.arange(linear), [program.cones.zero, program.cones.zero + entries])
     constraints = [left(inequalities) <= program.b[inequalities]] if len(inequalities) else []
     constraints += [left(equalities) == program.b[equalities]] if len(equalities) else []
     for size in np.unique(sizes).tolist():
@@ -231,7 +231,7 @@ def _from_rows(program: SaddleProblem, unknowns: cp.Expression, entries: int) ->
         constraints.append(cp.norm(tails, 2, axis=0) + rows(heads) <= 0)
     start = linear + sizes.sum()
     return Emitted(
-        rows(value), constraints + in_cones(lambda index: -rows(start + index), Cones(others=program.other_cones))
+        rows(value), constraints + in_cones(lambda index: -rows(start + index), Cones(others=program.cones.others))
     )
 
 

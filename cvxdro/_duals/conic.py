@@ -6,7 +6,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._cvxpy.cones import atoms_needing
 from cvxdro._duals.algebra import maxima
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
@@ -20,7 +20,7 @@ from cvxdro._expressions.cone_rows import cone_rows
 from cvxdro._expressions.graph import Input, Node, combine, constant, selector
 from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
-from cvxdro._problem import Outcome, TermState, Transport
+from cvxdro._problem import ConeSolution, TermState, Transport
 from cvxdro._runtime import Clock
 
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
@@ -119,7 +119,7 @@ class ConicDual(ContinuousDual):
 
     def _solve(
         self, entry: int, x: Array, place: int | None, cut_off: float, clock: Clock
-    ) -> tuple[Covers, Outcome, float]:
+    ) -> tuple[Covers, ConeSolution, float]:
         plans, table = self.case.plans(clock), self.case.definition.table()
         own, shift, node = self.pieces[1] == entry, cp.Variable(1), self._coefficients(table.features.centre)
         numbers = self.numbers(node, x).reshape(len(own), -1)[own]
@@ -150,7 +150,7 @@ class ConicDual(ContinuousDual):
             tilts = found.x[1 + moments.count :][: len(covers.active) * majorants.size].reshape(-1, majorants.size)
             escape, size = tilts[:, majorants.cut_rows].sum(1).max(), self._terms(entry, x, table.probes)
             value = value - escape if escape <= _NOISE * _CUT_OFF * size else np.inf
-        y = np.append(found.y[program.zero :][: len(covers.sample)], found.y[:equations])
+        y = np.append(found.y[program.cones.zero :][: len(covers.sample)], found.y[:equations])
         return covers, replace(found, y=y), value
 
     def _coefficients(self, centre: Array) -> Node:

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.conic import ConicDual

@@ -30,7 +30,7 @@ from cvxdro._expressions.graph import (
 from cvxdro._expressions.rules import Max, Norm2
 from cvxdro._expressions.stage import Stage
 from cvxdro._inputs import require_defined
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._sparse import picked, row_numbers
 
@@ -45,7 +45,7 @@ def cone_rows(
     variables: Sequence[cp.Variable],
     conic: Sequence[tuple[Node, Cones]] = (),
     cost: Node | None = None,
-) -> SaddleProblem:
+) -> ConeProgram:
     """The constraints at the parameters' current values, and a scalar `cost` to minimise.
 
     The first unknowns are the `variables`, each in C order. The rows of each kind begin with the given ones, in order.
@@ -73,7 +73,7 @@ def cone_rows(
         _matrix(rows, variables),
     )
     c = picked(A, np.array([rows.size - 1])).toarray()[0]
-    program = SaddleProblem.within(every, c, picked(A, order), -rows.offset[order])
+    program = ConeProgram(c, picked(A, order), -rows.offset[order], every)
     return replace(program, offset=float(rows.offset[-1]))
 
 

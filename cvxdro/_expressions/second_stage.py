@@ -27,7 +27,7 @@ from cvxdro._expressions.stage import Stage
 from cvxdro._expressions.translate import Evidence, Translator, require_finite_constants
 from cvxdro._expressions.walk import abridged, children_first
 from cvxdro._inputs import Array
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram, Cones
 from cvxdro._supports.box import space_of
 
 _PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "convolve")
@@ -196,7 +196,7 @@ class SecondStage:
             (-terms.data * inner.data[terms.col], (entry.ravel(), inner.row[terms.col])), (len(pairs), inner.shape[0])
         )
         joined, places = program.extended(
-            SaddleProblem(program.c, results, np.zeros(results.shape[0]), (), zero=results.shape[0])
+            ConeProgram(program.c, results, np.zeros(results.shape[0]), Cones(zero=results.shape[0]))
         )
         self._has_varying_rows |= bool(np.isin(results.indices, inner.col).any())
         return ParametricProgram(joined, len(first), places[len(program.b) + pairs[:, 0]], pairs[:, 1], varying)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Mask
 from cvxdro._judge.multipliers import FEASIBLE, repaired
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 
 _DECISIVE = 1e-9  # a certificate's objective must be this share of its terms, or it may be rounding
@@ -23,7 +23,7 @@ class LowerBound:
     y: Array | None = None
 
 
-def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
+def lower_bound(program: ConeProgram, x: Array, y: Array) -> LowerBound:
     """The dual objective at the feasible multipliers nearest to y."""
     A, P = program.A, program.P
     y = y if program.c.any() or P is not None else 0 * y  # with nothing to minimise, they are noise
@@ -38,7 +38,7 @@ def lower_bound(program: SaddleProblem, x: Array, y: Array) -> LowerBound:
     )
 
 
-def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: float) -> float:
+def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: float) -> float:
     """The largest violation of a row, relative to its terms. `magnitudes` stands for ``abs(x)`` in those.
 
     A row such as ``x >= 0`` at ``x = -1e-12`` has no terms but noise. If it is noise, the other rows do not mind
@@ -58,7 +58,7 @@ def primal_residual(program: SaddleProblem, x: Array, magnitudes: Array, tol: fl
     return best
 
 
-def farkas_multipliers(program: SaddleProblem, y: Array) -> Array | None:
+def farkas_multipliers(program: ConeProgram, y: Array) -> Array | None:
     """Multipliers near y with ``A'y = 0`` and ``b.y = -1``, which prove that the rows have no solution."""
     matter = (program.cones.norms(_significant(np.minimum(program.b * y, 0)).astype(float)) @ abs(program.A)) > 0
     found = repaired(program.A, 0 * program.c, y, program.cones, matter)
@@ -67,7 +67,7 @@ def farkas_multipliers(program: SaddleProblem, y: Array) -> Array | None:
     return found.y / deficit if holds else None
 
 
-def improving_ray(program: SaddleProblem, direction: Array) -> Array | None:
+def improving_ray(program: ConeProgram, direction: Array) -> Array | None:
     """A direction near this one along which every row keeps holding and the objective falls without end.
 
     ``A d + s = 0`` with s in the cones is a system like the multipliers', so the same repair serves.

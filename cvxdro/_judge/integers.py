@@ -12,16 +12,16 @@ from cvxdro._conic.rescaling import balanced, rescalings
 from cvxdro._conic.solvers import Clarabel
 from cvxdro._inputs import Array
 from cvxdro._judge.bounds import lower_bound, primal_residual
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock
 
 _NODES = 200
 _FEASIBLE = 1e-7
 
 
-def least_value_found(program: SaddleProblem, clock: Clock) -> float:
+def least_value_found(program: ConeProgram, clock: Clock) -> float:
     """The objective at a point that meets every row, or infinity if none was found."""
-    if not (program.is_linear and len(program.whole)) or clock.remaining <= 0:
+    if not (program.is_linear and len(program.discrete)) or clock.remaining <= 0:
         return np.inf
     x = balanced(program).solve(program, lambda scaled: _search(scaled, clock)).x
     return (
@@ -29,11 +29,11 @@ def least_value_found(program: SaddleProblem, clock: Clock) -> float:
     )
 
 
-def is_proven_at(program: SaddleProblem, x: Array, least: float, clock: Clock) -> bool:
+def is_proven_at(program: ConeProgram, x: Array, least: float, clock: Clock) -> bool:
     """Whether multipliers prove that no point with the integers of x has a value below `least`."""
-    if not (program.is_linear and len(program.whole)):
+    if not (program.is_linear and len(program.discrete)):
         return True
-    fixed, found = program.with_integers_of(x), list[Outcome]()
+    fixed, found = program.with_integers_of(x), list[ConeSolution]()
     for rescaling in rescalings(fixed, found):
         found.append(last := rescaling.solve(fixed, lambda scaled: Clarabel()(scaled, _FEASIBLE / 100, clock)))
         if last.x is not None and last.y is not None and lower_bound(fixed, last.x, last.y).value >= least:
@@ -41,14 +41,14 @@ def is_proven_at(program: SaddleProblem, x: Array, least: float, clock: Clock) -
     return False
 
 
-def _search(program: SaddleProblem, clock: Clock) -> Outcome:
-    highs, whole = new_model(program), program.whole
+def _search(program: ConeProgram, clock: Clock) -> ConeSolution:
+    highs, whole = new_model(program), program.discrete
     highs.setOptionValue("mip_max_nodes", _NODES)
     highs.setOptionValue("time_limit", max(clock.remaining, 1e-3))
     with own_scheduler():
         highs.run()
     if not (solution := highs.getSolution()).value_valid:
-        return Outcome("user_limit")
+        return ConeSolution("user_limit")
     x = np.array(solution.col_value)
     x[whole] = x[whole].round()
-    return Outcome("optimal_inaccurate", x)
+    return ConeSolution("optimal_inaccurate", x)

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from cvxdro._conic.newton import NewtonSystem, partition
 from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._sparse import picked, row_numbers, scaled
 
@@ -158,7 +158,7 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
         while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
             ridge *= 100
         return lambda target: lapack.dpotrs(root[0], target)[0]
-    program = SaddleProblem(np.zeros(width), B, np.zeros(height), (), P, nonneg=height)
+    program = ConeProgram(np.zeros(width), B, np.zeros(height), Cones(nonneg=height), P)
     if B.nnz > _DENSE * (height + width) and (parts := partition(program)) is not None:
         system = NewtonSystem(program, parts)
         system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height), 1.0, np.zeros(0)))

@@ -12,7 +12,7 @@ from cvxdro._conic.solvers import Clarabel
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._judge.bounds import LowerBound, farkas_multipliers, improving_ray, lower_bound, primal_residual
 from cvxdro._judge.integers import is_proven_at, least_value_found
-from cvxdro._problem import Outcome, SaddleProblem, TermState
+from cvxdro._problem import ConeProgram, ConeSolution, Outcome, SaddleProblem, TermState
 from cvxdro._runtime import Clock
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import CANCELLATION, NOTHING, measure_units
@@ -76,7 +76,7 @@ class Verdict:
 class Model(Protocol):
     """The user's problem, as a cone program with an epigraph variable for each worst case."""
 
-    program: SaddleProblem
+    program: ConeProgram
     epigraphs: Indices
     has_objective_risk: bool  # whether the objective holds a worst case
     is_nonnegative: bool  # whether CVXPY's rules of signs keep the program's objective from falling below zero
@@ -173,7 +173,7 @@ class Judge:
     def has_no_integer_point(self) -> bool:
         """Branch and bound has no proof of that, so its word is taken unless a second search finds one."""
         program = replace(self._program[0], c=0 * self._program[0].c)
-        return len(program.whole) > 0 and least_value_found(program, self._clock) == np.inf
+        return len(program.discrete) > 0 and least_value_found(program, self._clock) == np.inf
 
     def ray(self) -> Array | None:
         """A ray of the rows so far, so long that along it the objective falls by far more than its usual size."""
@@ -193,9 +193,9 @@ class Judge:
         room = np.abs(host.b) + 1e-7 * host.cones.norms(abs(host.A) @ sizes)
         return bool((np.minimum(excess, host.cones.violation(-(host.A @ x))) <= room).all())
 
-    def _certificate(self, program: SaddleProblem, status: str, check: Callable[[Array], Array | None]) -> Array | None:
+    def _certificate(self, program: ConeProgram, status: str, check: Callable[[Array], Array | None]) -> Array | None:
         """Where a solver gives no evidence for its claim, Clarabel is asked for some."""
-        found: list[Outcome] = []
+        found: list[ConeSolution] = []
         for rescaling in rescalings(program, found):
             found.append(rescaling.solve(program, lambda scaled: Clarabel()(scaled, 1e-10, self._clock)))
             evidence = found[-1].y if status == "infeasible" else found[-1].x
@@ -208,7 +208,7 @@ class Judge:
         outcome = self._outcome
         assert outcome.x is not None
         if outcome.y is None:  # branch and bound
-            claimed = outcome.measures.get("lower_bound", -np.inf)
+            claimed = outcome.lower_bound
             return LowerBound(claimed if claimed > -np.inf and self._is_credible(claimed, outcome.x) else -np.inf, 0.0)
         if len(outcome.terms) < len(self._saddle.terms):
             return LowerBound(-np.inf, np.inf)
@@ -226,10 +226,10 @@ class Judge:
         return Layout(self._saddle)
 
     @cached_property
-    def _program(self) -> tuple[SaddleProblem, Indices]:
+    def _program(self) -> tuple[ConeProgram, Indices]:
         """The rows that the solver held, as a cone program. Tangents lie below the loss, so it is a relaxation."""
         if not self._saddle.terms:
-            return self._saddle, np.arange(len(self._saddle.b))
+            return self._saddle.program, np.arange(len(self._saddle.program.b))
         held = list(zip(self._layout.slots, (state.rows for state in self._outcome.terms), strict=True))
         return self._layout.program([self._layout.sparse_rows(*each) for each in held], [-r.constant for _, r in held])
 
@@ -271,4 +271,4 @@ class Judge:
     def _size_at_zero(self) -> float:
         """Of the objective's terms, with the unknowns at zero."""
         rows = [state.rows for state in self._outcome.terms]
-        return measure_units(self._layout, rows, [0 * r.constant for r in rows], 0 * self._saddle.c).objective
+        return measure_units(self._layout, rows, [0 * r.constant for r in rows], 0 * self._saddle.program.c).objective

@@ -10,6 +10,8 @@ With multipliers m = (gamma, lambda_0) and a level lambda_i for each sample, a t
     f(x, xi) - m . (psi(xi), d(xi, sample_i)) <= lambda_i                  for every i and xi
 """
 
+from cvxdro._problem.cone_program import ConeProgram, ConeSolution
+from cvxdro._problem.cones import Cones
 from cvxdro._problem.conic_set import ConicSet
 from cvxdro._problem.plans import PlanSet
 from cvxdro._problem.protocols import Evaluated, Features, Found, Loss, Maxima, Search, Space
@@ -18,6 +20,9 @@ from cvxdro._problem.saddle import Outcome, SaddleProblem
 from cvxdro._problem.transport import Metric, NoTransport, Transport
 
 __all__ = [
+    "ConeProgram",
+    "ConeSolution",
+    "Cones",
     "ConicSet",
     "Evaluated",
     "Features",

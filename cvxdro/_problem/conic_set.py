@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, group_maxima
+from cvxdro._problem.cone_program import ConeProgram
 from cvxdro._problem.cones import Cones
-from cvxdro._problem.saddle import SaddleProblem
 from cvxdro._sparse import from_dense, from_rows
 
 _ROUNDING = 1e-9
@@ -101,10 +101,10 @@ class ConicSet:
         A = sp.vstack([self.B.T, -matrix], format="csr")
         return ConicSet(A, sp.csr_array((A.shape[0], 0)), np.zeros(A.shape[0]), replace(cones, zero=self.B.shape[1]))
 
-    def program(self, cost: Array, shifts: Array | None = None) -> SaddleProblem:
+    def program(self, cost: Array, shifts: Array | None = None) -> ConeProgram:
         """One copy for each row of `cost`, whose unknowns are v and u. A row of `shifts` is added to its b."""
         (cones, order), count = Cones.joined([self.cones] * len(cost)), len(cost)
         A = sp.csr_array(sp.kron(sp.eye_array(count), sp.hstack([self.A, self.B]), "csr"))
         b = np.broadcast_to(self.b + (0 if shifts is None else shifts), (count, len(self.b)))
         c = np.hstack([cost, np.zeros((count, self.B.shape[1]))])
-        return SaddleProblem.within(cones, c.ravel(), A[order], b.ravel()[order])
+        return ConeProgram(c.ravel(), A[order], b.ravel()[order], cones)

@@ -151,12 +151,12 @@ class Attempt:
             self.iterations, self._last = self.iterations + outcome.iterations, outcome
         if is_master and outcome is not None and outcome.x is not None and outcome.status != cp.UNBOUNDED:
             assert self.relaxation.proximal is not None
-            whole = self.host.program.whole
+            whole = self.host.program.discrete
             outcome.x[whole], verdict = outcome.x[whole].round(), self.best.verdict
             progress = {
                 "iterations": 0,
                 "time": self._effort.clock.elapsed,
-                "rows": len(saddle.b),
+                "rows": len(saddle.program.b),
                 "primal_residual": 0.0,
             }
             bounds = {"upper_bound": verdict.upper_bound, "lower_bound": verdict.lower_bound}
@@ -280,7 +280,7 @@ def _beats_rows(place: Place, dual: ExactDual, host: Host) -> bool:
     if any(place.case is case_of(guard) for guard in host.guards) and place.case.has_exact_rows():
         return False  # its rows show which outcomes are infeasible
     program = host.program
-    adds_cones = len(program.whole) and program.is_linear and not place.atom.is_pwl()
+    adds_cones = len(program.discrete) and program.is_linear and not place.atom.is_pwl()
     return dual.beats_rows() and not (
         adds_cones and place.case.definition.space.bounded and place.case.has_exact_rows()
     )

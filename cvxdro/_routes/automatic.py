@@ -97,7 +97,7 @@ def _choices(host: Host, options: Options, given: dict[str, Any]) -> list[Choice
     against_dual, against_spdhg = impossible or _why_dual_is_slow(host, options), _why_not_spdhg(host, options)
     iterative: list[Route] = [cuts] if against_spdhg else [spdhg, cuts]
     if against_dual and (
-        host.program.other_cones or any("semidefinite" in p.case.definition.cone_kinds() for p in host.places)
+        host.program.cones.others or any("semidefinite" in p.case.definition.cone_kinds() for p in host.places)
     ):
         iterative.reverse()  # there spdhg needs full sampling, which costs more than a master does
     elif against_dual and any(place.case.reading.stages for place in host.places):
@@ -117,7 +117,7 @@ def _why_no_dual(host: Host, options: Options, given: dict[str, Any], solver: st
         if place.case.dual is None:
             return f"there is no exact dual when {why_no_exact_dual(place.case)}"
     is_conic = not all(place.atom.is_pwl() for place in host.places)
-    if len(host.program.whole) and is_conic and not options.solver:
+    if len(host.program.discrete) and is_conic and not options.solver:
         return "the dual would be a mixed-integer cone program"
     for name in ("tol", "max_iters"):
         if given.get(name) is not None and solver != cp.CLARABEL:
@@ -136,7 +136,7 @@ def _generated_size(host: Host) -> float:
 def _why_dual_is_slow(host: Host, options: Options) -> str | None:
     if weakness := next(filter(None, (place.case.dual and place.case.dual.weakness() for place in host.places)), None):
         return weakness
-    if len(host.program.whole) and any(map(_has_distant_points, (place.case for place in host.places))):
+    if len(host.program.discrete) and any(map(_has_distant_points, (place.case for place in host.places))):
         return "branch and bound is unreliable on rows for points so far beyond the radius"
     if host.guards or options.executor is not None:
         return "a second stage may be infeasible, and cuts show where" if host.guards else "an executor was given"

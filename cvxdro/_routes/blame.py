@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._inputs import Array, Mask
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram, Cones
 from cvxdro._routes.attempt import Attempt
 from cvxdro._sparse import widened
 from cvxdro._worst_case.atom import case_of
@@ -32,12 +32,12 @@ def outcomes_to_blame(attempt: Attempt) -> Array:
     return np.unique(found, axis=0).reshape(-1, *xi.shape)
 
 
-def _most_violated(program: SaddleProblem, cuts: sp.csr_array, room: Array) -> Mask:
+def _most_violated(program: ConeProgram, cuts: sp.csr_array, room: Array) -> Mask:
     """Those that bind where the largest violation is least. All, if integers or other worst cases are involved."""
     cost = np.append(0 * program.c, 1)
     relaxed = replace(program, c=cost, A=widened(program.A, len(cost)), P=None, boolean=(), integer=())
     loosened = sp.hstack([cuts, -np.ones((len(room), 1))], "csr")
-    joined, places = relaxed.extended(SaddleProblem(cost, loosened, room, (), nonneg=len(room)))
+    joined, places = relaxed.extended(ConeProgram(cost, loosened, room, Cones(nonneg=len(room))))
     outcome = solved(joined)
     if outcome.status != "optimal" or outcome.x is None or outcome.y is None or outcome.x[-1] < 1e-8:
         return np.ones(len(room), bool)

@@ -14,7 +14,7 @@ from cvxdro._expressions.cone_rows import cone_rows, has_cone_rows
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.graph import Input, add, scale, selector
 from cvxdro._inputs import Indices
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._routes.host import Place
 from cvxdro._sparse import from_rows, picked, stacked
@@ -36,7 +36,7 @@ class Form(NamedTuple):
 class Block:
     """Rows that keep some epigraphs above their duals' values. `multipliers` reads each dual's, then its average."""
 
-    rows: SaddleProblem
+    rows: ConeProgram
     multipliers: dict[Place, sp.csr_array]
 
 
@@ -76,7 +76,7 @@ def compiled_block(forms: dict[Place, Form]) -> Block:
     bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
     offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
     rows = replace(compiled.program, c=cost, A=compiled.program.A @ lift)
-    rows = rows.extended(SaddleProblem(cost, sp.csr_array(bounded), -offsets, (), nonneg=len(offsets)))[0]
+    rows = rows.extended(ConeProgram(cost, sp.csr_array(bounded), -offsets, Cones(nonneg=len(offsets))))[0]
     return Block(rows, multipliers)
 
 
@@ -91,7 +91,7 @@ def joined(blocks: list[Block], width: int) -> Block:
 
     cones, order = Cones.joined([program.cones for program in programs])
     A = picked(stacked([moved(program.A, k) for k, program in enumerate(programs)]), order)
-    rows = SaddleProblem.within(cones, np.zeros(A.shape[1]), A, np.concatenate([each.b for each in programs])[order])
+    rows = ConeProgram(np.zeros(A.shape[1]), A, np.concatenate([each.b for each in programs])[order], cones)
     return Block(rows, {p: moved(m, k) for k, block in enumerate(blocks) for p, m in block.multipliers.items()})
 
 

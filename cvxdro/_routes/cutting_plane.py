@@ -36,9 +36,11 @@ class CuttingPlaneRoute:
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Few solvers take both integers and cones. Unless one is named, second-order cones give way to tangents."""
-        only_second_order = saddle.second_order and not saddle.other_cones and saddle.P is None
+        only_second_order = (
+            saddle.program.cones.second_order and not saddle.program.cones.others and saddle.program.P is None
+        )
         only_second_order = only_second_order and all(term.plans.cone is None for term in saddle.terms)
-        if not (len(saddle.whole) and only_second_order and self._options.solver in (None, cp.HIGHS)):
+        if not (len(saddle.program.discrete) and only_second_order and self._options.solver in (None, cp.HIGHS)):
             return self._solve(saddle, turn)
         outcome = self._solve(with_cones_as_terms(saddle), replace(turn, warm=None))
         if outcome is not None and outcome.status == cp.UNBOUNDED:
@@ -50,8 +52,8 @@ class CuttingPlaneRoute:
         options, tries = self._options, len(turn.earlier)
         if turn.iterations_used >= (options.max_iters or _MAX_ROUNDS):
             return Outcome(cp.USER_LIMIT)
-        is_dense = turn.is_master and not (saddle.terms or len(saddle.whole) or options.names_a_solver)
-        native = 2 if saddle.is_linear and options.solver in (None, cp.HIGHS) and not is_dense else 0
+        is_dense = turn.is_master and not (saddle.terms or len(saddle.program.discrete) or options.names_a_solver)
+        native = 2 if saddle.program.is_linear and options.solver in (None, cp.HIGHS) and not is_dense else 0
         if tries >= native and native and options.names_a_solver:
             return None
         if tries >= native and not saddle.terms:
@@ -71,7 +73,7 @@ class CuttingPlaneRoute:
         master: Master = (
             HighsMaster(layout, tol, options=options.solver_options)
             if on_highs
-            else ConicMaster(layout, conic_solver(options, saddle, max_iters=None, verbose=False), tol)
+            else ConicMaster(layout, conic_solver(options, saddle.program, max_iters=None, verbose=False), tol)
         )
         known, start = None, turn.earlier[-1] if turn.earlier else turn.warm
         if start is not None and len(start.terms) == len(saddle.terms):
@@ -85,7 +87,9 @@ class CuttingPlaneRoute:
     def _solve_once(self, saddle: SaddleProblem, turn: Turn, skipped: int) -> Outcome | None:
         """With no rows to generate, the first master is the whole problem."""
         if len(turn.earlier) == skipped:
-            self._once = DualRoute(self._options, conic_solver(self._options, saddle, max_iters=None, verbose=False))
+            self._once = DualRoute(
+                self._options, conic_solver(self._options, saddle.program, max_iters=None, verbose=False)
+            )
             self._outcomes: list[Outcome] = []
         if (outcome := self._once.solve(saddle, replace(turn, earlier=self._outcomes))) is None:
             return None

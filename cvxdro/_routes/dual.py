@@ -1,7 +1,7 @@
 """The route of ``method="dro"`` that gives the exact duals to an ordinary solver."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import cvxpy as cp
@@ -9,7 +9,7 @@ import cvxpy as cp
 from cvxdro._conic.mixed import OuterApproximation
 from cvxdro._conic.rescaling import Rescaling, rescalings
 from cvxdro._conic.solvers import Clarabel, ConicSolver, Quickest
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution, Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.named_solver import NamedSolver
 from cvxdro._routes.options import Options
@@ -39,18 +39,18 @@ class DualRoute:
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
         """Each time the judge turns an outcome down, the program is solved in other units."""
         tol, self._solver = self._options.tol, self._for_masters if turn.is_master else self._solver
-        if len(saddle.whole) and saddle.is_linear and self._options.solver in (None, cp.HIGHS):
+        if len(saddle.program.discrete) and saddle.program.is_linear and self._options.solver in (None, cp.HIGHS):
             layout, self._solver.name = Layout(saddle), cp.HIGHS
             master = HighsMaster(layout, tol, options=self._options.solver_options)
             return None if turn.earlier else driver.solve(layout, master, turn.effort, tol, report=turn.report)
         if not turn.earlier:
-            self._units = rescalings(saddle, turn.earlier)
+            self._units = rescalings(saddle.program, turn.earlier)
         if (units := next(self._units, None)) is None:
             return None
         accuracy = tol * _MARGIN / (10 if turn.earlier else 1)
-        outcome = units.solve(saddle, partial(self._solver, accuracy=accuracy, clock=turn.effort.clock))
+        outcome = units.solve(saddle.program, partial(self._solver, accuracy=accuracy, clock=turn.effort.clock))
         has_room = turn.effort.clock.remaining > 0 and not self._options.max_iters
-        return replace(outcome, master_stopped=outcome.status == cp.USER_LIMIT and has_room)
+        return Outcome(**vars(outcome), master_stopped=outcome.status == cp.USER_LIMIT and has_room)
 
 
 @dataclass
@@ -61,24 +61,24 @@ class _Unnamed:
     verbose: bool
     name: str
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
         solver: ConicSolver = Clarabel(self.max_iters, self.verbose) if self.max_iters else Quickest(self.verbose)
-        if len(program.whole) and program.is_linear:
+        if len(program.discrete) and program.is_linear:
             solver = NamedSolver(cp.HIGHS, {}, self.verbose)
-        elif len(program.whole):
-            is_taken = not program.other_cones and set(_MIXED_CONIC) & set(cp.installed_solvers())
+        elif len(program.discrete):
+            is_taken = not program.cones.others and set(_MIXED_CONIC) & set(cp.installed_solvers())
             solver = NamedSolver(None, {}, self.verbose) if is_taken else OuterApproximation()
         outcome = solver(program, accuracy, clock)
         self.name = solver.name
         return outcome
 
 
-def conic_solver(options: Options, program: SaddleProblem, *, max_iters: int | None, verbose: bool) -> ConicSolver:
+def conic_solver(options: Options, program: ConeProgram, *, max_iters: int | None, verbose: bool) -> ConicSolver:
     """The solver that the user named. Options without a name are Clarabel's, or for integers HiGHS's."""
-    solver = options.solver or (cp.CLARABEL if not len(program.whole) else cp.HIGHS if program.is_linear else None)
+    solver = options.solver or (cp.CLARABEL if not len(program.discrete) else cp.HIGHS if program.is_linear else None)
     if not options.names_a_solver:
         return _Unnamed(max_iters, verbose, solver or cp.HIGHS)
-    if solver == cp.CLARABEL and not (options.solver_options or len(program.whole)):
+    if solver == cp.CLARABEL and not (options.solver_options or len(program.discrete)):
         return Clarabel(max_iters, verbose)
     limit = {"max_iter": max_iters} if max_iters and solver == cp.CLARABEL else {}
     return NamedSolver(solver, limit | options.solver_options, verbose)

@@ -9,7 +9,7 @@ import numpy as np
 from cvxdro._cvxpy.compiled import solve_aside
 from cvxdro._cvxpy.cones import in_cone, runs
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._problem.cones import Cone, triangle
 from cvxdro._routes.options import accuracy_options, merged, time_limit_option
 from cvxdro._runtime import Clock
@@ -26,7 +26,7 @@ class NamedSolver:
     def __post_init__(self) -> None:
         self.name = str(self.solver)
 
-    def __call__(self, program: SaddleProblem, accuracy: float, clock: Clock) -> Outcome:
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
         indices = {"boolean": program.boolean, "integer": program.integer}
         x = cp.Variable(len(program.c), **{kind: (np.array(index),) for kind, index in indices.items() if len(index)})
         objective = program.c @ x + program.offset
@@ -50,17 +50,17 @@ class NamedSolver:
         if status != cp.OPTIMAL and clock.remaining <= 0:
             status = cp.USER_LIMIT
         if solution.primal_vars.get(x.id) is None or solution.status not in cp.settings.SOLUTION_PRESENT:
-            return Outcome(status.removesuffix("_inaccurate"), iterations=count)
+            return ConeSolution(status.removesuffix("_inaccurate"), iterations=count)
         point = np.array(solution.primal_vars[x.id], dtype=float).ravel()
-        point[program.whole] = point[program.whole].round()
-        if len(program.whole) or not all(constraint.id in solution.dual_vars for *_, constraint in parts):
-            bound = {"lower_bound": program.objective(point) if status == cp.OPTIMAL else -np.inf}
-            return Outcome(status, point, iterations=count, measures=bound)
+        point[program.discrete] = point[program.discrete].round()
+        if len(program.discrete) or not all(constraint.id in solution.dual_vars for *_, constraint in parts):
+            bound = program.objective(point) if status == cp.OPTIMAL else -np.inf
+            return ConeSolution(status, point, iterations=count, lower_bound=bound)
         y = np.zeros(len(program.b))
         for cone, rows, constraint in parts:
             constraint.save_dual_value(solution.dual_vars[constraint.id])
             y[rows] = _multipliers(cone, rows, constraint.dual_value)
-        return Outcome(status, point, y, iterations=count)
+        return ConeSolution(status, point, y, iterations=count)
 
 
 def _multipliers(cone: Cone, rows: Indices, dual_value: Array | list[Array]) -> Array:

@@ -5,7 +5,7 @@ Each solution is priced against the whole model, and shows what must be added.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -15,7 +15,7 @@ from cvxdro._cvxpy.compiled import Readout
 from cvxdro._duals.base import ExactDual
 from cvxdro._duals.continuous import AverageDual
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import SaddleProblem, Term, TermState
+from cvxdro._problem import ConeProgram, SaddleProblem, Term, TermState
 from cvxdro._routes.blocks import Block, Form, compiled_block, direct_block, joined
 from cvxdro._routes.groups import Groups, pays_to_group
 from cvxdro._routes.host import Host, Place
@@ -87,15 +87,15 @@ class Relaxation:
         ]
         for place in self.written:
             place.case.plans(clock)  # an empty set would make its constraint vanish
-        problem, rows = replace(self.host.program, terms=terms), np.arange(len(self.host.program.b))
+        problem, rows = self.host.program, np.arange(len(self.host.program.b))
         if any(part.present for part in self.written.values()):
             problem, places = problem.extended(self._duals())
             problem, rows = self._with_cuts(problem, places[rows], clock)
-        problem, places = problem.with_moment_cones()
+        saddle, places = SaddleProblem(problem, terms).with_moment_cones()
         self._moved = places
-        return problem, places[rows]
+        return saddle, places[rows]
 
-    def _with_cuts(self, problem: SaddleProblem, rows: Indices, clock: Clock) -> tuple[SaddleProblem, Indices]:
+    def _with_cuts(self, problem: ConeProgram, rows: Indices, clock: Clock) -> tuple[ConeProgram, Indices]:
         parts, links, worth = {p: part for p, part in self.written.items() if part.average is not None}, [], []
         if not parts:
             return problem, rows
@@ -183,7 +183,7 @@ class Relaxation:
             was_partial, self.proximal.proves = was_partial or not self.proximal.proves, True
         return was_partial
 
-    def _duals(self) -> SaddleProblem:
+    def _duals(self) -> ConeProgram:
         """The rows of the duals that are present, over the host's unknowns and then their own."""
         present = {place: part for place, part in self.written.items() if part.present}
         for place, part in present.items():

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdro._errors import SolverError
-from cvxdro._problem import Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, Outcome, SaddleProblem
 from cvxdro._routes.attempt import Turn
 from cvxdro._routes.options import Options, parse
 from cvxdro._routes.run import Run
@@ -21,11 +21,11 @@ def solve_spdhg(problem: cp.Problem, *args: Any, **given: Any) -> float:
     return run.finish(run.attempt(SpdhgRoute(run.options)), "spdhg", {})
 
 
-def refusal(program: SaddleProblem) -> str | None:
+def refusal(program: ConeProgram) -> str | None:
     """The part of a problem that SPDHG does not take, if there is one."""
-    if len(program.whole):
+    if len(program.discrete):
         return "integer or boolean variables"
-    kinds = sorted({cone.kind for cone in program.other_cones} - {"semidefinite"})
+    kinds = sorted({cone.kind for cone in program.cones.others} - {"semidefinite"})
     return f"the {' and '.join(kinds)} cone" if kinds else None
 
 
@@ -37,7 +37,7 @@ class SpdhgRoute:
         self._options, self.notes = options, dict[str, object]()
 
     def solve(self, saddle: SaddleProblem, turn: Turn) -> Outcome | None:
-        if (reason := refusal(saddle)) is not None:
+        if (reason := refusal(saddle.program)) is not None:
             raise SolverError(
                 f'This problem needs {reason}, which method="spdhg" does not take. Use method="cutting_plane".'
             )

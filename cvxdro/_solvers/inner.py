@@ -11,7 +11,18 @@ import scipy.sparse as sp
 from cvxdro._conic.solvers import Quickest
 from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import Array, Indices, group_maxima, group_sums
-from cvxdro._problem import Evaluated, Loss, Maxima, Outcome, PlanSet, SaddleProblem, Term, TermState
+from cvxdro._problem import (
+    ConeProgram,
+    Cones,
+    Evaluated,
+    Loss,
+    Maxima,
+    Outcome,
+    PlanSet,
+    SaddleProblem,
+    Term,
+    TermState,
+)
 from cvxdro._problem.protocols import Ceilings, Stages
 from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, current_effort
 from cvxdro._solvers.cutting_plane import driver
@@ -176,11 +187,15 @@ def least_violation(plans: PlanSet, soft: slice, clock: Clock) -> TermState:
 
 def layout_of(term: Term) -> Layout:
     """For minimising the term's epigraph."""
-    return Layout(SaddleProblem(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), [term]).with_moment_cones()[0])
+    return Layout(
+        SaddleProblem(ConeProgram(np.ones(1), sp.csr_array((0, 1)), np.zeros(0), Cones()), [term]).with_moment_cones()[
+            0
+        ]
+    )
 
 
 def master_for(layout: Layout, tol: float, limits: Array | None = None) -> Master:
-    if not layout.problem.is_linear:
+    if not layout.base.is_linear:
         return ConicMaster(layout, Quickest(), 100 * tol, limits=limits)
     # Presolve removes little from these dense rows, and can overrun the time limit by a second.
     return HighsMaster(layout, tol, limits=limits, options={"presolve": "off"} if limits is None else None)

@@ -1,13 +1,13 @@
 """The unknowns and the fixed rows of the finite program that a set of rows defines."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._problem import Rows, SaddleProblem, Term
+from cvxdro._problem import ConeProgram, Cones, Rows, SaddleProblem, Term
 from cvxdro._sparse import from_entries, picked, row_numbers, stacked
 
 
@@ -37,16 +37,16 @@ class Layout:
     rows and its term's budget row. The problem's own rows come first, with their cones.
     """
 
-    def __init__(self, problem: SaddleProblem) -> None:
-        self.problem = problem
-        self.shared = len(problem.c) + sum(_own_multipliers(term).sum() for term in problem.terms)
+    def __init__(self, saddle: SaddleProblem) -> None:
+        self.base = problem = saddle.program
+        self.shared = len(problem.c) + sum(_own_multipliers(term).sum() for term in saddle.terms)
         self.slots: list[Slot] = []
         self.leader = problem.cones.starts[problem.cones.owner]  # each row's own number, or its cone's first
         self.host_sizes = abs(problem.A)
         self.host_norms = self.host_sizes @ np.ones(len(problem.c))
         entries = [(row_numbers(problem.A), problem.A.indices, problem.A.data)]
         column, self.size, height = len(problem.c), self.shared, len(problem.b)
-        for term in problem.terms:
+        for term in saddle.terms:
             slot, more = _place(term, column, self.size, height)
             self.slots.append(slot)
             entries += more
@@ -60,14 +60,14 @@ class Layout:
         if problem.P is not None:
             used |= problem.P.diagonal() != 0
         # The weight of each term that enters the objective linearly and appears nowhere else.
-        self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in problem.terms])
+        self.direct = np.array([0.0 if used[term.epigraph] else problem.c[term.epigraph] for term in saddle.terms])
 
-    def program(self, matrices: Sequence[sp.csr_array], rhs: Sequence[Array]) -> tuple[SaddleProblem, Indices]:
+    def program(self, matrices: Sequence[sp.csr_array], rhs: Sequence[Array]) -> tuple[ConeProgram, Indices]:
         """The cone program with these further rows ``matrix @ u <= rhs``, and where each row is in it."""
-        count = len(self.problem.b)
+        count = len(self.base.b)
         matrix = stacked([picked(self.matrix, np.arange(count, len(self.rhs))), *matrices])
         b = np.concatenate([self.rhs[count:], *rhs])
-        return replace(self.problem, terms=()).extended(SaddleProblem(self.cost, matrix, b, (), nonneg=len(b)))
+        return self.base.extended(ConeProgram(self.cost, matrix, b, Cones(nonneg=len(b))))
 
     def sparse_rows(self, slot: Slot, rows: Rows) -> sp.csr_array:
         """The left-hand sides of some rows over all unknowns. The right-hand sides are ``-rows.constant``."""

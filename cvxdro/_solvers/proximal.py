@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram, Cones
 from cvxdro._solvers.bundle import Bundle
 from cvxdro._sparse import diagonal, from_dense, picked, product, stacked, transposed
 
@@ -42,10 +42,10 @@ class Proximal:
         self.proves, self._slow, self._least = False, 0, np.inf
         self._failures, self._least_gap = 0, np.inf
 
-    def master(self, base: SaddleProblem, links: Sequence[Link], worth: Array) -> tuple[SaddleProblem, Indices]:
+    def master(self, base: ConeProgram, links: Sequence[Link], worth: Array) -> tuple[ConeProgram, Indices]:
         """The program with the bundles' rows, and where its own are. `worth` is a first guess at the weights."""
         self._weights = worth if self._weights is None else self._weights
-        self.proves |= bool(len(base.whole)) and self._point is None
+        self.proves |= bool(len(base.discrete)) and self._point is None
         width = len(base.c) + sum(b.oracle.size - b.oracle.decisions + b.levels for b in self.bundles)
         start, self._selections, parts = len(base.c), [], []
         unknowns = partial(picked, diagonal(np.ones(width)))
@@ -56,13 +56,11 @@ class Proximal:
             matrix, b = bundle.rows()
             parts.append((matrix @ stacked([self._selections[-1], rest]), b))
             start += own + bundle.levels
-        pinned = np.zeros(0, np.intp) if self.proves else base.whole
+        pinned = np.zeros(0, np.intp) if self.proves else base.discrete
         values = np.zeros(0) if self._point is None else self._point[pinned]
         A = stacked([unknowns(pinned), *(part[0] for part in parts)])
         b = np.concatenate([values, *(part[1] for part in parts)])
-        program, places = base.extended(
-            SaddleProblem(np.zeros(width), A, b, (), zero=len(pinned), nonneg=len(b) - len(pinned))
-        )
+        program, places = base.extended(ConeProgram(np.zeros(width), A, b, Cones(len(pinned), len(b) - len(pinned))))
         self.rows = np.split(places[len(base.b) + len(pinned) :], np.cumsum([len(part[1]) for part in parts])[:-1])
         self._pulls = [
             matrix @ np.eye(1, width, link.column)[0] for (matrix, _), link in zip(parts, links, strict=True)
@@ -116,7 +114,7 @@ class Proximal:
         )
         return self._failures > _HOPELESS_PROOFS
 
-    def _held(self, program: SaddleProblem) -> SaddleProblem:
+    def _held(self, program: ConeProgram) -> ConeProgram:
         assert self._weights is not None
         P, c, offset = program.P, program.c, program.offset
         for bundle, selection, weight in zip(self.bundles, self._selections, self._weights, strict=True):

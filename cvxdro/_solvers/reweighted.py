@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._errors import SolverError, warn
 from cvxdro._inputs import Array, group_sums, sums_of_rows
 from cvxdro._problem import ConicSet, Evaluated, Loss, PlanSet, Rows, Term, TermState

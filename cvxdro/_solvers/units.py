@@ -38,7 +38,7 @@ class Units:
 
 def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0) -> Units:
     """Units at the point x, given each term's rows and their multipliers. `least` bounds `objective` below."""
-    problem, count, host = layout.problem, len(layout.problem.b), layout.host_sizes
+    problem, count, host = layout.base, len(layout.base.b), layout.host_sizes
     entries = [(layout.leader[row_numbers(host)], host.indices, host.data)]
     flow, loss, binding = np.abs(problem.c), np.zeros(len(rows)), np.zeros(len(rows))
     for k, (slot, held, y) in enumerate(zip(layout.slots, rows, mass, strict=True)):
@@ -52,10 +52,10 @@ def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x
         np.add.at(flow, columns, abs(problem.c[slot.term.epigraph]) * slopes)
     row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
     row, column, size = row[size > 0], column[size > 0], size[size > 0]
-    epigraphs = [term.epigraph for term in problem.terms]
+    epigraphs = [slot.term.epigraph for slot in layout.slots]
     known = np.concatenate([np.zeros(count), np.abs(problem.c[epigraphs])])
     curvature = np.zeros(len(x)) if problem.P is None else problem.P.diagonal()
-    missed = np.where(np.arange(count) < problem.zero, np.abs(problem.b), -problem.b)  # by x = 0
+    missed = np.where(np.arange(count) < problem.cones.zero, np.abs(problem.b), -problem.b)  # by x = 0
     own = np.abs(problem.c) @ np.abs(x) + curvature @ x**2
 
     objective = float(curvature @ x**2) or 1.0

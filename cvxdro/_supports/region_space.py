@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import enclosing_box, extreme_points, solved
+from cvxdro._conic.sets import enclosing_box, extreme_points
+from cvxdro._conic.solvers import solved
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Mask
 from cvxdro._problem import ConicSet, Transport

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from cvxdro._conic.simplex import DualSimplex
-from cvxdro._problem import SaddleProblem
+from cvxdro._problem import ConeProgram, Cones
 
 BOUNDS = np.array([[0, np.inf], [0, np.inf], [-1, 2], [-np.inf, 1], [1, 1], [-np.inf, np.inf]])
 
@@ -22,7 +22,7 @@ def drawn(seed):
     pulls = rng.integers(3, size=(2, width)) * np.isfinite([lower, upper])
     c = pulls[0] - pulls[1] - rng.integers(3, size=height) @ A
     sides = rng.integers(-3, 9, (12, height)) + rng.integers(2) * rng.random((12, height))
-    return SaddleProblem(c, sp.csr_array(A), sides[0], (), zero=zero, nonneg=height - zero), lower, upper, 1.0 * sides
+    return ConeProgram(c, sp.csr_array(A), sides[0], Cones(zero, height - zero)), lower, upper, 1.0 * sides
 
 
 @given(st.integers(0, 10**6))
@@ -30,7 +30,7 @@ def drawn(seed):
 def test_it_proves_just_the_feasible_sides_and_their_tangents_hold(seed):
     program, lower, upper, sides = drawn(seed)
     points, duals, is_proven = DualSimplex.of(program, lower, upper).solve(sides)
-    A, zero, bounds = program.A.toarray(), program.zero, np.c_[lower, upper]
+    A, zero, bounds = program.A.toarray(), program.cones.zero, np.c_[lower, upper]
     solved = [linprog(program.c, A[zero:], b[zero:], A[:zero], b[:zero], bounds) for b in sides]
     expected = np.array([each.fun if each.success else np.inf for each in solved])
     assert is_proven.tolist() == np.isfinite(expected).tolist()
@@ -40,5 +40,5 @@ def test_it_proves_just_the_feasible_sides_and_their_tangents_hold(seed):
 
 
 def test_an_unbounded_program_is_left_to_a_solver():
-    program = SaddleProblem(np.array([-1.0, 0]), sp.csr_array([[1.0, -1]]), np.ones(1), (), nonneg=1)
+    program = ConeProgram(np.array([-1.0, 0]), sp.csr_array([[1.0, -1]]), np.ones(1), Cones(nonneg=1))
     assert DualSimplex.of(program, np.zeros(2), np.full(2, np.inf)) is None

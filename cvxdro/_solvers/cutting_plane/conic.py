@@ -10,7 +10,7 @@ from cvxdro._conic.rescaling import rescalings
 from cvxdro._conic.solvers import ConicSolver
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._problem import ConicSet, Outcome, SaddleProblem
+from cvxdro._problem import ConeProgram, ConeSolution, ConicSet
 from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
@@ -26,7 +26,7 @@ class ConicMaster:
         """`limits` bounds the magnitude of each unknown."""
         self._layout, self._solver, self._accuracy = layout, solver, max(min(tol / 1e3, 1e-9), 1e-12)
         self._limits = np.full(layout.size, np.inf) if limits is None else limits
-        self.relaxed = bool(len(layout.problem.whole))
+        self.relaxed = bool(len(layout.base.discrete))
         self._error, self._retries_help = 0.0, True
 
     @property
@@ -49,7 +49,7 @@ class ConicMaster:
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         upper = np.minimum(self._limits, np.inf if reach is None else reach)
-        lower, boolean = -upper, list(self._layout.problem.boolean)
+        lower, boolean = -upper, list(self._layout.base.boolean)
         lower[boolean], upper[boolean] = 0, 1
         box = ConicSet.box(lower, upper)
         program, places = self._layout.program([*self._matrices, box.A], [*self._rhs, box.b])
@@ -61,18 +61,18 @@ class ConicMaster:
             return Step("unbounded" if "unbounded" in last.status else last.status)
         step = Step(last.status, last.x, None, program.objective(last.x))
         if last.y is None:
-            return replace(step, open_gap=step.objective - last.measures["lower_bound"])
+            return replace(step, open_gap=step.objective - last.lower_bound)
         open_gap = abs(last.y @ (program.b - program.A @ last.x)) if rough else 0.0
         return replace(step, y=last.y[places[: len(places) - len(box.b)]], open_gap=open_gap, rough=rough)
 
-    def _outcome(self, program: SaddleProblem, clock: Clock) -> tuple[Outcome | None, bool]:
+    def _outcome(self, program: ConeProgram, clock: Clock) -> tuple[ConeSolution | None, bool]:
         """The solver's last, and whether it is rough. Other units are tried while it is inaccurate.
 
         Where that has been in vain, as it often is on semidefinite cones, it waits until no rows are left to add.
         """
-        may_be_rough = self._error > 0 and not len(program.whole)
+        may_be_rough = self._error > 0 and not len(program.discrete)
         is_far, is_hasty = may_be_rough and self._error > _FAR, may_be_rough and not self._retries_help
-        accuracy, found = _ROUGH if is_far else self._accuracy, list[Outcome]()
+        accuracy, found = _ROUGH if is_far else self._accuracy, list[ConeSolution]()
         solve = partial(self._solver, accuracy=accuracy, clock=clock)
         for rescaling in rescalings(program, found):
             found.append(outcome := rescaling.solve(program, solve))

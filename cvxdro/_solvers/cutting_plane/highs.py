@@ -51,8 +51,8 @@ class HighsMaster:
         options: dict[str, Any] | None = None,
     ) -> None:
         """`limits` bounds the magnitude of each unknown. `options` go to HiGHS."""
-        self._layout, self._whole = layout, layout.problem.whole.astype(np.int32)
-        self._options, boolean = options or {}, list(layout.problem.boolean)
+        self._layout, self._whole = layout, layout.base.discrete.astype(np.int32)
+        self._options, boolean = options or {}, list(layout.base.boolean)
         self._upper = np.full(layout.size, np.inf) if limits is None else limits.copy()
         self._lower = -self._upper
         self._lower[boolean], self._upper[boolean] = 0, 1
@@ -84,10 +84,10 @@ class HighsMaster:
         self._scale[self._whole] = 1.0
         self._highs.addVars(layout.size, self._lower / self._scale, self._upper / self._scale)
         self._set_cost(layout.cost)
-        self._highs.changeObjectiveOffset(layout.problem.offset / units.objective)
+        self._highs.changeObjectiveOffset(layout.base.offset / units.objective)
         size = abs(layout.matrix @ sp.diags_array(self._scale)).max(axis=1).toarray().ravel()
         # An inequality has no natural size but its largest term's; a distant bound must not set it.
-        self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.problem.zero)
+        self._add(layout.matrix, layout.rhs, 1 / np.where(size > 0, size, 1), layout.base.cones.zero)
         if self._mixed:
             self._mark_integers()
 

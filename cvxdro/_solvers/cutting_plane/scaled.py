@@ -33,7 +33,7 @@ class ScaledMaster:
             self.rows = [(rows + more).distinct() for rows, more in zip(first, known, strict=True)]
         self._largest_multiplier = [0.0] * len(first)  # of each term, in the last solution
         self._finest, self._coarsest = 0.0, 0.0  # scales: the least that may work, and the largest tried
-        self._load(measure_units(layout, self.rows, [0 * rows.constant for rows in self.rows], 0 * layout.problem.c))
+        self._load(measure_units(layout, self.rows, [0 * rows.constant for rows in self.rows], 0 * layout.base.c))
         self.first_scale, self._first_flow, self._rescalings = self.units.objective, self.units.flow, 0
 
     def solve(self, clock: Clock, reach: float | None = None) -> Step:
@@ -60,7 +60,7 @@ class ScaledMaster:
             np.append(np.zeros(len(held)), 1 / rows.stretch) for held, rows in zip(self.rows, batches, strict=True)
         ]
         self.rows = [held + rows for held, rows in zip(self.rows, batches, strict=True)]
-        units = measure_units(self._layout, self.rows, marks, 0 * self._layout.problem.c)
+        units = measure_units(self._layout, self.rows, marks, 0 * self._layout.base.c)
         # The first rows can misjudge the scale badly, for instance where the loss is zero at every sample.
         # A scale that a solution has already shown to be too coarse is not tried again.
         if units.binding > _RESCALE * self._coarsest:
@@ -90,7 +90,7 @@ class ScaledMaster:
     def units_at(self, step: Step) -> Units:
         assert step.u is not None
         mass = [self.mass(step, k) for k in range(len(self.rows))]
-        return measure_units(self._layout, self.rows, mass, step.u[: len(self._layout.problem.c)])
+        return measure_units(self._layout, self.rows, mass, step.u[: len(self._layout.base.c)])
 
     def mass(self, step: Step, k: int) -> Array:
         """The rows' multipliers; with integers, a mark on the rows that bind."""
@@ -124,7 +124,7 @@ class ScaledMaster:
         The slopes that matter then lie below its tolerances, and it may call any point optimal.
         """
         assert step.u is not None
-        rows, masses, count = [], [], len(self._layout.problem.c)
+        rows, masses, count = [], [], len(self._layout.base.c)
         for k, first in enumerate(self._first_rows):
             mass = self.mass(step, k)
             rows.append(first + self.rows[k][mass > 0])
@@ -152,7 +152,7 @@ class ScaledMaster:
                 unit = self.units.objective / self.units.multiplier[slot.rows.start]
                 # The master may miss a row by a share of its size, which for a remote point would spoil the bound.
                 margin = max(
-                    _MARGIN * (10 if len(self._layout.problem.whole) else 1) * unit,
+                    _MARGIN * (10 if len(self._layout.base.discrete) else 1) * unit,
                     _ROUNDING * self._largest_multiplier[k],
                 ) * (self._tightens * (rows.stretch - 1))
                 self._master.add(self._layout.sparse_rows(slot, rows), -rows.constant - margin, unit * rows.stretch)

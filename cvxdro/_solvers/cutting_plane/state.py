@@ -68,7 +68,10 @@ class State:
                 for r, y, q in zip(self.scaled.rows, mass, quotes, strict=True)
             ]
             y = None if step.y is None else step.y[: len(self._layout.rhs)]
-            self._best_rank, self.best = rank, Outcome(step.status, step.u, y, terms, measures=measures)
+            self._best_rank, self.best = (
+                rank,
+                Outcome(step.status, step.u, y, lower_bound=measures["lower_bound"], terms=terms, measures=measures),
+            )
         return quotes, measures
 
     def ended(self, step: Step) -> Outcome:
@@ -76,7 +79,7 @@ class State:
         if step.status == "user_limit":
             return replace(self.best, status=step.status)
         terms = [TermState(rows, np.zeros(len(rows)), np.zeros(0)) for rows in self.scaled.rows]
-        return Outcome(step.status, step.u, None, terms)
+        return Outcome(step.status, step.u, terms=terms)
 
     def cuts_off_ray(self, step: Step) -> bool:
         """Whether a term fails much further along a distant solution's direction. If so, its rows are added."""
@@ -97,7 +100,7 @@ class State:
 
     def _measure(self, step: Step, quotes: list[Quote]) -> dict[str, float]:
         assert step.u is not None
-        layout, x = self._layout, step.u[: len(self._layout.problem.c)]
+        layout, x = self._layout, step.u[: len(self._layout.base.c)]
         units = self.scaled.units_at(step)
         budgets = [slot.rows.start for slot in layout.slots]
         weight = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)

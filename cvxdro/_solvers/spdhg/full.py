@@ -40,7 +40,7 @@ class FullSampling:
         if best is None:
             return iterate
         # Tangents to a smooth loss are no guide far away, so once a point was rejected the next are held back.
-        smooth = any(not term.loss.piecewise_linear for term in program.frame.layout.problem.terms)
+        smooth = any(not slot.term.loss.piecewise_linear for slot in program.frame.layout.slots)
         if smooth and trust < tuning.TRUST and (excess := overrun(program, iterate.u, best.u - iterate.u, trust)) > 1:
             return Iterate(program, iterate.u + (best.u - iterate.u) / excess, best.y, best.in_use)
         return best

@@ -40,15 +40,15 @@ class Frame:
     """
 
     def __init__(self, layout: Layout, whiten: bool) -> None:
-        problem = layout.problem
+        problem = layout.base
         self.layout, self.width = layout, layout.shared if whiten else 0
         factor = _square_root(problem.P, layout.size)
         matrix = sp.vstack([layout.matrix, factor], format="csr")
         self.dense, self.sparse = matrix[:, : self.width].toarray(), matrix[:, self.width :]
         self.height = matrix.shape[0]
         self.quadratic = slice(len(layout.rhs), self.height)
-        self.equalities = slice(0, problem.zero)
-        self.conic = slice(problem.zero + problem.nonneg, len(problem.b))
+        self.equalities = slice(0, problem.cones.zero)
+        self.conic = slice(problem.cones.zero + problem.cones.nonneg, len(problem.b))
         self.cones = SymmetricCones.of(replace(problem.cones, zero=0, nonneg=0))  # of the `conic` rows
         self.cone_sizes = problem.cones.sizes[problem.cones.linear :]
         self.cone_starts = np.cumsum(self.cone_sizes) - self.cone_sizes  # within `conic`
@@ -106,7 +106,7 @@ class Program:
     def cone_form(self) -> tuple[Indices, ConeProgram]:
         """The program with its rows in the order of their cones and P in place of F, and which rows those are."""
         frame, size = self.frame, len(self.cost)
-        problem, every = frame.layout.problem, np.arange(len(self))
+        problem, every = frame.layout.base, np.arange(len(self))
         inequalities = np.flatnonzero(self.lower == 0)
         rows = np.concatenate([every[frame.equalities], inequalities, every[frame.conic]])
         matrix = sp.hstack([sp.csr_array(self.dense), self.sparse], format="csr")[rows]

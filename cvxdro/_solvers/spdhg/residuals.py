@@ -68,7 +68,7 @@ class Measures:
 def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Measures:
     program, u = iterate.program, iterate.u
     frame, units = program.frame, program.units
-    layout, problem = frame.layout, frame.layout.problem
+    layout, problem = frame.layout, frame.layout.base
     x, count = u[: len(problem.c)], len(problem.b)
     y, reduced_cost = iterate.y, np.abs(iterate.reduced_cost)
     budgets = [slot.rows.start for slot in layout.slots]

@@ -47,7 +47,7 @@ class State:
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
         self.factors = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
         self._frame = Frame(self._layout, settings.whiten and not self.factors)
-        self.factors |= bool(problem.other_cones)  # one step for all of a semidefinite cone suits it too poorly
+        self.factors |= bool(problem.program.cones.others)
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
@@ -89,14 +89,16 @@ class State:
             TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact) for s, q in zip(self._sets, quotes, strict=True)
         ]
         x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
-        outcome = Outcome("user_limit", x, y, terms, measures=measures.summary(), memory=Memory(x, self._y))
+        outcome = Outcome("user_limit", x, y, terms=terms, measures=measures.summary(), memory=Memory(x, self._y))
         self.record.offer(outcome, measures)
         return quotes, measures
 
     def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
         """Add the new rows. Move to the new point too, unless it overshot."""
-        before = self._problem.objective(self._u[: len(self._problem.c)]) if self._merit is None else self._merit
-        rise = (measures.merit - before) / (abs(before - self._problem.offset) + iterate.program.units.objective)
+        before = (
+            self._layout.base.objective(self._u[: len(self._layout.base.c)]) if self._merit is None else self._merit
+        )
+        rise = (measures.merit - before) / (abs(before - self._layout.base.offset) + iterate.program.units.objective)
         strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
         self.patience.note(measures.error)
         if not self._sets or rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
@@ -115,7 +117,7 @@ class State:
             TermState(held.rows, y[span], iterate.u[slot.multipliers])
             for held, span, slot in zip(self._sets, iterate.program.spans, self._layout.slots, strict=True)
         ]
-        return Outcome(status, iterate.u, y[: len(self._layout.rhs)], terms)
+        return Outcome(status, iterate.u, y[: len(self._layout.rhs)], terms=terms)
 
     def bounds_at(self, u: Array) -> list[float]:
         return [quote.bound for quote in self._quotes(u, complete=True)]
@@ -131,13 +133,13 @@ class State:
         # The new solution is likely to want the rows that nearby prices want, and pricing is cheaper than a round.
         for factor in tuning.NEARBY_PRICES:
             u = self._u.copy()
-            u[len(self._problem.c) : self._layout.shared] *= factor
+            u[len(self._layout.base.c) : self._layout.shared] *= factor
             for held, quote in zip(self._sets, self._quotes(u, complete=False), strict=True):
                 held.add(quote.fresh)
 
     def _units(self, least: float) -> Units:
         rows, mass = [held.rows for held in self._sets], [held.mass for held in self._sets]
-        return measure_units(self._layout, rows, mass, self._u[: len(self._problem.c)], least)
+        return measure_units(self._layout, rows, mass, self._u[: len(self._layout.base.c)], least)
 
     def _quotes(self, u: Array, complete: bool, in_use: list[Mask] | None = None) -> list[Quote]:
         in_use = in_use or [held.mass > 0 for held in self._sets]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import solved
+from cvxdro._conic.solvers import solved
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConicSet, Space, Transport

@@ -17,7 +17,7 @@ from cvxdro._conic.highs import new_model, own_scheduler
 from cvxdro._conic.value_function import ValueFunction
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._problem import ConicSet, SaddleProblem
+from cvxdro._problem import ConeProgram, Cones, ConicSet
 from cvxdro._runtime import Effort, OutOfTime
 
 EXACT = 1e-9
@@ -98,7 +98,9 @@ class Vertices:
         moves = np.flatnonzero((room > 0) & (top > 0))
         rates = (sp.vstack([-slopes, slopes]) - sp.csr_array(charge[:, None]) @ weight).tocsr()[moves]
         count, each, bottom = len(moves), sp.eye_array(len(moves)), np.minimum(bottom[moves], 0)
-        lower = np.r_[np.where(np.arange(height - 1) < program.zero, -np.inf, 0), self.is_bounded, np.zeros(2 * count)]
+        lower = np.r_[
+            np.where(np.arange(height - 1) < program.cones.zero, -np.inf, 0), self.is_bounded, np.zeros(2 * count)
+        ]
         box = ConicSet.box(lower, np.r_[np.full(height - 1, np.inf), 1, np.full(2 * count, np.inf)])
         rows = sp.block_array(
             [
@@ -115,7 +117,7 @@ class Vertices:
         ]
         A, boolean = sp.vstack([rows, box.A], format="csr"), range(height + count, height + 2 * count)
         highs = new_model(
-            SaddleProblem(-gain, A, b, (), zero=len(program.c) - d, nonneg=len(b) - len(program.c) + d, boolean=boolean)
+            ConeProgram(-gain, A, b, Cones(len(program.c) - d, len(b) - len(program.c) + d), boolean=boolean)
         )
         for name, value in (_SMALL_PROGRAM | {"time_limit": max(seconds, 0) + 0.4}).items():
             highs.setOptionValue(name, value)
