@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxdro._blas import serial_blas
 from cvxdro._problem import Outcome, TermState
-from cvxdro._routes.relaxation import saddle_of
 from cvxdro._runtime import Clock, Effort
+from cvxdro._solve.relaxation import saddle_of
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricer import Pricer
 from cvxdro._solvers.spdhg import driver

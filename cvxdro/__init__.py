@@ -15,15 +15,15 @@ from cvxdro._expressions.random_variable import E, RandomVariable
 from cvxdro._expressions.recourse import recourse
 from cvxdro._limits import limits
 from cvxdro._region import Region
-from cvxdro._routes.automatic import solve_automatic as _solve_automatic
-from cvxdro._routes.cutting_plane import solve_cutting_plane as _solve_cutting_plane
-from cvxdro._routes.plain import reformulate
-from cvxdro._routes.plain import register as _register_atoms
-from cvxdro._routes.spdhg import solve_spdhg as _solve_spdhg
 from cvxdro._sets.base import AmbiguitySet
 from cvxdro._sets.divergence import DivergenceSet
 from cvxdro._sets.moments import MomentSet
 from cvxdro._sets.wasserstein import WassersteinSet
+from cvxdro._solve.automatic import solve_automatic as _solve_automatic
+from cvxdro._solve.cutting_plane import solve_cutting_plane as _solve_cutting_plane
+from cvxdro._solve.plain import reformulate
+from cvxdro._solve.plain import register as _register_atoms
+from cvxdro._solve.spdhg import solve_spdhg as _solve_spdhg
 from cvxdro._supports.box import Box, Support
 from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.discretization import DiscretizationError

@@ -31,7 +31,7 @@ LAYERS = [
     "_membership",
     "_duals",
     "_worst_case",
-    "_routes",
+    "_solve",
     "analysis",
     "plot",
     "__init__",

@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
-from cvxdro._routes.host import require_solvable
-from cvxdro._routes.options import METHODS, time_limit_option
+from cvxdro._solve.host import require_solvable
+from cvxdro._solve.options import METHODS, time_limit_option
 from cvxdro._worst_case.atom import case_of, worst_cases
 
 _FEASIBLE = 1e-6  # a point that violates a constraint by a larger share of its size cannot be the best

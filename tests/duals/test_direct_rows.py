@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from cvxdro._routes import relaxation
+from cvxdro._solve import relaxation
 from cvxdro._sparse import from_rows
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from cvxdro._routes.log import Log
 from cvxdro._runtime import OutOfTime
+from cvxdro._solve.log import Log
 from cvxdro._solvers import inner
 from cvxdro._solvers.cutting_plane import highs
 from tests import models

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 import cvxdro as dro
 from cvxdro._problem import Outcome
-from cvxdro._routes import relaxation
 from cvxdro._runtime import Clock, Effort
+from cvxdro._solve import relaxation
 from cvxdro._solvers.spdhg import driver, factor, settings, state
 from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Measures

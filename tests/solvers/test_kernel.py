@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cvxdro._routes.relaxation import saddle_of
 from cvxdro._runtime import Clock, Effort
+from cvxdro._solve.relaxation import saddle_of
 from cvxdro._solvers.spdhg import driver, kernel
 from cvxdro._solvers.spdhg.settings import Settings
 from tests.catalogue import CASES, WithCvxdro

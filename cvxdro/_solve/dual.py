@@ -10,10 +10,10 @@ from cvxdro._conic.mixed import OuterApproximation
 from cvxdro._conic.rescaling import Rescaling, rescalings
 from cvxdro._conic.solvers import Clarabel, ConicSolver, Quickest
 from cvxdro._problem import ConeProgram, ConeSolution, Outcome, SaddleProblem
-from cvxdro._routes.attempt import Turn
-from cvxdro._routes.named_solver import NamedSolver
-from cvxdro._routes.options import Options
 from cvxdro._runtime import Clock
+from cvxdro._solve.attempt import Turn
+from cvxdro._solve.named_solver import NamedSolver
+from cvxdro._solve.options import Options
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.layout import Layout

@@ -7,11 +7,11 @@ import cvxpy as cp
 
 from cvxdro._errors import SolverError
 from cvxdro._problem import Outcome, SaddleProblem
-from cvxdro._routes.attempt import Turn
-from cvxdro._routes.dual import DualRoute, conic_solver
-from cvxdro._routes.options import Options, parse
-from cvxdro._routes.outer import with_cones_as_terms
-from cvxdro._routes.run import Run
+from cvxdro._solve.attempt import Turn
+from cvxdro._solve.dual import DualRoute, conic_solver
+from cvxdro._solve.options import Options, parse
+from cvxdro._solve.outer import with_cones_as_terms
+from cvxdro._solve.run import Run
 from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.highs import HighsMaster

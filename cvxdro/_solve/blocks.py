@@ -16,7 +16,7 @@ from cvxdro._expressions.graph import Input, add, scale, selector
 from cvxdro._inputs import Indices
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
-from cvxdro._routes.host import Place
+from cvxdro._solve.host import Place
 from cvxdro._sparse import from_rows, picked, stacked
 
 

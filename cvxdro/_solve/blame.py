@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxdro._conic.solvers import solved
 from cvxdro._inputs import Array, Mask
 from cvxdro._problem import ConeProgram, Cones
-from cvxdro._routes.attempt import Attempt
+from cvxdro._solve.attempt import Attempt
 from cvxdro._sparse import widened
 from cvxdro._worst_case.atom import case_of
 

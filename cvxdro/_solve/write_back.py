@@ -9,9 +9,9 @@ from cvxdro._cvxpy import solves_to_evaluate, substitute
 from cvxdro._cvxpy.compiled import store
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._routes.attempt import Attempt
-from cvxdro._routes.host import Place
 from cvxdro._runtime import Clock, OutOfTime
+from cvxdro._solve.attempt import Attempt
+from cvxdro._solve.host import Place
 from cvxdro._worst_case.inner_problem import Answer
 
 _LOOSER = 1e-6  # a smaller excess may come from clipping the variables to their attributes

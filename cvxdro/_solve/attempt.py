@@ -15,9 +15,9 @@ from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, Indices
 from cvxdro._judge.verdict import Judge, Verdict
 from cvxdro._problem import Outcome, SaddleProblem, TermState
-from cvxdro._routes.host import Host, Place
-from cvxdro._routes.relaxation import Relaxation
 from cvxdro._runtime import Effort, OutOfTime
+from cvxdro._solve.host import Host, Place
+from cvxdro._solve.relaxation import Relaxation
 from cvxdro._worst_case.atom import case_of
 
 Report = Callable[[dict[str, float]], None]

@@ -11,8 +11,8 @@ from cvxdro._cvxpy.cones import in_cone, runs
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._problem.cones import Cone, triangle
-from cvxdro._routes.options import accuracy_options, merged, time_limit_option
 from cvxdro._runtime import Clock
+from cvxdro._solve.options import accuracy_options, merged, time_limit_option
 
 
 @dataclass

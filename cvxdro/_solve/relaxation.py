@@ -16,10 +16,10 @@ from cvxdro._duals.base import ExactDual
 from cvxdro._duals.continuous import AverageDual
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConeProgram, SaddleProblem, Term, TermState
-from cvxdro._routes.blocks import Block, Form, compiled_block, direct_block, joined
-from cvxdro._routes.groups import Groups, pays_to_group
-from cvxdro._routes.host import Host, Place
 from cvxdro._runtime import Clock
+from cvxdro._solve.blocks import Block, Form, compiled_block, direct_block, joined
+from cvxdro._solve.groups import Groups, pays_to_group
+from cvxdro._solve.host import Host, Place
 from cvxdro._solvers import inner
 from cvxdro._solvers.bundle import Bundle
 from cvxdro._solvers.layout import Layout

@@ -9,14 +9,14 @@ import numpy as np
 from cvxdro._duals.choose import why_no_exact_dual
 from cvxdro._errors import SolverError
 from cvxdro._limits import limits
-from cvxdro._routes.attempt import Attempt, Route, with_bound_of
-from cvxdro._routes.cutting_plane import CuttingPlaneRoute
-from cvxdro._routes.dual import DualRoute, conic_solver
-from cvxdro._routes.host import Host
-from cvxdro._routes.options import Options, parse, time_limit_option
-from cvxdro._routes.run import Run
-from cvxdro._routes.spdhg import SpdhgRoute, refusal
 from cvxdro._runtime import Clock
+from cvxdro._solve.attempt import Attempt, Route, with_bound_of
+from cvxdro._solve.cutting_plane import CuttingPlaneRoute
+from cvxdro._solve.dual import DualRoute, conic_solver
+from cvxdro._solve.host import Host
+from cvxdro._solve.options import Options, parse, time_limit_option
+from cvxdro._solve.run import Run
+from cvxdro._solve.spdhg import SpdhgRoute, refusal
 from cvxdro._worst_case.inner_problem import InnerProblem
 
 # The measured crossovers; see docs/choosing.md.

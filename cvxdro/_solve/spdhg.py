@@ -6,9 +6,9 @@ import cvxpy as cp
 
 from cvxdro._errors import SolverError
 from cvxdro._problem import ConeProgram, Outcome, SaddleProblem
-from cvxdro._routes.attempt import Turn
-from cvxdro._routes.options import Options, parse
-from cvxdro._routes.run import Run
+from cvxdro._solve.attempt import Turn
+from cvxdro._solve.options import Options, parse
+from cvxdro._solve.run import Run
 from cvxdro._solvers.spdhg import driver
 from cvxdro._solvers.spdhg.settings import Settings
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import solver_memory
 from cvxdro._errors import SolverError, warn
-from cvxdro._routes.attempt import Attempt, Report, Route
-from cvxdro._routes.blame import outcomes_to_blame
-from cvxdro._routes.host import Host
-from cvxdro._routes.log import Log
-from cvxdro._routes.options import Options
-from cvxdro._routes.write_back import write_back
 from cvxdro._runtime import Clock, Effort
+from cvxdro._solve.attempt import Attempt, Report, Route
+from cvxdro._solve.blame import outcomes_to_blame
+from cvxdro._solve.host import Host
+from cvxdro._solve.log import Log
+from cvxdro._solve.options import Options
+from cvxdro._solve.write_back import write_back
 from cvxdro._worst_case.atom import case_of, worst_cases
 
 
