@@ -1,7 +1,6 @@
 PYTHON ?= python3
 PYTHON_3_11 ?= python3.11
 PYTHON_3_13 ?= python3.13
-OLDEST_CVXPY = 1.7.1
 BIN = .venv/bin
 SITE = $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/html
 
@@ -31,16 +30,28 @@ fuzz: .venv/.dev
 	printf '%s\n' "tests.generated 0 9999" "tests.generated 10000 19999" "tests.generated_sets 0 499" \
 	  "tests.stages.generated 0 299" | xargs -P 2 -L 1 $(BIN)/python -m
 
-# The tests on the oldest and the newest CVXPY, under both Pythons.
+# The tests on the lowest version of every dependency, and on the newest. Several of the lowest
+# predate Python 3.13, so there only CVXPY is held back.
 versions:
-	set -e; for python in $(PYTHON_3_11) $(PYTHON_3_13); do \
-	  for cvxpy in cvxpy==$(OLDEST_CVXPY) cvxpy; do \
-	    $$python -m venv --clear .venv-versions; \
-	    .venv-versions/bin/$(INSTALL) "$$cvxpy" -e ".[test]"; \
-	    .venv-versions/bin/python -c "import cvxpy, sys; print(sys.version, 'CVXPY', cvxpy.__version__)"; \
-	    .venv-versions/bin/pytest -q -n 2; \
-	  done; \
-	done
+	$(call test_with,$(PYTHON_3_11),$(LOWEST))
+	$(call test_with,$(PYTHON_3_11),)
+	$(call test_with,$(PYTHON_3_13),$(filter cvxpy==%,$(LOWEST)))
+	$(call test_with,$(PYTHON_3_13),)
+
+# The lower bounds in pyproject.toml, as pins.
+LOWEST = $(or $(shell $(PYTHON_3_11) -c 'import tomllib; \
+  project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+  extras = project["optional-dependencies"]; \
+  print(*(line.replace(">=", "==") for line in project["dependencies"] + extras["plot"] + extras["pandas"]))'), \
+  $(error Could not read the lower bounds in pyproject.toml with $(PYTHON_3_11)))
+
+# The tests in a new environment of the interpreter $(1), with the pins $(2).
+define test_with
+$(1) -m venv --clear .venv-versions
+.venv-versions/bin/$(INSTALL) $(2) -e ".[test]"
+.venv-versions/bin/python -c "import cvxpy, sys; print(sys.version, 'CVXPY', cvxpy.__version__)"
+.venv-versions/bin/pytest -q -n 2
+endef
 
 # All of docs/benchmarks.md, or some of it: make bench SECTIONS="field targets"
 bench: .venv/.bench
