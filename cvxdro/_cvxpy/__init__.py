@@ -3,12 +3,13 @@
 import inspect
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
 from cvxpy import atoms as atom_tables
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints import Equality, Inequality
@@ -19,16 +20,14 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
-__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "dpp_scope", "dpp_scope_active"]
+__all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "Wrap", "dpp_scope", "dpp_scope_active"]
 
-_WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "skew_symmetric", "hermitian")
 _ALIASES = {
     "power": "Power",
     "PowerApprox": "Power",
     "PnormApprox": "Pnorm",
     "trace": "Trace",
     "conv": "convolve",
-    **{f"{name}_wrap": "Wrap" for name in _WRAPS},
 }
 _CONE_TABLES = {
     "exponential": ["EXP_ATOMS"],
@@ -39,7 +38,14 @@ _CONE_TABLES = {
 
 def atom_name(atom: Any) -> str:
     """The name of one of CVXPY's own atom classes, the same in every release; "" for anything else."""
-    kind = type(atom)
+    kind: type = type(atom)
+    return _class_name(kind)
+
+
+@cache
+def _class_name(kind: type) -> str:
+    if issubclass(kind, Wrap):  # each is the identity, with a claim about its argument
+        return "Wrap"
     return _ALIASES.get(kind.__name__, kind.__name__) if kind.__module__.startswith("cvxpy.") else ""
 
 

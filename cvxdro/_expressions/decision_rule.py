@@ -12,7 +12,8 @@ from cvxdro._expressions.graph import Node, Ruled
 from cvxdro._expressions.random_variable import RandomVariable, outside_expectation
 from cvxdro._expressions.recourse import at_current_values
 from cvxdro._expressions.translate import Translator
-from cvxdro._inputs import Array, as_count, as_floats, as_points
+from cvxdro._inputs import Array, as_count, as_entries, as_floats, as_points, column_order
+from cvxdro._inputs.tables import axis_names, is_table
 
 
 class _Parts(NamedTuple):
@@ -72,7 +73,8 @@ def decision_rule(xi: RandomVariable, shape: int | tuple[int, ...] = (), sees: A
         Of the decision.
     sees
         Booleans of shape ``shape + xi.shape``: whether each entry of the decision may depend on each entry of xi. An
-        axis of length one is broadcast. By default all may.
+        axis of length one is broadcast. By default all may. A table's columns are matched to xi's by name, and so are
+        its rows if they bear the same names.
 
     Examples
     --------
@@ -90,16 +92,27 @@ def decision_rule(xi: RandomVariable, shape: int | tuple[int, ...] = (), sees: A
         as_count(length, "Each length in shape") for length in (shape if isinstance(shape, tuple | list) else [shape])
     )
     whole, flat = shape + xi.shape, (math.prod(shape), xi.size)
-    mask = np.ones(whole) if sees is None else as_floats(sees, "sees")
-    if not np.isin(mask, (0, 1)).all():
-        raise ValueError("sees must hold only True and False.")
-    if mask.ndim not in (0, len(whole)) or any(
-        own not in (1, wanted) for own, wanted in zip(mask.shape, whole, strict=False)
-    ):
-        raise ValueError(f"sees has shape {mask.shape}, but must have the decision's and then xi's: {whole}.")
+    mask = np.ones(whole) if sees is None else _as_mask(sees, xi, whole)
     # CVXPY compiles a variable with three axes slowly, and warns of that.
     offset, variable = cp.Variable(shape), cp.Variable(whole if len(whole) <= 2 else flat)
     seen = cp.multiply(np.broadcast_to(mask, whole).reshape(flat), cp.reshape(variable, flat, order="C"))
     expression = offset + cp.reshape(seen @ cp.reshape(xi, (xi.size,), order="C"), shape, order="C")
     slopes = variable if len(whole) <= 2 else cp.reshape(variable, whole, order="C")
     return DecisionRule(expression, _Parts(xi, offset, slopes))
+
+
+def _as_mask(sees: ArrayLike, xi: RandomVariable, shape: tuple[int, ...]) -> Array:
+    """Zeros and ones that broadcast to `shape`, with the last axis in xi's order."""
+    mask = as_entries(sees, "sees") if len(shape) == 1 else as_floats(sees, "sees")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("sees must hold only True and False.")
+    broadcasts = all(own in (1, wanted) for own, wanted in zip(mask.shape, shape, strict=False))
+    if mask.ndim not in (0, len(shape)) or not broadcasts:
+        raise ValueError(f"sees has shape {mask.shape}, but must have the decision's and then xi's: {shape}.")
+    if not (is_table(sees) and xi.shape and xi.columns):
+        return mask
+    labels = axis_names(sees)
+    mask = mask[..., column_order(labels[-1], xi.columns, "sees")]
+    if mask.ndim == 2 and set(labels[0] or ()) == set(xi.columns):
+        mask = mask[column_order(labels[0], xi.columns, "sees")]
+    return mask

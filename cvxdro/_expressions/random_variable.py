@@ -8,23 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import AffAtom, Leaf, subexpressions
-from cvxdro._inputs import Array, Names, as_floats, as_number, as_operand, is_table
+from cvxdro._expressions.names import Labelled, entry_names
+from cvxdro._inputs import Array, as_floats, as_number
 from cvxdro._supports.box import Continuum, Support, space_of, support_from
 
 
-class _Labelled:
-    """Matches a table operand by name. The priority makes pandas on the left defer to our operators, except for @."""
-
-    __pandas_priority__ = 10_000
-    columns: Names = None
-
-    def cast_to_const(self, other: Any) -> cp.Expression:
-        if is_table(other):
-            other = as_operand(other, self.columns, "the operand")
-        return cp.Expression.cast_to_const(other)
-
-
-class _RandomLeaf(_Labelled, Leaf):
+class _RandomLeaf(Labelled, Leaf):
     """A leaf that DCP treats as a constant, but that has no single value."""
 
     def is_constant(self) -> bool:
@@ -151,11 +140,11 @@ class AppliedFunction(_RandomLeaf):
         return f"{self.xi.name()}.apply({getattr(self.function, '__name__', 'function')})"
 
 
-class Expectation(_Labelled, AffAtom):
+class Expectation(Labelled, AffAtom):
     """The result of ``E``."""
 
     def __init__(self, expression: cp.Expression) -> None:
-        self.columns = getattr(expression, "columns", None)
+        self.columns = entry_names(expression)
         super().__init__(expression)
 
     def shape_from_args(self) -> tuple[int, ...]:

@@ -38,6 +38,7 @@ from cvxdro._expressions.graph import (
     is_constant,
     scale,
 )
+from cvxdro._expressions.names import require_one_order
 from cvxdro._expressions.random_variable import AppliedFunction, Expectation, RandomVariable, random_variables
 from cvxdro._expressions.ranges import Ranges
 from cvxdro._expressions.rules import Nonnegative
@@ -100,6 +101,7 @@ class Translator:
     def terms(self, expression: cp.Expression) -> list[Translated]:
         """A term for each subexpression, arguments first."""
         parts = children_first(expression, _operands)
+        require_one_order(parts)
         shared = _SHARED if self._evidence is Evidence.RULES else {}
         for part in parts:
             if is_partial_problem(part):

@@ -134,8 +134,11 @@ def as_points(data: Any, shape: tuple[int, ...], columns: Names, what: str) -> A
     return np.ascontiguousarray(np.atleast_2d(array)[:, column_order(names_of(data), columns, what)])
 
 
-def as_weights(weights: Any, count: int, what: str = "weights") -> Array:
-    """Nonnegative weights or counts, scaled to sum to one. None gives equal weights."""
+def as_weights(weights: Any, count: int, what: str = "weights", *, samples: Any = None) -> Array:
+    """Nonnegative weights or counts, scaled to sum to one. None gives equal weights.
+
+    `samples` is what they weigh, as the user gave it. If both have an index, they are matched by its labels.
+    """
     if weights is None:
         return np.full(count, 1 / count)
     array = np.atleast_1d(as_floats(weights, what))
@@ -148,26 +151,50 @@ def as_weights(weights: Any, count: int, what: str = "weights") -> Array:
         raise ValueError(f"{what} must be nonnegative, but entry {array.argmin()} is {array.min()}.")
     if array.sum() == 0:
         raise ValueError(f"{what} are all zero. Give at least one row a positive weight.")
+    if is_pandas(weights) and is_pandas(samples) and len(samples) == count:
+        array = array[_row_order(weights, samples, what)]
     return array / array.sum()
 
 
-def as_number(value: Any, what: str, least: float = 0.0) -> float:
-    """A finite scalar that is at least `least`."""
+def _row_order(weights: Any, samples: Any, what: str) -> Indices | slice:
+    """The index that puts the rows of one pandas table in the order of another's."""
+    given, wanted = weights.index, samples.index
+    if given.equals(wanted):
+        return slice(None)
+    same_labels = given.is_unique and set(given) == set(wanted)
+    is_numbered = axis_names(weights)[0] is None or axis_names(samples)[0] is None
+    if same_labels and not is_numbered:
+        return given.get_indexer(wanted)
+    if is_numbered and not same_labels:  # 0, 1, 2, ... are no labels, unless the other index shuffles them
+        return slice(None)
+    raise ValueError(
+        f"The index of {what}, which starts {given[:4].tolist()}, differs from the samples', which starts "
+        f"{wanted[:4].tolist()}. To match by label, give each row a distinct one in both, and pass "
+        "weights.loc[samples.index]. To match by position, pass weights.to_numpy()."
+    )
+
+
+def as_number(value: Any, what: str, least: float = 0.0, *, finite: bool = True) -> float:
+    """A scalar of any real type that is at least `least`. Unless it must be `finite`, it may be infinity."""
     array = as_floats(value, what)
     if array.size != 1:
         raise ValueError(f"{what} must be a single number, but has shape {array.shape}.")
     number = array.item()
-    if not least <= number < np.inf:
+    if not number >= least or (finite and number == np.inf):
         rule = "nonnegative" if least == 0 else f"at least {least:g}"
-        raise ValueError(f"{what} must be finite and {rule}, but is {'NaN' if np.isnan(number) else number}.")
+        if finite:
+            rule = f"finite and {rule}"
+        raise ValueError(f"{what} must be {rule}, but is {'NaN' if np.isnan(number) else number}.")
     return number
 
 
 def as_count(value: Any, what: str, least: int = 1) -> int:
     """A whole number that is at least `least`. Floats such as 1e6 are accepted."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+    value = _unboxed(value)
+    is_whole = isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer())
+    if isinstance(value, bool) or not is_whole:
         raise TypeError(f"{what} must be a whole number, but is {value!r}.")
-    count = int(value)  # type: ignore[call-overload]
+    count = int(value)
     if count < least:
         raise ValueError(f"{what} must be at least {least}, but is {value}.")
     return count
@@ -175,9 +202,15 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
 
 def as_norm(norm: Any) -> float:
     """1, 2 or infinity."""
+    norm = _unboxed(norm)
     if isinstance(norm, str | numbers.Real) and norm in (1, 2, np.inf, "inf"):
         return float(norm)
     raise ValueError(f"norm must be 1, 2 or numpy.inf, but is {norm!r}.")
+
+
+def _unboxed(value: Any) -> Any:
+    """The scalar in an array without axes, or else the value itself."""
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
 def group_maxima(group: Indices, values: Array, start: Array) -> Array:

@@ -20,7 +20,8 @@ def is_pandas(data: object) -> bool:
 
 def is_table(data: object) -> bool:
     """Whether it is a frame or a series of any library, eager or lazy. Nothing is imported to find out."""
-    return is_pandas(data) or hasattr(type(data), "__arrow_c_stream__") or hasattr(type(data), "collect_schema")
+    kind = type(data)
+    return is_pandas(data) or _is_dask(data) or hasattr(kind, "__arrow_c_stream__") or hasattr(kind, "collect_schema")
 
 
 def axis_names(table: Any) -> list[Names]:
@@ -42,7 +43,8 @@ def table_floats(table: Any, what: str) -> NDArray[np.float64]:
     columns = list(wrapped.iter_columns()) if isinstance(wrapped, nw.DataFrame) else [wrapped]
     array = np.empty((len(wrapped), len(columns)))
     for k, column in enumerate(columns):
-        subject, entries = f"Column {column.name!r} of {what}" if column.name else what, column.to_numpy()
+        subject = f"Column {column.name!r} of {what}" if column.name else what
+        entries = _entries(column)
         if entries.ndim > 1 and not is_frame and are_real(entries):  # a series of points
             return np.array(entries, dtype=np.float64, order="C")
         if column.dtype.is_nested():
@@ -58,9 +60,28 @@ def table_rows(table: Any, index: slice | NDArray[np.intp]) -> Any:
     return table.iloc[index].copy() if is_pandas(table) else _wrapped(table)[index].to_native()
 
 
-def _wrapped(table: Any) -> "nw.DataFrame[Any] | nw.Series[Any]":
+def _is_dask(data: object) -> bool:
+    """Whether it is a frame or a series of Dask. NumPy would read one without its labels."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "index")
+
+
+def _entries(column: "nw.Series[Any]") -> NDArray[Any]:
     import narwhals as nw
 
+    dtype = column.dtype
+    while hasattr(dtype, "inner"):
+        dtype = dtype.inner
+    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type, and polars panics if asked for one
+        return np.array(column.to_list(), dtype=object)
+    return column.to_numpy()
+
+
+def _wrapped(table: Any) -> "nw.DataFrame[Any] | nw.Series[Any]":
+    """A table that is not of pandas, as Narwhals sees it."""
+    import narwhals as nw
+
+    if _is_dask(table):
+        raise TypeError(f"A Dask {type(table).__name__} holds no data yet. Collect it first, with compute().")
     wrapped = nw.from_native(table, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.LazyFrame):
         raise TypeError(f"A lazy {type(table).__name__} holds no data yet. Collect it first, as with collect().")
