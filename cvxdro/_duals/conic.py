@@ -1,11 +1,18 @@
-"""Pieces on any convex support, with any ball and convex bounds on moments. It is the largest form, and the last."""
+"""Pieces on any convex support, with any ball and convex bounds on moments. It is the largest form, and the last.
+
+Each sample's inner maximum over the support is replaced by its conic dual, as in Mohajerin Esfahani and Kuhn (2018)
+and Wiesemann, Kuhn and Sim (2014). `covers.py` writes that program. This module evaluates it at a fixed decision, and
+reads the worst-case distribution from its multipliers.
+"""
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro._conic.sets import optimality_error
 from cvxdro._conic.solvers import solved
 from cvxdro._cvxpy.cones import atoms_needing
 from cvxdro._duals.algebra import maxima
@@ -14,25 +21,44 @@ from cvxdro._duals.continuous import AverageDual, ContinuousDual, Samples
 from cvxdro._duals.covers import Covers, Pieces
 from cvxdro._duals.majorants import Majorants
 from cvxdro._duals.moment_prices import MomentPrices
-from cvxdro._errors import SolverError
+from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.cone_rows import cone_rows
 from cvxdro._expressions.graph import Input, Node, combine, constant, selector
 from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
-from cvxdro._problem import ConeSolution, TermState, Transport
+from cvxdro._problem import TermState, Transport
 from cvxdro._runtime import Clock
+from cvxdro._tolerances import ROUNDING, SOLVER_ACCURACY, TINY
 
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
-_CUT_OFF = 1e3  # typical lengths, at which a worst case that seems infinite is looked at again
-_NOISE = 1e-6  # a slope toward an open side that adds this share to the loss's terms is a solver's error
-_ROUNDING = 1e-8
+_CUT_OFF = 1e3  # typical lengths, at which the open sides are closed to find multipliers or a distribution
+_DECISION_ERROR = 10 * SOLVER_ACCURACY  # by which a solver's value of a variable may be off
+_VALUE_ACCURACY = 1e-6  # a value that is not proven to this share of its terms comes with a warning
 _LIGHT = 1e-9  # a share of a sample's weight below which a solver's mass is noise
-_ESCAPING = 1e4  # typical lengths
+_LEAST_MASS = 1e-14  # as a share of a sample's weight. Mass that escapes to infinity gets at least this.
+_ESCAPING = 1e4  # typical lengths, beyond which a point is out of a solver's reach
+
+
+class _Evaluation(NamedTuple):
+    """The dual of one entry at a fixed decision, as a solver left it."""
+
+    covers: Covers
+    status: str
+    value: float = np.nan
+    error: float = np.inf  # of the value, as a share of its terms
+    shift: float = 0.0  # of a CVaR's threshold
+    multipliers: Array = np.zeros(0)  # the values of the covers' multipliers
+    mass: Array = np.zeros(0)  # of each pair
+    flows: Array = np.zeros(0)  # each active pair's mass times its move
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status.startswith("optimal")
 
 
 class ConicDual(ContinuousDual):
-    """Without a ball."""
+    """The form without a ball."""
 
     is_last_resort = True
 
@@ -45,11 +71,14 @@ class ConicDual(ContinuousDual):
         return self.why_no_pieces(up_to_the_mean=False)
 
     def cone_atoms(self) -> list[type]:
-        is_curved = any(bound.feature.degree > 1 for bound in self.case.definition.bounds)
-        return atoms_needing(self.space.walls().cones.kinds | ({"second order"} if is_curved else set()))
+        kinds = self.space.walls().cones.kinds
+        if any(bound.feature.degree > 1 for bound in self.case.definition.bounds):
+            kinds = kinds | {"second order"}
+        return atoms_needing(kinds)
 
     def nonzeros(self) -> float:
-        walls, moments = self.space.walls(), self.case.definition.table().features.size
+        walls = self.space.walls()
+        moments = self.case.definition.table().features.size
         per_pair = walls.A.nnz + walls.B.nnz + 2 * len(walls.b) + 3 * self.dimension + 2 * moments
         return float(self.piece_count * len(self._samples.weights) * per_pair)
 
@@ -58,8 +87,9 @@ class ConicDual(ContinuousDual):
         if not self.case.has_exact_rows():
             return True
         needs_powers = plans.transport.order not in (1, 2, np.inf)
-        is_quick = self.space.has_closed_form(plans) and plans.cone is None
-        return not (needs_powers or is_quick or self.piece_count > _FEW_PIECES * self.entries * len(self.strata.values))
+        has_quick_search = self.space.has_closed_form(plans) and plans.cone is None
+        has_many_pieces = self.piece_count > _FEW_PIECES * self.entries * self.strata.size
+        return not (needs_powers or has_quick_search or has_many_pieces)
 
     @property
     def multipliers(self) -> list[cp.Variable]:
@@ -75,7 +105,12 @@ class ConicDual(ContinuousDual):
         if multipliers is None:
             return np.array([self._solved(entry, x, None, clock)[1].bound for entry in range(self.entries)])
         rest, levels = self._levels(x, multipliers)
-        return rest + levels @ self._samples.weights
+        bounds = rest + levels @ self._samples.weights
+        if self._may_be_infinite:
+            table = self._table_at(self._pieces.table, x)
+            noise = self._slope_noise(self._pieces.table, x, table)
+            bounds[self._covers.escapes(table, multipliers, noise)] = np.inf
+        return bounds
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState | None:
         return None if self._has_closed_form else self._solved(entry, x, None, clock)[1]
@@ -89,96 +124,169 @@ class ConicDual(ContinuousDual):
         return self.space.has_closed_form(plans) and plans.cone is None and self.case.has_exact_rows()
 
     @property
+    def _may_be_infinite(self) -> bool:
+        """Whether the support has an open side, and no ball charges for every move toward it."""
+        return not self.is_bounded and (self._ball is None or self._ball.inverse is None)
+
+    @property
     def _samples(self) -> Samples:
         return Samples(self.case.definition.table().features.centre[None], np.ones(1))
 
     def _written(self, samples: Samples | None) -> DualGraphs:
-        plans, table = self.case.plans(), self.case.definition.table()
-        pieces = Pieces(Coefficients(table.features.centre)(self.pieces[0]), self.pieces[1], self.piece_strata)
-        self._pieces, self._is_whole, majorants = pieces, samples is None, Majorants(plans, table.probes)
-        self._covers = Covers(plans, majorants, self.moments, pieces, self.strata, samples or self._samples)
-        has_parameter = self._ball is not None and self._ball.order == 1 and self._ball.parameters()
-        return self._covers.graphs(Translator()(self._ball.radius) if self._ball and has_parameter else None)
+        """The dual without the cost of the moments' multipliers. `samples` stand in for the ball's."""
+        plans = self.case.plans()
+        table = self.case.definition.table()
+        node, owner = self.pieces
+        self._pieces = Pieces(Coefficients(table.features.centre)(node), owner, self.piece_strata)
+        self._has_all_samples = samples is None
+        majorants = Majorants(plans, table.probes)
+        self._covers = Covers(plans, majorants, self.moments, self._pieces, self.strata, samples or self._samples)
+        if self._ball is not None and self._ball.order == 1 and self._ball.parameters():
+            return self._covers.graphs(Translator()(self._ball.radius))
+        return self._covers.graphs()
 
     def _levels(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        others = None if self._is_whole else self._samples.points
-        return self._covers.levels(self.numbers(self._pieces.table, x), multipliers, others)
+        others = None if self._has_all_samples else self._samples.points
+        return self._covers.levels(self._table_at(self._pieces.table, x), multipliers, others)
+
+    def _table_at(self, node: Node, x: Array) -> Array:
+        """A row for each piece: its value at the centre, and then its slopes."""
+        return self.numbers(node, x).reshape(-1, self.dimension + 1)
+
+    def _slope_noise(self, node: Node, x: Array, table: Array) -> Array:
+        """How far each slope of the `table` may be off, by rounding and by a solver's error in the variables.
+
+        Along an open side, a finite worst case often needs a slope of exactly zero, which no solver delivers. A slope
+        that does not depend on the variables is allowed its rounding alone.
+        """
+        slopes = table[:, 1:]
+        noise = np.tile(ROUNDING / 100 * np.abs(slopes).max(1, keepdims=True), self.dimension)
+        sizes = [variable.size for variable in self.case.variables]
+        if not sizes:
+            return noise
+        # A solver's tolerance is relative to a variable's largest entry, and absolute if that is below one.
+        magnitudes = np.maximum.reduceat(np.abs(x), np.cumsum([0, *sizes[:-1]]))
+        errors = _DECISION_ERROR * np.maximum(magnitudes, 1).repeat(sizes)
+        # Two random perturbations, so that the variables' effects on a slope do not cancel in both.
+        for factors in np.random.default_rng(0).uniform(0.25, 1, (2, len(x))):
+            noise += np.nan_to_num(np.abs(self._table_at(node, x + factors * errors)[:, 1:] - slopes))
+        return noise
 
     def _solved(self, entry: int, x: Array, place: int | None, clock: Clock) -> tuple[Array, TermState]:
         """The worst case at x, or its least value over ``x[place]``, in which the pieces must be affine."""
-        covers, found, value = self._solve(entry, x, place, np.inf, clock)
-        if not (self.has_ball or self.is_bounded or found.status == "optimal"):
-            covers, found, value = self._solve(entry, x, place, _CUT_OFF, clock)
-        if found.x is None or found.y is None or not found.status.startswith("optimal"):
+        node = self._coefficients(self.case.definition.table().features.centre)
+        own = self.pieces[1] == entry
+        every = self._table_at(node, x)
+        table = every[own]
+        rates = None
+        if place is not None:  # each piece's derivative by the threshold
+            step = 1 + np.abs(table[:, 0]).max()
+            stepped = self._table_at(node, x + step * (np.arange(len(x)) == place))[own]
+            rates = (stepped[:, 0] - table[:, 0]) / step
+        if self._may_be_infinite:
+            found = self._evaluate_if_finite(entry, x, table, rates, self._slope_noise(node, x, every)[own], clock)
+        else:
+            found = self._evaluate(entry, table, rates, np.inf, clock)
+        if not found.is_solved:
             raise SolverError(
                 f"The program for the worst-case distribution came out {found.status}. The set is probably on the "
                 "edge of being empty: loosen its bounds a little."
             )
-        x = x if place is None else np.where(np.arange(len(x)) == place, x + found.x[0], x)
-        return x, replace(self._plan(entry, x, covers, found.y, clock), bound=value)
-
-    def _solve(
-        self, entry: int, x: Array, place: int | None, cut_off: float, clock: Clock
-    ) -> tuple[Covers, ConeSolution, float]:
-        plans, table = self.case.plans(clock), self.case.definition.table()
-        own, shift, node = self.pieces[1] == entry, cp.Variable(1), self._coefficients(table.features.centre)
-        numbers = self.numbers(node, x).reshape(len(own), -1)[own]
-        if not self.is_bounded:  # a solver's rounding would make the worst case infinite
-            lengths = np.ptp(table.probes, axis=0)
-            rises, size = np.abs(numbers[:, 1:]) * lengths, self._terms(entry, x, table.probes)
-            numbers[:, 1:] *= (rises > _ROUNDING * size) | (lengths == 0)
-        pieces: Node = constant(numbers)
+        if found.status != "optimal" and found.error > _VALUE_ACCURACY and np.isfinite(found.value):
+            warn(f"This worst case may be off by {found.error:.1g} of its size. Rescale the data to about unit size.")
         if place is not None:
-            step = 1 + np.abs(numbers[:, 0]).max()
-            slopes = (
-                self.numbers(node, x + step * (np.arange(len(x)) == place)).reshape(len(own), -1)[own] - numbers
-            ) / step
-            slopes[:, 1:] = 0
-            pieces = combine(
-                [(selector(np.zeros(slopes.size, np.intp), 1, slopes.ravel()), Input(shift))], numbers.ravel()
-            )
-        majorants, moments = Majorants(plans, table.probes, cut_off), MomentPrices(self.case, 1)
-        listed = Pieces(pieces, np.zeros(own.sum(), np.intp), self.piece_strata[own])
-        covers = Covers(plans, majorants, moments, listed, self.strata, self._samples, explicit=True)
+            x = x.copy()
+            x[place] += found.shift
+        return x, replace(self._plan(entry, x, table, found, clock), bound=found.value)
+
+    def _evaluate_if_finite(
+        self, entry: int, x: Array, table: Array, rates: Array | None, noise: Array, clock: Clock
+    ) -> _Evaluation:
+        """As `_evaluate`, but the value is infinite unless multipliers balance every slope toward an open side."""
+        probes = self.case.definition.table().probes
+        terms = float(self.case.losses[entry].magnitudes(x, probes).max())
+        # Typical lengths only ever withhold the allowance for noise, so they cannot hide a true slope.
+        slopes = np.abs(table[:, 1:])
+        is_noise = (slopes <= noise) & (slopes * np.ptp(probes, axis=0) <= SOLVER_ACCURACY * terms)
+        table = np.c_[table[:, 0], np.where(is_noise, 0, table[:, 1:])]
+        whole = self._evaluate(entry, table, rates, np.inf, clock)
+        if whole.status == "optimal" and not whole.covers.escapes(table, whole.multipliers, noise).any():
+            return whole
+
+        # With the open sides cut off there is a solution. Its other multipliers may do without those of the cut-off.
+        cut = self._evaluate(entry, table, rates, _CUT_OFF, clock)
+        if not cut.is_solved:
+            return cut
+        multipliers, cut_off_cost = cut.covers.without_cut_off(cut.multipliers)
+        is_cheap = cut_off_cost <= _VALUE_ACCURACY * _CUT_OFF * terms
+        if is_cheap and not cut.covers.escapes(table, multipliers, noise).any():
+            return cut._replace(value=cut.value - cut_off_cost)
+        if whole.error <= _VALUE_ACCURACY and not whole.covers.escapes(table, whole.multipliers, noise).any():
+            return whole
+        if whole.status != "infeasible":
+            warn("This worst case is reported as infinite, since no finite bound on it was proven.")
+        return cut._replace(value=np.inf)
+
+    def _evaluate(self, entry: int, table: Array, rates: Array | None, cut_off: float, clock: Clock) -> _Evaluation:
+        """Solve the dual for the pieces in a table. With `rates`, their heights move with one more free unknown."""
+        plans = self.case.plans(clock)
+        shift = cp.Variable(1)
+        node: Node = constant(table)
+        if rates is not None:
+            column = np.zeros(table.shape)
+            column[:, 0] = rates
+            node = combine([(selector(np.zeros(table.size, np.intp), 1, column.ravel()), Input(shift))], table.ravel())
+        pieces = Pieces(node, np.zeros(len(table), np.intp), self.piece_strata[self.pieces[1] == entry])
+        majorants = Majorants(plans, self.case.definition.table().probes, cut_off)
+        moments = MomentPrices(self.case, 1)
+        covers = Covers(plans, majorants, moments, pieces, self.strata, self._samples, explicit=True)
         graphs = moments.added_to(covers.graphs())
         program = cone_rows(graphs.nonpositive, graphs.zero, [shift, *covers.multipliers], graphs.conic, graphs.value)
         found = solved(program, clock)
         if found.x is None or found.y is None:
-            return covers, found, np.nan
-        value, equations = program.objective(found.x), sum(node.size for node in graphs.zero)
-        if len(majorants.cut_rows):
-            tilts = found.x[1 + moments.count :][: len(covers.active) * majorants.size].reshape(-1, majorants.size)
-            escape, size = tilts[:, majorants.cut_rows].sum(1).max(), self._terms(entry, x, table.probes)
-            value = value - escape if escape <= _NOISE * _CUT_OFF * size else np.inf
-        y = np.append(found.y[program.cones.zero :][: len(covers.sample)], found.y[:equations])
-        return covers, replace(found, y=y), value
+            return _Evaluation(covers, "solver_error" if found.status.startswith("optimal") else found.status)
+        error, terms = optimality_error(program, found)
+        return _Evaluation(
+            covers,
+            found.status,
+            value=program.objective(found.x),
+            error=error / max(terms, TINY),
+            shift=found.x[0],
+            multipliers=found.x[1:][: sum(variable.size for variable in covers.multipliers)],
+            mass=found.y[program.cones.zero :][: len(covers.sample)],
+            flows=found.y[: sum(equations.size for equations in graphs.zero)],
+        )
 
     def _coefficients(self, centre: Array) -> Node:
+        """The graph of the pieces' table. It is built again only when the centre changes."""
         if getattr(self, "_centre", None) is not centre:
-            self._centre, self._node = centre, Coefficients(centre)(self.pieces[0])
-        return self._node
+            self._centre = centre
+            self._table_node = Coefficients(centre)(self.pieces[0])
+        return self._table_node
 
-    def _terms(self, entry: int, x: Array, probes: Array) -> float:
-        return float(self.case.losses[entry].magnitudes(x, probes).max())
+    def _plan(self, entry: int, x: Array, table: Array, found: _Evaluation, clock: Clock) -> TermState:
+        """The worst-case plan. Each pair's move is its flow over its mass."""
+        plans = self.case.plans()
+        transport = plans.transport
+        covers = found.covers
+        weights = self._samples.weights[covers.sample]
+        flows = np.zeros(covers.origins.shape)
+        flows[np.ix_(covers.active, covers.movable)] = found.flows.reshape(len(covers.active), covers.movable.sum())
+        mass = np.maximum(found.mass, _LEAST_MASS * weights)
 
-    def _plan(self, entry: int, x: Array, covers: Covers, y: Array, clock: Clock) -> TermState:
-        """`y` has each pair's mass, and then for the active ones that mass times their moves."""
-        plans, (mass, pulled) = self.case.plans(), np.split(y, [len(covers.sample)])
-        transport, moves, weights = (
-            plans.transport,
-            np.zeros(covers.origins.shape),
-            self._samples.weights[covers.sample],
-        )
-        moves[np.ix_(covers.active, covers.movable)] = pulled.reshape(len(covers.active), covers.movable.sum())
-        mass = np.maximum(mass, 1e-14 * weights)
-        used = (mass > _LIGHT * weights) | (np.abs(moves).max(1) > 100 * _LIGHT * plans.reach * weights)
-        moves /= mass[:, None]
-        if transport.order == np.inf:
+        # A pair with no mass still counts if its flow does: it stands for a little mass that goes very far.
+        gains = np.abs((flows * table[covers.piece, 1:]).sum(1))
+        terms = gains.sum() + mass @ np.abs(table[covers.piece, 0])
+        has_flow = np.abs(flows).max(1) > 100 * _LIGHT * plans.reach * weights
+        used = (mass > _LIGHT * weights) | has_flow | (gains > 1000 * _LIGHT * terms)
+
+        moves = flows / mass[:, None]
+        if transport.order == np.inf:  # a solver may overstep the radius a little
             room = transport.limit - transport.distance(covers.sample, covers.origins)
             lengths = np.linalg.norm(transport.metric.stretched(moves), transport.norm, axis=1)
-            moves *= np.minimum(np.maximum(room, 0) / lengths.clip(1e-300), 1)[:, None]
+            moves *= np.minimum(np.maximum(room, 0) / lengths.clip(TINY), 1)[:, None]
         points = np.clip(covers.origins + moves, self.space.lower, self.space.upper)
-        # A light pair's point has few true digits. One that is escaping to infinity is beyond a solver's reach.
+        # A light pair's point has few true digits, so it is projected onto the support, unless it is escaping.
         near = used & (self.is_bounded | (np.abs(moves).max(1) < _ESCAPING * plans.reach))
         if near.any() and not self.is_box:
             points[near] = self.space.nearest(Transport(points[near], 2.0, 1.0), clock)
@@ -187,14 +295,17 @@ class ConicDual(ContinuousDual):
 
 
 class ConicBallDual(ConicDual, AverageDual):
-    """With a ball. In one of order 1, a sample that gets no multipliers stays where it is, as in `PiecesDual`."""
+    """The form with a ball. In one of order 1, a sample without multipliers stays where it is, as in `PiecesDual`."""
 
     def suits_set(self) -> bool:
         return self.has_ball
 
     def cone_atoms(self) -> list[type]:
-        kinds = {"power"} if self.ball.order not in (1, 2, np.inf) else set()
-        kinds |= {"second order"} if self.norm == 2 or self.ball.order == 2 else set()
+        kinds = set()
+        if self.ball.order not in (1, 2, np.inf):
+            kinds.add("power")
+        if self.norm == 2 or self.ball.order == 2:
+            kinds.add("second order")
         return super().cone_atoms() + atoms_needing(kinds)
 
     @property
@@ -224,4 +335,5 @@ class ConicBallDual(ConicDual, AverageDual):
 
     def gains(self, x: Array, multipliers: Array) -> Array:
         staying = self.function(self.per_sample, x, multipliers)(self.samples.points)
-        return (self._levels(x, multipliers)[1] - staying - 1e-8 * np.abs(staying).mean(1, keepdims=True)).max(0)
+        noise = SOLVER_ACCURACY * np.abs(staying).mean(1, keepdims=True)
+        return (self._levels(x, multipliers)[1] - staying - noise).max(0)

@@ -10,8 +10,8 @@ from cvxdro._inputs import Array, group_maxima
 from cvxdro._problem.cone_program import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._sparse import from_dense, from_rows
+from cvxdro._tolerances import FACTOR_ROUNDING
 
-_ROUNDING = 1e-9
 _PASSES = 4  # through which sizes spread from the rows to u, and on to further rows
 
 
@@ -48,9 +48,13 @@ class ConicSet:
         return ConicSet(sp.csr_array(matrix @ self.A), B[:, np.unique(B.indices)], matrix @ self.b, cones or self.cones)
 
     def offsets_from(self, origins: Array, lengths: Array) -> Array:
-        """b, for moves from each origin. Rounding beside moves of these lengths is dropped, or it would set a scale."""
+        """The vector b for moves from each origin, without noise, which would set a solver's scale.
+
+        An offset is noise if it is the rounding of its own terms, or negligible beside moves of these lengths.
+        """
         offsets = self.b - origins @ self.A.T
-        return np.where(np.abs(offsets) > _ROUNDING * (abs(self.A) @ lengths), offsets, 0)
+        rounding = 4 * np.finfo(float).eps * (np.abs(self.b) + np.abs(origins) @ abs(self.A).T)
+        return np.where(np.abs(offsets) > rounding + FACTOR_ROUNDING * (abs(self.A) @ lengths), offsets, 0)
 
     def room(self, v: Array, u: Array) -> Array:
         """About how far each entry of v can move from a point well inside. It is zero where that is unknown."""

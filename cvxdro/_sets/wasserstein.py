@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cvxdro._cvxpy import dpp_scope
 from cvxdro._errors import EmptyAmbiguitySetError
 from cvxdro._expressions.random_variable import RandomVariable
-from cvxdro._inputs import Array, Indices, as_norm, as_number, as_points, as_weights
+from cvxdro._inputs import Array, Indices, as_floats, as_norm, as_number, as_points, as_weights
 from cvxdro._problem import Metric, PlanSet, Space, Transport
 from cvxdro._runtime import Clock
 from cvxdro._sets.around import AroundSamples, as_radius
@@ -23,7 +23,9 @@ from cvxdro._sets.metric import as_metric
 from cvxdro._sets.scale import probes_near
 from cvxdro._supports.box import require_inside
 
-_MOST_BUDGETS = 1e3  # in one unit of transport cost, so that the budget never drowns in a tolerance
+_BUDGET_RANGE = 1e3  # the budget is within this factor of one unit of cost, so that neither drowns in a tolerance
+_HIGHEST_ORDER = 100  # of a finite order. At this one, distances that differ by a factor of 1,000 span all doubles.
+_MOST_DIGITS = 200  # in the exponent of the unit of cost, which leaves room for prices and for longer moves
 
 
 class WassersteinSet(AmbiguitySet):
@@ -43,7 +45,7 @@ class WassersteinSet(AmbiguitySet):
     norm
         The distance between points: 1, 2 or ``numpy.inf``.
     order
-        At least 1. With ``numpy.inf``, every sample may move by the radius.
+        From 1 to 100, or ``numpy.inf``. With ``numpy.inf``, every sample may move by the radius.
     weights
         Shape (N,): probabilities or counts. By default all samples weigh the same.
     metric
@@ -74,12 +76,12 @@ class WassersteinSet(AmbiguitySet):
     ) -> None:
         super().__init__(xi)
         points = as_points(samples, xi.shape, xi.columns, "samples")
-        space, columns, norm = self._definition.space, columns_for(xi, samples), as_norm(norm)
-        order = np.inf if isinstance(order, str | float) and order in (np.inf, "inf") else as_number(order, "order", 1)
-        weights, distance = (
-            as_weights(weights, len(points)),
-            as_metric(metric, label_cost, space, points, columns, norm),
-        )
+        space = self._definition.space
+        columns = columns_for(xi, samples)
+        norm = as_norm(norm)
+        order = _as_order(order)
+        weights = as_weights(weights, len(points))
+        distance = as_metric(metric, label_cost, space, points, columns, norm)
         if not space.listed and space.labels and len(strange := np.setdiff1d(points[:, -1], space.labels)):
             raise ValueError(
                 f"The samples' last column holds {strange[0]:g}, which is not one of the labels {list(space.labels)}. "
@@ -102,8 +104,22 @@ class WassersteinSet(AmbiguitySet):
         )
 
 
+def _as_order(given: Any) -> float:
+    if (isinstance(given, str) and given == "inf") or np.array_equal(as_floats(given, "order"), np.inf):
+        return np.inf
+    order = as_number(given, "order", 1)
+    if order > _HIGHEST_ORDER:
+        raise ValueError(
+            f"order is {order:g}, but distances to a power above {_HIGHEST_ORDER} overflow. "
+            "Use order=numpy.inf, which is the limit of high orders."
+        )
+    return order
+
+
 @dataclass(eq=False)
 class Ball(AroundSamples):
+    """The restriction of a `WassersteinSet`: a budget on the expected cost of transport."""
+
     norm: float
     order: float
     metric: Metric
@@ -127,17 +143,16 @@ class Ball(AroundSamples):
         return probes_near(space, self.samples, self._reach())
 
     def restrict(self, plans: PlanSet, probes: Array, clock: Clock) -> PlanSet:
-        (samples, weights), radius = self.weighted_samples(), self.radius_value()
+        samples, weights = self.weighted_samples()
+        radius = self.radius_value()
         transport = Transport(samples, self.norm, 1.0, metric=self.metric)
         if self.nearest is None:
             self.nearest = plans.space.nearest(transport, clock)
         if self.order == np.inf:  # no move costs anything, so any budget will do
-            transport, budget = replace(transport, order=np.inf, limit=radius), 1.0
+            transport = replace(transport, order=np.inf, limit=radius)
+            budget = 1.0
         else:
-            loose = replace(transport, metric=replace(self.metric, fixed=()))
-            distances = loose.distance(np.arange(len(probes)) % len(samples), probes)
-            typical = float(np.where(np.isinf(distances), 0, distances).mean())
-            length = min(typical or radius or 1.0, radius * _MOST_BUDGETS ** (1 / self.order) or np.inf)
+            length = self._unit_length(transport, probes, plans.space.bounded)
             transport = replace(transport, order=self.order, unit=length**self.order)
             budget = (radius / length) ** self.order
         return replace(
@@ -150,6 +165,24 @@ class Ball(AroundSamples):
             reach=max(plans.reach, self._reach()),
         )
 
+    def _unit_length(self, transport: Transport, probes: Array, is_bounded: bool) -> float:
+        """The distance that costs one unit: a typical one from a sample to a probe, unless the radius is far from that."""
+        unfixed = replace(transport, metric=replace(self.metric, fixed=()))
+        distances = unfixed.distance(np.arange(len(probes)) % len(transport.samples), probes)
+        distances = np.where(np.isinf(distances), 0, distances)
+        radius = self.radius_value()
+        length = float(distances.mean()) or radius or 1.0
+        if radius:
+            factor = _BUDGET_RANGE ** (1 / self.order)
+            usable = min(radius, float(distances.max())) if is_bounded else radius  # no move leaves the support
+            length = min(max(length, usable / factor), radius * factor)
+        if self.order > 1 and self.order * abs(np.log10(length)) > _MOST_DIGITS:
+            raise ValueError(
+                f"Distances of about {length:.1g} to the power order={self.order:g} are out of the range of floating "
+                "point. Rescale xi and the radius to about unit size, or use order=numpy.inf."
+            )
+        return length
+
     def describe(self, sample: Indices, atom: Indices, mass: Array, shape: tuple[int, ...]) -> dict[str, object]:
         transport = sp.csr_array((mass, (self.weighted[sample], atom)), shape=(len(self.samples), atom.max() + 1))
         return super().describe(sample, atom, mass, shape) | {"transport": transport}
@@ -158,4 +191,6 @@ class Ball(AroundSamples):
         """The radius, in the units of xi."""
         if self.metric.is_plain:
             return self.radius_value()
-        return 0.0 if self.inverse is None or self.metric.function else self.radius_value() * np.abs(self.inverse).max()
+        if self.inverse is None or self.metric.function is not None:
+            return 0.0
+        return self.radius_value() * np.abs(self.inverse).max()

@@ -12,6 +12,7 @@ from cvxdro._runtime import Clock, Effort
 from cvxdro._supports.search.ascent import AscentSearch, LinearisedAscent
 from cvxdro._supports.search.box import BoxSearch
 from cvxdro._supports.search.conic import ConicSearch, best_points
+from cvxdro._tolerances import FACTOR_ROUNDING
 
 
 class ContinuousSpace(Space):
@@ -58,12 +59,17 @@ class ContinuousSpace(Space):
     def probes(self, count: int, around: Array | None = None) -> Array:
         if self.bounded:
             return self.within(self.lower, self.upper, count)
-        around = np.clip(np.zeros((1, len(self.lower))) if around is None else around, self.lower, self.upper)
+        if around is None:
+            around = np.zeros((1, len(self.lower)))
+        around = np.clip(around, self.lower, self.upper)
+        # Each axis has its own units. A column that is constant, but for rounding, shows them only by its magnitude.
         spread = np.ptp(around, axis=0)
-        reach = np.where(spread > 0, spread, np.abs(around[0]))  # each axis has its units
-        reach[reach == 0] = reach[reach > 0].min() if reach.any() else 1.0
-        lower = np.where(np.isfinite(self.lower), self.lower, around.min(0) - reach)
-        return self.within(lower, np.where(np.isfinite(self.upper), self.upper, around.max(0) + reach), count)
+        magnitude = np.abs(around).max(0)
+        margin = np.where(spread > FACTOR_ROUNDING * magnitude, spread, magnitude)
+        margin[margin == 0] = margin[margin > 0].min() if margin.any() else 1.0
+        lower = np.where(np.isfinite(self.lower), self.lower, around.min(0) - margin)
+        upper = np.where(np.isfinite(self.upper), self.upper, around.max(0) + margin)
+        return self.within(lower, upper, count)
 
     def zoom(self, probes: Array, keep: Callable[[Array], Array], width: int) -> Iterator[Array]:
         lower, upper = self.lower, self.upper

@@ -11,16 +11,20 @@ from cvxdro._conic.sets import enclosing_box, extreme_points
 from cvxdro._conic.solvers import solved
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Mask
-from cvxdro._problem import ConicSet, Transport
-from cvxdro._runtime import Clock
+from cvxdro._problem import ConicSet, Metric, Transport
+from cvxdro._runtime import current_effort
 from cvxdro._supports.continuous_space import ContinuousSpace
 from cvxdro._supports.search.conic import best_points
 from cvxdro._supports.walk import Body
+from cvxdro._tolerances import SOLVER_ACCURACY
 
-_ROUNDING = 1e-8  # of the region's size: a point so near counts as inside, and a region so thin as flat
-_PROBE_DIRECTIONS = 6
-_BEYOND = 1e-4
-_UNSEEN = 1e-4
+_PROBE_DIRECTIONS = 6  # random ones, whose extreme points are mixed to give the probes
+_EDGE_STEP = 1e-4  # the edge is tested this share of the way inside and outside each extreme point
+_NEGLIGIBLE_WIDTH = 1e-4  # as a share of the enclosing box's
+_NO_EDGE = (
+    "No solver finds the edge of this region. Write its constraints in terms of about unit size, "
+    "such as cp.norm((z - centre) / width) <= 1."
+)
 
 
 class RegionSpace(ContinuousSpace):
@@ -29,31 +33,30 @@ class RegionSpace(ContinuousSpace):
 
     def __init__(self, walls: ConicSet, shape: tuple[int, ...], excess: Callable[[Array], Array] | None) -> None:
         """`excess` gives each point's largest violation of an inequality, if that needs no solver."""
-        self._walls, self.point_shape, self._excess = walls, shape, excess
-        found = solved(walls.program(np.zeros((1, walls.A.shape[1]))))
-        if found.status == "infeasible":
-            raise ValueError("The region is empty: no point meets all its constraints. Loosen them.")
-        if found.x is None:
-            raise SolverError("No point of the region was found. Rescale its constraints.")
-        inner, hidden = np.split(found.x, [walls.A.shape[1]])
-        self._room = walls.room(inner, hidden)
-        self._inner = np.where(np.abs(inner) > _ROUNDING * self._room, inner, 0)
-        self.lower, self.upper = enclosing_box(walls, self._inner, self._room)
+        self._walls = walls
+        self._excess = excess
+        self.point_shape = shape
+        interior, self._hidden = _interior_point(walls)
+        self._room = walls.room(interior, self._hidden)
+        self._interior = np.where(np.abs(interior) > SOLVER_ACCURACY * self._room, interior, 0)
+        self.lower, self.upper = enclosing_box(walls, self._interior, self._room)
         self.bounded = bool(np.isfinite([self.lower, self.upper]).all())
-        if self.bounded and excess is not None and walls.cones.zero < len(inner) and not self._finds_edge(excess):
-            raise SolverError(
-                "No solver finds the edge of this region. Write its constraints in terms of about unit size, "
-                "such as cp.norm((z - centre) / width) <= 1."
-            )
+        if self.bounded and excess is not None and walls.cones.zero < len(interior) and not self._finds_edge(excess):
+            raise SolverError(_NO_EDGE)
 
     def _finds_edge(self, excess: Callable[[Array], Array]) -> bool:
-        """Whether the constraints themselves hold just inside each of a solver's corners, and fail just outside."""
-        if len(corners := self._corners) < 2 * _PROBE_DIRECTIONS:
+        """Whether the constraints themselves hold just inside each of a solver's extreme points, and fail just outside.
+
+        A cone form can lose all the digits of constraints that are far from unit size.
+        """
+        corners = self._corners
+        if len(corners) < 2 * _PROBE_DIRECTIONS:
             return False
-        steps = _BEYOND * (corners - self._inner)
-        depth = -excess(self._inner[None])[0]  # zero where the inequalities alone make it flat
-        is_short, is_long = excess(corners + steps) < 0, (depth > 0) & (excess(corners - steps) > _BEYOND * depth)
-        return not (is_short | is_long).any()
+        steps = _EDGE_STEP * (corners - self._interior)
+        depth = -excess(self._interior[None])[0]  # zero where the inequalities alone make the region flat
+        stops_short = excess(corners + steps) < 0
+        overshoots = (depth > 0) & (excess(corners - steps) > _EDGE_STEP * depth)
+        return not (stops_short | overshoots).any()
 
     def walls(self) -> ConicSet:
         return self._walls
@@ -61,35 +64,49 @@ class RegionSpace(ContinuousSpace):
     def contains(self, points: Array) -> Mask:
         inside = np.zeros(len(points), bool)
         if self._excess is not None:
-            rows, levels = self._walls.A[: self._walls.cones.zero], self._walls.b[: self._walls.cones.zero]
-            missed = np.abs(points @ rows.T - levels) > _ROUNDING * (np.abs(points) @ abs(rows).T + np.abs(levels))
-            inside = (self._excess(points) <= 0) & ~missed.any(1)
-        if (doubtful := points[~inside]).size:
-            sizes = np.ptp(self.probes(64, doubtful), axis=0) + 1e-6 * np.abs(doubtful).max(0)
-            transport = Transport(doubtful, 2.0, 1.0)
-            transport = replace(transport, metric=replace(transport.metric, stretch=1 / np.where(sizes > 0, sizes, 1)))
-            every = np.arange(len(doubtful))
-            nearest = best_points(self, transport, every, 0 * doubtful, 1.0, clock=Clock())
-            inside[~inside] = transport.distance(every, nearest) <= 10 * _ROUNDING
+            inside = (self._excess(points) <= 0) & self._meets_equalities(points)
+        if not inside.all():
+            inside[~inside] = self._is_near(points[~inside])
         return inside
 
+    def _meets_equalities(self, points: Array) -> Mask:
+        count = self._walls.cones.zero
+        rows = self._walls.A[:count]
+        levels = self._walls.b[:count]
+        terms = np.abs(points) @ abs(rows).T + np.abs(levels)
+        return np.asarray((np.abs(points @ rows.T - levels) <= SOLVER_ACCURACY * terms).all(1))
+
+    def _is_near(self, points: Array) -> Mask:
+        """Whether a solver's error can account for each point's distance to the region."""
+        sizes = np.ptp(self.probes(64, points), axis=0)
+        if points.any():  # a region that is far wider than the points is no excuse for them to miss it
+            sizes = np.minimum(sizes, 100 * np.abs(points).max())
+        sizes += 1e-6 * np.abs(points).max(0)
+        transport = Transport(points, 2.0, 1.0, metric=Metric(1 / np.where(sizes > 0, sizes, 1)))
+        every = np.arange(len(points))
+        nearest = best_points(self, transport, every, np.zeros(points.shape), 1.0, clock=current_effort().clock)
+        return transport.distance(every, nearest) <= 10 * SOLVER_ACCURACY
+
     def probes(self, count: int, around: Array | None = None) -> Array:
-        return super().probes(count, np.vstack([self._inner, *([] if around is None else around)]))
+        return super().probes(count, self._interior[None] if around is None else np.vstack([self._interior, around]))
 
     def within(self, lower: Array, upper: Array, count: int, width: int = 1) -> Array:
         is_whole = (lower <= self.lower).all() and (upper >= self.upper).all()
         corners = self._corners if is_whole else self._corners_within(lower, upper)
-        shares = np.random.default_rng(0).dirichlet(np.full(len(corners), 0.2), count) if len(corners) else corners
-        return np.clip(shares @ corners, self.lower, self.upper) if len(corners) else corners
+        if not len(corners):
+            is_between = (lower <= self._interior) & (self._interior <= upper)
+            return np.tile(self._interior, (count if is_between.all() else 0, 1))
+        # A Dirichlet parameter below one keeps the mixtures from crowding at the centre.
+        shares = np.random.default_rng(0).dirichlet(np.full(len(corners), 0.2), count)
+        return np.clip(shares @ corners, self.lower, self.upper)
 
     def spanning(self) -> Array:
         return self._body.vertices[:, : len(self.lower)]
 
     def drawn(self, count: int, seed: int | None) -> Array:
-        """Nearly uniform points. It must be bounded."""
-        return np.clip(
-            self._body.drawn(count, np.random.default_rng(seed))[:, : len(self.lower)], self.lower, self.upper
-        )
+        """Nearly uniform points. The region must be bounded."""
+        points = self._body.drawn(count, np.random.default_rng(seed))
+        return np.clip(points[:, : len(self.lower)], self.lower, self.upper)
 
     def scattered(self, count: int) -> Array:
         rim = self._body.rim(count // 2, np.random.default_rng(1))[:, : len(self.lower)]
@@ -100,31 +117,53 @@ class RegionSpace(ContinuousSpace):
         return self._corners_within(self.lower, self.upper)
 
     def _corners_within(self, lower: Array, upper: Array) -> Array:
-        """The farthest points in a few directions. There are none if the region lies outside these corners."""
-        cut = ConicSet.intersection([self._walls, ConicSet.box(lower, upper)])
-        widths, normal = upper - lower, np.random.default_rng(0).normal(size=(_PROBE_DIRECTIONS, len(lower)))
+        """The extreme points, in a few directions, of the region's part in a box. There are none if that is empty."""
+        part = ConicSet.intersection([self._walls, ConicSet.box(lower, upper)])
+        widths = upper - lower
 
         def both_ends(directions: Array) -> Array:
-            directions = np.vstack([directions, -directions]) / np.where(widths > 0, widths, 1)
-            points = extreme_points(cut, directions, self._inner, self._room)
-            return points[np.isfinite(points).all(1)]
+            scaled = directions / np.where(widths > 0, widths, 1)
+            ends = extreme_points(part, np.vstack([scaled, -scaled]), self._interior, self._room)
+            ahead, behind = np.split(ends, 2)
+            # Across a flat region every point is optimal, and a solver returns one from the middle.
+            extents = ((ahead - behind) * scaled).sum(1)
+            is_flat = extents < _NEGLIGIBLE_WIDTH * np.nanmax(extents, initial=0)
+            return ends[np.isfinite(ends).all(1) & ~np.tile(is_flat, 2)]
 
-        if not len(points := both_ends(np.vstack([normal, np.sign(normal[0])]))):
+        random = np.random.default_rng(0).normal(size=(_PROBE_DIRECTIONS, len(lower)))
+        points = both_ends(np.vstack([random, np.sign(random[0])]))
+        if not len(points):
             return points
-        unseen = np.ptp(points, axis=0) < _UNSEEN * widths  # a budget's corners each move only a few axes
-        return np.vstack([points, both_ends(np.eye(len(lower))[unseen])])
+        unseen = np.ptp(points, axis=0) < _NEGLIGIBLE_WIDTH * widths  # a budget's corners each move only a few axes
+        return np.vstack([points, both_ends(np.eye(len(lower))[unseen])]) if unseen.any() else points
 
     @cached_property
     def _body(self) -> Body:
         """The region, cut off if it is unbounded. Without `excess`, its hidden unknowns are further coordinates."""
-        walls, probes = self._walls, self.probes(256)
+        walls = self._walls
         if not self.bounded:
-            margin = np.ptp(probes, axis=0) + np.ptp(probes, axis=0).mean() * (np.ptp(probes, axis=0) == 0)
+            probes = self.probes(256)
+            spread = np.ptp(probes, axis=0)
+            margin = np.where(spread > 0, spread, spread.mean())
             walls = ConicSet.intersection([walls, ConicSet.box(probes.min(0) - margin, probes.max(0) + margin)])
         if self._excess is not None or not self.bounded:
-            return Body(walls, self._inner, self._excess)
-        hidden = 10 * np.abs(solved(walls.program(np.zeros((1, len(self.lower))))).x[len(self.lower) :])  # type: ignore[index]
+            return Body(walls, self._interior, self._excess)
+        # An epigraph variable has no upper bound, so the hidden unknowns are cut off far beyond their usual values.
+        hidden = 10 * np.abs(self._hidden)
+        limits = np.append(np.full(len(self.lower), np.inf), hidden + 10 * hidden.max(initial=0))
         lifted = replace(walls, A=sp.hstack([walls.A, walls.B], format="csr"), B=walls.B[:, :0])
-        most = np.append(np.full(len(self.lower), np.inf), hidden + 10 * hidden.max(initial=0))
-        lifted = ConicSet.intersection([lifted, ConicSet.box(-most, most)])
-        return Body(lifted, np.append(self._inner, 0 * hidden), lifted.excess)
+        lifted = ConicSet.intersection([lifted, ConicSet.box(-limits, limits)])
+        return Body(lifted, np.append(self._interior, np.zeros(len(hidden))), lifted.excess)
+
+
+def _interior_point(walls: ConicSet) -> tuple[Array, Array]:
+    """A point well inside the set, as an interior-point method gives for a zero objective, and its hidden unknowns."""
+    size = walls.A.shape[1]
+    if not len(walls.b):
+        return np.zeros(size), np.zeros(walls.B.shape[1])
+    found = solved(walls.program(np.zeros((1, size))))
+    if found.status == "infeasible":
+        raise ValueError("The region is empty: no point meets all its constraints. Loosen them.")
+    if found.x is None:
+        raise SolverError("No point of the region was found. Rescale its constraints.")
+    return found.x[:size], found.x[size:]
