@@ -29,7 +29,7 @@ from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
 from cvxdro._problem import TermState, Transport
 from cvxdro._runtime import Clock
-from cvxdro._tolerances import ROUNDING, SOLVER_ACCURACY, TINY
+from cvxdro._tolerances import FACTOR_ROUNDING, ROUNDING, SOLVER_ACCURACY, TINY
 
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
 _CUT_OFF = 1e3  # typical lengths, at which the open sides are closed to find multipliers or a distribution
@@ -192,7 +192,7 @@ class ConicDual(ContinuousDual):
                 f"The program for the worst-case distribution came out {found.status}. The set is probably on the "
                 "edge of being empty: loosen its bounds a little."
             )
-        if found.status != "optimal" and found.error > _VALUE_ACCURACY and np.isfinite(found.value):
+        if found.error > _VALUE_ACCURACY and np.isfinite(found.value):
             warn(f"This worst case may be off by {found.error:.1g} of its size. Rescale the data to about unit size.")
         if place is not None:
             x = x.copy()
@@ -210,7 +210,8 @@ class ConicDual(ContinuousDual):
         is_noise = (slopes <= noise) & (slopes * np.ptp(probes, axis=0) <= SOLVER_ACCURACY * terms)
         table = np.c_[table[:, 0], np.where(is_noise, 0, table[:, 1:])]
         whole = self._evaluate(entry, table, rates, np.inf, clock)
-        if whole.status == "optimal" and not whole.covers.escapes(table, whole.multipliers, noise).any():
+        is_accurate = whole.is_solved and whole.error <= _VALUE_ACCURACY
+        if is_accurate and not whole.covers.escapes(table, whole.multipliers, noise).any():
             return whole
 
         # With the open sides cut off there is a solution. Its other multipliers may do without those of the cut-off.
@@ -221,8 +222,6 @@ class ConicDual(ContinuousDual):
         is_cheap = cut_off_cost <= _VALUE_ACCURACY * _CUT_OFF * terms
         if is_cheap and not cut.covers.escapes(table, multipliers, noise).any():
             return cut._replace(value=cut.value - cut_off_cost)
-        if whole.error <= _VALUE_ACCURACY and not whole.covers.escapes(table, whole.multipliers, noise).any():
-            return whole
         if whole.status != "infeasible":
             warn("This worst case is reported as infinite, since no finite bound on it was proven.")
         return cut._replace(value=np.inf)
@@ -246,11 +245,14 @@ class ConicDual(ContinuousDual):
         if found.x is None or found.y is None:
             return _Evaluation(covers, "solver_error" if found.status.startswith("optimal") else found.status)
         error, terms = optimality_error(program, found)
+        # Where the worst case is zero, all its terms may vanish. The error is then negligible beside the pieces.
+        largest = (np.abs(table) @ np.append(1, majorants.lengths)).max()
+        is_negligible = error <= FACTOR_ROUNDING * largest or largest == 0
         return _Evaluation(
             covers,
             found.status,
             value=program.objective(found.x),
-            error=error / max(terms, TINY),
+            error=0.0 if is_negligible else error / max(terms, TINY),
             shift=found.x[0],
             multipliers=found.x[1:][: sum(variable.size for variable in covers.multipliers)],
             mass=found.y[program.cones.zero :][: len(covers.sample)],

@@ -131,7 +131,7 @@ class Covers:
         count = len(self.active)
         width = self._width
         owner = self._owner[self.active]
-        functions = take(self._table, self.piece[self.active, None] * width + np.arange(width))
+        functions: Node = take(self._table, self.piece[self.active, None] * width + np.arange(width))
         terms: list[Node] = []
         if self._tilts.size:
             tilts = self._majorants.node(self._tilts)
@@ -253,7 +253,7 @@ class Covers:
         """Which pairs need multipliers. A piece without slopes is as high at the sample as anywhere."""
         plans = self._plans
         sizes = sum((np.diff(matrix.indptr) for matrix in self._table.matrices), np.abs(self._table.offset))
-        has_slope = sizes.reshape(-1, self._width)[:, 1:].any(1) | bool(plans.squares)
+        has_slope = np.asarray(sizes.reshape(-1, self._width)[:, 1:].any(1)) | bool(plans.squares)
         may_gain = has_slope[self.piece]
         if samples.mobile is not None:
             may_gain &= samples.mobile[self.sample]

@@ -11,9 +11,7 @@ from cvxdro._problem import Metric, Space
 
 def as_metric(given: Any, label_cost: Any, space: Space, samples: Array, columns: Names, norm: float) -> Metric:
     dimension = samples.shape[1]
-    cost = (
-        np.inf if np.array_equal(as_floats(label_cost, "label_cost"), np.inf) else as_number(label_cost, "label_cost")
-    )
+    cost = as_number(label_cost, "label_cost", finite=False)
     if callable(given) and not hasattr(given, "is_dcp"):
         return _from_function(given, cost, space, samples, norm)
     has_label = bool(space.labels) or cost < np.inf

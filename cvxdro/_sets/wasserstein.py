@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cvxdro._cvxpy import dpp_scope
 from cvxdro._errors import EmptyAmbiguitySetError
 from cvxdro._expressions.random_variable import RandomVariable
-from cvxdro._inputs import Array, Indices, as_floats, as_norm, as_number, as_points, as_weights
+from cvxdro._inputs import Array, Indices, as_norm, as_number, as_points, as_weights
 from cvxdro._problem import Metric, PlanSet, Space, Transport
 from cvxdro._runtime import Clock
 from cvxdro._sets.around import AroundSamples, as_radius
@@ -25,7 +25,7 @@ from cvxdro._supports.box import require_inside
 
 _BUDGET_RANGE = 1e3  # the budget is within this factor of one unit of cost, so that neither drowns in a tolerance
 _HIGHEST_ORDER = 100  # of a finite order. At this one, distances that differ by a factor of 1,000 span all doubles.
-_MOST_DIGITS = 200  # in the exponent of the unit of cost, which leaves room for prices and for longer moves
+_MOST_DIGITS = 280  # in the exponent of a cost. A double has 308, and a price or a weight may take the rest.
 
 
 class WassersteinSet(AmbiguitySet):
@@ -80,7 +80,7 @@ class WassersteinSet(AmbiguitySet):
         columns = columns_for(xi, samples)
         norm = as_norm(norm)
         order = _as_order(order)
-        weights = as_weights(weights, len(points))
+        weights = as_weights(weights, len(points), samples=samples)
         distance = as_metric(metric, label_cost, space, points, columns, norm)
         if not space.listed and space.labels and len(strange := np.setdiff1d(points[:, -1], space.labels)):
             raise ValueError(
@@ -105,10 +105,10 @@ class WassersteinSet(AmbiguitySet):
 
 
 def _as_order(given: Any) -> float:
-    if (isinstance(given, str) and given == "inf") or np.array_equal(as_floats(given, "order"), np.inf):
+    if isinstance(given, str) and given == "inf":
         return np.inf
-    order = as_number(given, "order", 1)
-    if order > _HIGHEST_ORDER:
+    order = as_number(given, "order", 1, finite=False)
+    if _HIGHEST_ORDER < order < np.inf:
         raise ValueError(
             f"order is {order:g}, but distances to a power above {_HIGHEST_ORDER} overflow. "
             "Use order=numpy.inf, which is the limit of high orders."
@@ -153,6 +153,7 @@ class Ball(AroundSamples):
             budget = 1.0
         else:
             length = self._unit_length(transport, probes, plans.space.bounded)
+            self._require_in_range(length, plans.space)
             transport = replace(transport, order=self.order, unit=length**self.order)
             budget = (radius / length) ** self.order
         return replace(
@@ -166,7 +167,7 @@ class Ball(AroundSamples):
         )
 
     def _unit_length(self, transport: Transport, probes: Array, is_bounded: bool) -> float:
-        """The distance that costs one unit: a typical one from a sample to a probe, unless the radius is far from that."""
+        """The distance that costs one unit: a typical one from a sample to a probe, but not far from the radius."""
         unfixed = replace(transport, metric=replace(self.metric, fixed=()))
         distances = unfixed.distance(np.arange(len(probes)) % len(transport.samples), probes)
         distances = np.where(np.isinf(distances), 0, distances)
@@ -176,12 +177,19 @@ class Ball(AroundSamples):
             factor = _BUDGET_RANGE ** (1 / self.order)
             usable = min(radius, float(distances.max())) if is_bounded else radius  # no move leaves the support
             length = min(max(length, usable / factor), radius * factor)
-        if self.order > 1 and self.order * abs(np.log10(length)) > _MOST_DIGITS:
-            raise ValueError(
-                f"Distances of about {length:.1g} to the power order={self.order:g} are out of the range of floating "
-                "point. Rescale xi and the radius to about unit size, or use order=numpy.inf."
-            )
         return length
+
+    def _require_in_range(self, length: float, space: Space) -> None:
+        """Raise if the unit of cost, or the cost of a move to a finite side of the support, would overflow."""
+        if self.order <= 2:
+            return
+        widths = np.nan_to_num(space.upper - space.lower, posinf=0)
+        longest = max(float(np.linalg.norm(self.metric.stretched(widths), self.norm)), length)
+        if self.order * np.abs(np.log10([length, longest, longest / length])).max() > _MOST_DIGITS:
+            raise ValueError(
+                f"With order={self.order:g}, the costs of distances from {length:.1g} to {longest:.1g} overflow. "
+                "Use a lower order, or order=numpy.inf, which is the limit of high orders."
+            )
 
     def describe(self, sample: Indices, atom: Indices, mass: Array, shape: tuple[int, ...]) -> dict[str, object]:
         transport = sp.csr_array((mass, (self.weighted[sample], atom)), shape=(len(self.samples), atom.max() + 1))

@@ -53,7 +53,7 @@ class BoxSearch(Search):
             row, rank = np.nonzero(np.take_along_axis(values, top, 1) > level[sample, None])
             parts.append((values.max(1), sample[row], points[row, top[row, rank]]))
         best, sample, points = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return Found(best, sample, points)
+        return Found(np.maximum(best, level), sample, points)  # at a very distant side, rounding can lower a value
 
     def repair(self, x: Array, multipliers: Array) -> Array:
         """The multipliers, with the transport price raised until no piece outgrows it on an unbounded side."""
