@@ -113,7 +113,7 @@ class PlanSet:
             is_capped[first + cones.zero : first + cones.linear] = True
             for cone, rows in cones.other_rows():
                 if cone.kind == "semidefinite" and curved[first + rows].any():
-                    if (root := matrix_root(self.features.forms(first + rows))) is None:
+                    if (root := matrix_root(self.features.matrix[first + rows], len(self.features.centre))) is None:
                         return None
                     found.append(Square(first + rows, root, True))
                     curved[first + rows] = False

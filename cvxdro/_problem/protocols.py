@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import scipy.sparse as sp
+
 from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._runtime import Clock, Effort
 
@@ -131,6 +133,10 @@ class Features(Protocol):
 
     @property
     def centre(self) -> Array: ...
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        """A row for each. With ``z = (1, xi - centre)``, the first columns are the factors on ``outer(z, z)``."""
 
     @property
     def curved(self) -> Mask:

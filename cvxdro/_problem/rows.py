@@ -74,10 +74,13 @@ class Term:
         return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
 
     def retaken(self, old: Rows) -> tuple[Rows, Indices]:
-        """An earlier solve's rows at the parameters' current values, and which of them are still finite."""
+        """An earlier solve's rows at the parameters' current values, and which of them those are.
+
+        A row is dropped if the loss is no longer finite there, or if the ball now bars its move.
+        """
         rows = self.rows(old.sample, old.points, old.origin)
-        finite = np.flatnonzero(np.isfinite(rows.constant))
-        return rows[finite], finite
+        kept = np.flatnonzero(np.isfinite(rows.constant) & np.isfinite(rows.coefficients).all(1))
+        return rows[kept], kept
 
 
 @dataclass

@@ -10,10 +10,14 @@ import scipy.sparse as sp
 
 from cvxdro._cvxpy import dpp_scope
 from cvxdro._expressions.evaluate import evaluate
-from cvxdro._expressions.features import moment_features
+from cvxdro._expressions.features import MomentFeatures, moment_features
 from cvxdro._expressions.graph import Node, constant, selector, stack
 from cvxdro._inputs import Array
-from cvxdro._sets.conic import ConeTable, ConicBounds
+from cvxdro._problem import ConicSet
+from cvxdro._runtime import current_effort
+from cvxdro._sets.conic import CONSTANT_SHARE, ConeTable, ConicBounds, values_on
+
+_CENTRED = 1e-6  # probes whose centre is within this share of their width from zero count as centred on zero
 
 
 @dataclass(frozen=True)
@@ -41,63 +45,75 @@ Bounds: TypeAlias = MomentBounds | ConicBounds
 
 
 class MomentTable:
-    """All bounds of a set, with one feature of about unit size for each distinct moment function.
+    """All bounds of a set, with one feature of about unit size on the `probes` for each distinct moment function.
 
-    Side 0 is the lower one. A side's bound is ``maps[side] @ raw + shift`` where `present`, with `raw` the
-    value of the node `bounds`. `extent` holds each feature's least and largest value on the probes. A feature
-    that is constant on them keeps its size from `wider`, a table of the same blocks. The features of the `cone`
-    follow the `linear` ones, which alone have sides.
+    The first `linear` features have sides, of which side 0 is the lower one. Where a side is `present`, its bound is
+    ``maps[side] @ raw + shift``, with `raw` the value of the node `bounds`. The features of the `cone` follow.
+
+    `unit` holds what each feature was divided by, and `extent` its least and largest value on the probes.
     """
 
-    def __init__(self, every: Sequence[Bounds], probes: Array, wider: "MomentTable | None" = None) -> None:
-        self.probes, centre = probes, (probes.min(0) + probes.max(0)) / 2
-        centre[np.abs(centre) < 1e-6 * np.ptp(probes, axis=0)] = 0  # or rounding would enter every program
-        blocks = [block for block in every if isinstance(block, MomentBounds)]
-        self._curved = [block for block in every if isinstance(block, ConicBounds)]
-        graphs = [block.feature for block in blocks] + [block.feature for block in self._curved]
-        features = raw = moment_features(graphs, centre)
-        self.bounds = stack([block.bound for block in blocks]) if blocks else constant([])
-        self._origins = [(block, entry) for block in blocks for entry in range(block.feature.size)]
+    def __init__(
+        self, blocks: Sequence[Bounds], probes: Array, wider: "MomentTable | None" = None, *, whiten: bool = True
+    ) -> None:
+        """A feature that is constant on the probes keeps its unit from `wider`, a table of the same blocks.
+
+        Without `whiten`, matrix bounds stay as they are: that is far quicker to make, but unfit for a solver.
+        """
+        current_effort().clock.check()
+        self.probes = probes
+        centre = (probes.min(0) + probes.max(0)) / 2
+        centre[np.abs(centre) < _CENTRED * np.ptp(probes, axis=0)] = 0  # or rounding would enter every program
+        linear_blocks = [block for block in blocks if isinstance(block, MomentBounds)]
+        self._conic_blocks = [block for block in blocks if isinstance(block, ConicBounds)]
+        unscaled = moment_features([block.feature for block in (*linear_blocks, *self._conic_blocks)], centre)
+        self.bounds = stack([block.bound for block in linear_blocks]) if linear_blocks else constant([])
         self.raw = evaluate(self.bounds, centre[None], {})[:, 0]
-        merged = _merged(self._origins, self.raw, features.matrix)
-        rows = np.array([moment.row for moment in merged], np.intp)
-        self._sources = np.array([[moment.sides[side].row for moment in merged] for side in (0, 1)], np.intp)
-        signs = np.array([[moment.sides[side].sign for moment in merged] for side in (0, 1)])
-        features = features.rescaled(rows, 1.0, 0.0)
-        values = features(probes[:: 1 + len(probes) * len(rows) // 2**22])
-        middle, spread = values.mean(0), np.ptp(values, axis=0) / 2
-        otherwise = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit[: len(rows)]
-        size = np.where(spread > 1e-10 * np.abs(middle), spread, otherwise)
-        self.extent = (np.array([values.min(0), values.max(0)]) - middle) / size
-        self.features = features.rescaled(np.arange(len(rows)), 1 / size, -middle / size)
-        self.present, self.shift = self._sources >= 0, -middle / size
-        self.unit: Array = size
-        self.maps = [selector(self._sources[side], len(self.raw), signs[side] / size) for side in (0, 1)]
-        self.linear, self.conic, self.cone = len(rows), None, None
-        if self._curved:
-            self.conic = ConeTable(
-                self._curved, raw.rescaled(np.arange(len(self._origins), raw.size), 1.0, 0.0), probes
-            )
+        self._origins = [(block, entry) for block in linear_blocks for entry in range(block.feature.size)]
+        self._scale_linear_bounds(unscaled, wider)
+
+        self.conic: ConeTable | None = None
+        self.cone: ConicSet | None = None
+        if self._conic_blocks:
+            conic_features = unscaled.rescaled(np.arange(len(self._origins), unscaled.size), 1.0, 0.0)
+            self.conic = ConeTable(self._conic_blocks, conic_features, probes, whiten=whiten)
+            self.cone = self.conic.cone
             matrix = sp.vstack([self.features.matrix, self.conic.features.matrix], format="csr")
-            self.features, self.cone = replace(raw, matrix=matrix), self.conic.cone
-            self.unit, self.extent = np.append(size, self.conic.unit), np.hstack([self.extent, self.conic.extent])
+            self.features: MomentFeatures = replace(unscaled, matrix=matrix)
+            self.unit: Array = np.append(self.unit, self.conic.unit)
+            self.extent: Array = np.hstack([self.extent, self.conic.extent])
+
+    def _scale_linear_bounds(self, unscaled: MomentFeatures, wider: "MomentTable | None") -> None:
+        moments = _merged(self._origins, self.raw, unscaled.matrix)
+        self.linear = len(moments)
+        self._sources = np.array([[moment.sides[side].row for moment in moments] for side in (0, 1)], np.intp)
+        self.present = self._sources >= 0
+        signs = np.array([[moment.sides[side].sign for moment in moments] for side in (0, 1)])
+        distinct = unscaled.rescaled(np.array([moment.row for moment in moments], np.intp), 1.0, 0.0)
+
+        values = values_on(distinct, self.probes)
+        middle = values.mean(0)
+        spread = np.ptp(values, axis=0) / 2
+        unit_if_constant = np.where(middle == 0, 1.0, np.abs(middle)) if wider is None else wider.unit[: self.linear]
+        self.unit = np.where(spread > CONSTANT_SHARE * np.abs(middle), spread, unit_if_constant)
+        self.extent = (np.array([values.min(0), values.max(0)]) - middle) / self.unit
+        self.shift = -middle / self.unit
+        self.features = distinct.rescaled(np.arange(self.linear), 1 / self.unit, self.shift)
+        self.maps = [selector(self._sources[side], len(self.raw), signs[side] / self.unit) for side in (0, 1)]
 
     def limits(self) -> tuple[Array, Array]:
-        """As a `PlanSet` has them."""
+        """The lower and upper bounds as a `PlanSet` has them, with the cone's b in both."""
         b = np.zeros(0) if self.cone is None else self.cone.b
-        lower, upper = (
-            np.where(self.present[k], self.maps[k] @ self.raw + self.shift, np.inf * (2 * k - 1)) for k in (0, 1)
-        )
+        lower = np.where(self.present[0], self.maps[0] @ self.raw + self.shift, -np.inf)
+        upper = np.where(self.present[1], self.maps[1] @ self.raw + self.shift, np.inf)
         return np.append(lower, b), np.append(upper, b)
 
     def own_limits(self) -> tuple[Array, Array]:
         """The bounds that hold for each feature by itself."""
         lower, upper = self.limits()
         if self.conic is not None:
-            lower[self.linear :], upper[self.linear :] = (
-                -np.inf,
-                np.where(self.conic.capped, upper[self.linear :], np.inf),
-            )
+            lower[self.linear :] = -np.inf
+            upper[self.linear :] = np.where(self.conic.capped, upper[self.linear :], np.inf)
         return lower, upper
 
     def remoteness(self, points: Array) -> Array:
@@ -105,8 +121,9 @@ class MomentTable:
         return np.abs(points - self.features.centre).max(1) / (np.ptp(self.probes, axis=0).max() or np.inf)
 
     def describe(self, feature: int, side: int) -> str:
+        """The user's constraint behind one side of a feature, for a message."""
         if self.conic is not None and feature >= self.linear:
-            return f"`{self._curved[self.conic.owner[feature - self.linear]].label}`"
+            return f"`{self._conic_blocks[self.conic.owner[feature - self.linear]].label}`"
         block, entry = self._origins[self._sources[side, feature]]
         return block.describe(entry)
 
@@ -129,10 +146,13 @@ class _Moment:
 
 def _merged(origins: list[tuple[MomentBounds, int]], bounds: Array, matrix: sp.csr_array) -> list[_Moment]:
     """Rows whose features agree up to sign share a moment, so that a two-sided bound needs one multiplier."""
-    moments, by_feature = list[_Moment](), dict[bytes, _Moment]()
+    moments: list[_Moment] = []
+    by_feature: dict[bytes, _Moment] = {}
 
     def sides_of(row: int, sign: float) -> tuple[int, ...]:
-        return (0, 1) if origins[row][0].equality else (int(sign > 0),)
+        if origins[row][0].equality:
+            return (0, 1)
+        return (1,) if sign > 0 else (0,)
 
     def can_join(moment: _Moment, row: int, sign: float) -> bool:
         """Of two bounds on one side only the tighter is kept, and with a parameter that may change."""
@@ -145,12 +165,14 @@ def _merged(origins: list[tuple[MomentBounds, int]], bounds: Array, matrix: sp.c
         key, orientation = _up_to_sign(matrix, row)
         moment = None if block.feature.has_parameters else by_feature.get(key)
         if moment is None or not can_join(moment, row, orientation * moment.orientation):
-            moments.append(moment := _Moment(row, orientation))
+            moment = _Moment(row, orientation)
+            moments.append(moment)
             if not block.feature.has_parameters:
                 by_feature[key] = moment
         sign = orientation * moment.orientation
         for side in sides_of(row, sign):
-            old, outward = moment.sides[side], 2 * side - 1
+            old = moment.sides[side]
+            outward = 1 if side else -1
             if old.row < 0 or outward * sign * bounds[row] < outward * old.sign * bounds[old.row]:
                 moment.sides[side] = _Side(row, sign)
     return moments

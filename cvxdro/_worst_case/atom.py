@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Atom, cones_of, dpp_scope_active, subexpressions
 from cvxdro._duals.choose import cone_atoms
+from cvxdro._errors import warn
 from cvxdro._expressions.graph import Nonlinear, Opaque, in_order
 from cvxdro._expressions.recourse import stage_of
 from cvxdro._expressions.stage import Stage
@@ -37,12 +37,20 @@ class WorstCaseExpectation(Atom):
     def distribution(self) -> Any:
         """A `Distribution` in the set that attains ``value``, or None while a variable has no value.
 
-        For a vector or matrix loss it is an object array of the same shape, with one for each entry.
+        For a vector or matrix loss it is an object array of the same shape, with one for each entry. On an unbounded
+        support the worst case may be a limit that no distribution attains. This one then comes close to it, with a
+        little mass far away, and a warning says so if it does not.
         """
-        case, x = self._case, self._case.decision()
+        x = self._case.decision()
         if x is None:
             return None
-        return self._each(lambda k: distribution_of(case.definition, *case.plan(k, x)), Distribution)[()]
+        return self._each(lambda entry: self._distribution(entry, x), Distribution)[()]
+
+    def _distribution(self, entry: int, x: Array) -> Distribution:
+        plan = self._case.plan(entry, x)
+        if reason := self._case.why_not_attained(entry, x, plan):
+            warn(f"This distribution does not attain the worst case: {reason}.")
+        return distribution_of(self._case.definition, *plan)
 
     def discretization_error(
         self, box: Continuum | None = None, *, lipschitz: float | None = None
@@ -77,16 +85,28 @@ class WorstCaseExpectation(Atom):
     def _each(self, compute: Callable[[int], Any], kind: type) -> Any:
         return np.array([compute(k) for k in range(self.size)], dtype=kind).reshape(self.shape)
 
-    @serial_blas()
+    @property
+    def grad(self) -> dict[cp.Variable, Any]:
+        """A subgradient for each variable, as for any atom. For a CVaR's threshold it is zero."""
+        tail = self._case.tail
+        if tail is None or tail.threshold.value is not None:
+            return super().grad
+        # CVXPY asks every argument for a value, although ours does not depend on the threshold's.
+        stand_in = cp.Variable(tail.threshold.shape, value=np.zeros(tail.threshold.shape))
+        twin = self.copy([stand_in if arg is tail.threshold else arg for arg in self.args])
+        gradients = Atom.grad.fget(twin)
+        return {tail.threshold if variable is stand_in else variable: part for variable, part in gradients.items()}
+
     def _grad(self, values: list[Array]) -> list[Any]:
-        """The expected gradient under the worst-case distribution (Danskin's theorem)."""
-        case, x = self._case, self._case.decision(values)
+        """For each argument, a matrix with a column for each entry. CVXPY counts both in column-major order."""
+        case = self._case
+        x = case.decision(values)
         assert x is not None
-        plans = [case.plan(k, x) for k in range(self.size)]
-        slopes = np.array(
-            [mass @ loss.tangents(x, rows.points)[1] for loss, (rows, mass) in zip(case.losses, plans, strict=True)]
-        )
-        parts = np.split(case.sign * slopes, np.cumsum([variable.size for variable in case.variables]), axis=1)
+        gradients = [case.gradient(entry, x) for entry in range(self.size)]
+        if any(gradient is None for gradient in gradients):
+            return [None] * len(values)
+        ends = np.cumsum([variable.size for variable in case.variables])
+        parts = np.split(case.sign * np.array(gradients), ends, axis=1)
         return [
             sp.csc_array(part.reshape(self.shape + variable.shape).reshape(self.size, -1, order="F").T)
             for part, variable in zip(parts, case.variables, strict=False)

@@ -18,16 +18,18 @@ from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.recourse import ROUNDING, guard_of
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_floats
+from cvxdro._membership import advice_for_unbounded, misses_bounds
 from cvxdro._problem import TermState
 from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet
 from cvxdro._sets.moments import every_distribution
 from cvxdro._solvers import inner
 from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
-from cvxdro._worst_case.tail import Tail, least_over_threshold, quantile
+from cvxdro._worst_case.tail import Tail, cvar_gradient, least_over_threshold, quantile
 
 _PROBES = 32  # anchors at which the size of a loss is measured
 _MOST_SPREADS = 100.0  # a larger offset in the data says nothing of the optimal value
+_ATTAINED = 1e-4  # a distribution that is off by a larger share of its terms comes with a warning
 _LEVEL = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
 
 
@@ -116,6 +118,40 @@ class InnerProblem(LossAndSet):
         assert state is not None
         return exact_plan(plans, state)
 
+    @serial_blas()
+    def why_not_attained(self, entry: int, x: Array, plan: Plan) -> str | None:
+        """What keeps the plan from being a member of the set that attains the value, if anything does."""
+        answer = self._answer(entry, x)
+        rows, mass = plan
+        if answer.value == np.inf:
+            return (
+                "the worst case is infinite, and a distribution only comes closer to that by moving mass ever further"
+            )
+        tol = max(_ATTAINED, 10 * answer.tol)
+        if misses_bounds(self.plans(), rows.sample, rows.points, mass, tol):
+            return "it misses the set's bounds, as happens when the worst case lets some mass escape to infinity"
+        loss = self.losses[entry]
+        reached = float(mass @ loss.at(answer.x)(rows.points))
+        error = abs(answer.value - reached)
+        if error <= tol * abs(answer.value) or error <= tol * float(mass @ loss.magnitudes(answer.x, rows.points)):
+            return None
+        return f"its expectation is {self.sign * reached:.6g}, and the worst case is {self.sign * answer.value:.6g}"
+
+    @serial_blas()
+    def gradient(self, entry: int, x: Array) -> Array | None:
+        """A subgradient of the value, or None where that is not finite.
+
+        It is the expected gradient under a worst-case distribution (Danskin's theorem).
+        """
+        if not np.isfinite(self.value(entry, x)):
+            return None
+        loss = self.losses[entry]
+        plan = self.plan(entry, x)
+        if self.tail is None:
+            return plan.mass @ loss.tangents(x, plan.rows.points)[1]
+        x = np.where(self._is_threshold, 0.0, x)
+        return cvar_gradient(loss, x, self._threshold_of(entry), self.tail.beta, plan)
+
     def dual_point(self, entry: int, x: Array) -> tuple[Array, Array]:
         """The decision with its best threshold, and the set's multipliers there."""
         answer = self._answer(entry, x)
@@ -185,12 +221,15 @@ class InnerProblem(LossAndSet):
         return self.definition.space.why_inexact(self.losses[entry], self.plans())
 
     def require_searchable(self) -> None:
-        space = self.definition.space
-        if not (self.definition.is_linear and all(space.can_search(loss, self.plans()) for loss in self.losses)):
-            raise SolverError(
-                f"No method takes this model on an unbounded support, because {why_no_exact_dual(self)}. "
-                "Give the support finite bounds."
-            )
+        """Raise if no search of the support can stand in for an exact dual."""
+        space, plans = self.definition.space, self.plans()
+        if self.definition.is_linear and all(space.can_search(loss, plans) for loss in self.losses):
+            return
+        is_heuristic = any(space.why_inexact(loss, plans) for loss in self.losses)
+        raise SolverError(
+            f"No method takes this model on an unbounded support, because {why_no_exact_dual(self)}. "
+            f"{advice_for_unbounded(plans, is_heuristic)}"
+        )
 
     def floor(self, entry: int, x: Array) -> float:
         """The least loss at the points of a member of the set."""

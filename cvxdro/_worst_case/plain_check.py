@@ -26,7 +26,7 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Inne
         return
     priced = problem.objective.value
     error = abs(priced - claimed)
-    if not np.isfinite(error) or error <= OFF * abs(priced):
+    if np.isnan(error) or not np.isfinite(claimed) or error <= OFF * abs(priced) < np.inf:
         return
     if error > NOISE * (max(map(size_of, cases_in(problem.objective))) or 1):
         warn(

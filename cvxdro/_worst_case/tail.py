@@ -1,4 +1,10 @@
-"""The threshold t of a conditional value at risk, which its value is minimised over."""
+"""The threshold t of a conditional value at risk, which its value is minimised over.
+
+    CVaR = least over t of  t + E[pos(loss - t)] / (1 - beta)
+
+(Rockafellar and Uryasev, 2000). The worst case of the right-hand side is convex in t, and each worst-case distribution
+gives a tangent to it. The search steps downhill until two tangents slope in opposite ways, and then narrows them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +15,13 @@ import numpy as np
 from cvxdro._inputs import Array
 from cvxdro._problem import Loss, PlanSet, TermState
 from cvxdro._solvers.price_search import Bracket, Tangent
-from cvxdro._worst_case.plans import exact_plan
+from cvxdro._tolerances import ROUNDING
+from cvxdro._worst_case.plans import Plan, exact_plan
 
-_TOL = 1e-9
-_FIRST_STEP, _STEP_GROWTH = 1e-8, 100.0  # a solver's threshold is nearly right, so look close by first
-_LEVEL = 1e-12  # a slope in t below this is rounding
+_TOL = 1e-9  # the relative gap at which the search ends
+_FIRST_STEP = 1e-8  # a solver's threshold is nearly right, so look close by first
+_STEP_GROWTH = 100.0
+_BELOW_ALL = -1e150  # a threshold below any loss, whose square is still finite
 
 
 @dataclass(frozen=True)
@@ -27,13 +35,32 @@ class Tail:
 
 def quantile(loss: Loss, x: Array, place: int, beta: float, plans: PlanSet) -> float:
     """The best threshold ``x[place]`` for the distribution of the set's anchors."""
-    (sample, points), x = plans.anchors, x.copy()
+    sample, points = plans.anchors
     weights = (plans.weights / np.bincount(sample))[sample]
-    x[place] = -1e30  # every point is in the tail there, so its tangent shows its loss
+    losses, _ = _inner_loss(loss, x, place, beta, points)
+    order = np.argsort(losses)
+    rank = min(int(np.searchsorted(weights[order].cumsum(), beta)), len(order) - 1)
+    return float(losses[order[rank]])
+
+
+def cvar_gradient(loss: Loss, x: Array, place: int, beta: float, plan: Plan) -> Array:
+    """A subgradient in x of the plan's CVaR: the mean gradient over its worst ``1 - beta`` of the mass.
+
+    A point at the quantile counts with a part of its mass, which a tangent at the best threshold would not do.
+    """
+    losses, slopes = _inner_loss(loss, x, place, beta, plan.rows.points)
+    order = np.argsort(-losses, kind="stable")
+    in_tail = np.diff(np.minimum(plan.mass[order].cumsum(), 1 - beta), prepend=0)
+    return in_tail @ slopes[order] / (1 - beta)
+
+
+def _inner_loss(loss: Loss, x: Array, place: int, beta: float, points: Array) -> tuple[Array, Array]:
+    """The values and gradients of the loss inside a CVaR's term. They are read from tangents where all is tail."""
+    x = x.copy()
+    x[place] = _BELOW_ALL
     intercepts, slopes = loss.tangents(x, points)
-    x[place] = 0
-    order = np.argsort(losses := (intercepts + slopes @ x) * (1 - beta))
-    return float(losses[order[min(int(np.searchsorted(weights[order].cumsum(), beta)), len(order) - 1)]])
+    slopes[:, place] = 0
+    return (intercepts + slopes @ x) * (1 - beta), slopes * (1 - beta)
 
 
 def least_over_threshold(
@@ -49,19 +76,24 @@ def least_over_threshold(
         rows, mass = exact_plan(plans, state)
         intercepts, slopes = loss.tangents(at(threshold), rows.points)
         slope = float(mass @ slopes[:, place])
+        if abs(slope) <= ROUNDING:
+            slope = 0.0
         intercept = float(mass @ (intercepts + slopes @ at(0.0)))
-        return Tangent(
-            intercept, slope * (abs(slope) > _LEVEL), replace(state, rows=rows, mass=mass), threshold, state.bound
-        )
+        return Tangent(intercept, slope, replace(state, rows=rows, mass=mass), threshold, state.bound)
 
     near = far = tangent_at(x[place])
     step = _FIRST_STEP * (abs(near.at) + abs(near.value) or 1.0)
     while near.slope * far.slope > 0 and np.isfinite(step) and np.isfinite(far.value):
-        near, far, step = far, tangent_at(far.at - np.sign(far.slope) * step), _STEP_GROWTH * step
+        near = far
+        far = tangent_at(near.at - np.sign(near.slope) * step)
+        step *= _STEP_GROWTH
     if not near.slope * far.slope < 0:
         return at(far.at), far.source
+
     falling, rising = sorted((near, far), key=lambda tangent: tangent.slope)
-    found = Bracket(falling, rising, min(near, far, key=lambda tangent: tangent.value)).narrowed(tangent_at, _TOL)
-    falls, rises = found.falling.source, found.rising.source
-    mass = np.append(found.share * falls.mass, (1 - found.share) * rises.mass)
-    return at(found.best.at), replace(found.best.source, rows=falls.rows + rises.rows, mass=mass)
+    best = min(near, far, key=lambda tangent: tangent.value)
+    bracket = Bracket(falling, rising, best).narrowed(tangent_at, _TOL)
+    # Mix the two distributions so that their slopes cancel. The threshold is then the best for the mixture.
+    falls, rises = bracket.falling.source, bracket.rising.source
+    mass = np.append(bracket.share * falls.mass, (1 - bracket.share) * rises.mass)
+    return at(bracket.best.at), replace(bracket.best.source, rows=falls.rows + rises.rows, mass=mass)
