@@ -2,7 +2,8 @@
 
 Such a set restricts only the marginals, and any of those can be joined. So each summand has a level of its own, and d
 summands of two pieces need 2d cones, not 2^d. Each cone says that a parabola, the level plus the moments' charge less
-the piece, is nonnegative on an interval: it exceeds a multiple of one that is zero at the ends.
+the piece, is nonnegative on an interval: it exceeds a multiple of one that is zero at the ends. That is the S-lemma in
+one variable; see Bertsimas and Popescu (2005).
 """
 
 from dataclasses import replace
@@ -20,24 +21,31 @@ from cvxdro._duals.conic import ConicDual
 from cvxdro._duals.continuous import ContinuousDual
 from cvxdro._duals.moment_prices import MomentPrices
 from cvxdro._duals.separable import Split, by_coordinate
-from cvxdro._errors import SolverError
+from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.cone_rows import cone_rows
 from cvxdro._expressions.graph import Input, Node, add, combine, constant, scale, stack, take
 from cvxdro._expressions.growth import coordinates_seen
 from cvxdro._expressions.loss import GraphLoss, entry_losses
 from cvxdro._inputs import Array, Indices, group_maxima
-from cvxdro._problem import TermState
+from cvxdro._membership import misses_bounds
+from cvxdro._problem import Features, TermState
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import Clock
 from cvxdro._sets.scale import likely_points
 from cvxdro._sets.table import MomentBounds
+from cvxdro._tolerances import ROUNDING
 
-_LIGHT = 1e-10
+_LEAST_MASS = 1e-10  # an atom with less is the solver's noise
+_LEAST_CURVATURE = 1e-100  # stands for none: the vertex of such a parabola is very far, but its height is still finite
+_PROVEN = 1e-5  # a member must reach the bound to this share of the loss's terms, or the value comes with a warning
 
 
 class _Axes(NamedTuple):
-    """In the units ``w = (xi - centre) / lengths``. `charges[k, j, f]` is feature f's factor on ``w[j] ** k``."""
+    """The coordinates ``w = (xi - centre) / lengths``, with the box's lower and upper `ends` in those.
+
+    `charges[k, j, f]` is feature f's factor on ``w[j] ** k``.
+    """
 
     centre: Array
     lengths: Array
@@ -72,36 +80,60 @@ class MarginalDual(ContinuousDual):
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         if multipliers is None:
-            return np.array([self.worst(entry, x, clock).bound for entry in range(self.entries)])
-        plans, (lines, owner), d = self.case.plans(clock), self._lines, self.dimension
+            return np.array([self._solved(entry, x, clock).bound for entry in range(self.entries)])
+        plans = self.case.plans(clock)
+        lines, summand = self._lines
+        axes = self._axes
         gamma = np.array([plans.project(row) for row in multipliers.reshape(self.entries, -1)])
-        charges = np.einsum("kjf,ef->kej", self._axes.charges, gamma).reshape(3, -1)[:, owner]
+        charges = np.einsum("kjf,ef->kej", axes.charges, gamma).reshape(3, -1)[:, summand]
+
+        # Each piece less its charge is a concave parabola. It is highest at its vertex, or at the end nearest to that.
         height, slope = self.numbers(lines, x).reshape(2, -1) - charges[:2]
-        w = np.clip(slope / (2 * charges[2].clip(1e-100)), *self._axes.ends[:, owner % d])
-        levels = group_maxima(owner, height + w * (slope - charges[2] * w), np.full(self.entries * d, -np.inf))
-        totals = levels.reshape(-1, d).sum(1) + self.numbers(self._split.rest, x)
+        curvature = charges[2]
+        w = np.clip(slope / (2 * curvature.clip(_LEAST_CURVATURE)), *axes.ends[:, summand % self.dimension])
+        tops = height + w * (slope - curvature * w)
+        levels = group_maxima(summand, tops, np.full(self.entries * self.dimension, -np.inf))
+        totals = levels.reshape(self.entries, -1).sum(1) + self.numbers(self._split.rest, x)
         return np.array([plans.bound(row, np.array([total])) for row, total in zip(gamma, totals, strict=True)])
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
-        """Each cone's multiplier is an atom of a marginal. They are joined quantile by quantile."""
-        (lines, owner), d, axes = self._lines, self.dimension, self._axes
-        own, moments = owner // d == entry, MomentPrices(self.case, 1)
-        numbers, axis = self.numbers(lines, x).reshape(2, -1)[:, own], owner[own] % d
-        graphs = moments.added_to(self._covered(constant(numbers.ravel()), axis, moments))
-        program = cone_rows(graphs.nonpositive, graphs.zero, [], graphs.conic, graphs.value)
+        state = self._solved(entry, x, clock)
+        rows, mass = state.rows, state.mass
+        terms = mass @ self.case.losses[entry].magnitudes(x, rows.points)
+        is_member = not misses_bounds(self.case.plans(), rows.sample, rows.points, mass, _PROVEN)
+        if not is_member or state.bound - mass @ rows.constant > _PROVEN * terms:
+            warn("This worst case is only an upper bound: no distribution was found to attain it. Rescale the model.")
+        return state
+
+    def _solved(self, entry: int, x: Array, clock: Clock) -> TermState:
+        """One entry's dual at x. Its multipliers give the bound, and those of its cones give the marginals."""
+        lines, summand = self._lines
+        is_own = summand // self.dimension == entry
+        axis = summand[is_own] % self.dimension
+        own_lines = constant(self.numbers(lines, x).reshape(2, -1)[:, is_own].ravel())
+        moments = MomentPrices(self.case, 1)
+        graphs = moments.added_to(self._parabolas(own_lines, axis, moments))
+        program = cone_rows(graphs.nonpositive, graphs.zero, moments.variables, graphs.conic, graphs.value)
         found = solved(program, clock)
         if found.x is None or found.y is None or not found.status.startswith("optimal"):
             raise SolverError(f"The program for the worst marginals came out {found.status}. Loosen the set's bounds.")
-        y = found.y[program.cones.linear :].reshape(-1, 3)
-        mass = np.maximum(y[:, 0] + y[:, 1], 0) * (y[:, 0] + y[:, 1] > _LIGHT)
-        places = axes.centre[axis] + axes.lengths[axis] * y[:, 2] / mass.clip(_LIGHT)
-        shares = [mass[axis == j].cumsum()[:-1] / mass[axis == j].sum() for j in range(d)]
-        ends = np.unique(np.concatenate([[0, 1], *shares]).clip(0, 1))
-        points = np.column_stack([places[axis == j][np.searchsorted(shares[j], ends[1:])] for j in range(d)])
-        plan = self.plan(entry, x, np.zeros(len(points), np.intp), points.clip(self.lower, self.upper), np.diff(ends))
-        return replace(plan, bound=program.objective(found.x) + self.numbers(self._split.rest, x)[entry])
+        points, mass = self._joined_marginals(found.y[program.cones.linear :].reshape(-1, 3), axis)
+        bound = self.bounds(x, np.tile(found.x[: moments.count], self.entries), clock)[entry]
+        return replace(self.plan(entry, x, np.zeros(len(points), np.intp), points, mass), bound=bound)
+
+    def _joined_marginals(self, y: Array, axis: Indices) -> tuple[Array, Array]:
+        """Points and masses. Each cone's multiplier is an atom of a marginal; they join quantile by quantile."""
+        axes = self._axes
+        mass = y[:, 0] + y[:, 1]
+        mass[mass <= _LEAST_MASS] = 0
+        places = axes.centre[axis] + axes.lengths[axis] * y[:, 2] / mass.clip(_LEAST_MASS)
+        steps = [mass[axis == j].cumsum()[:-1] / mass[axis == j].sum() for j in range(self.dimension)]
+        quantiles = np.unique(np.concatenate([[0, 1], *steps]).clip(0, 1))
+        columns = [places[axis == j][np.searchsorted(steps[j], quantiles[1:])] for j in range(self.dimension)]
+        return np.column_stack(columns).clip(self.lower, self.upper), np.diff(quantiles)
 
     def _separates(self) -> bool:
+        """Whether both the set and the loss fall apart by coordinates."""
         definition = self.case.definition
         for bound in definition.bounds:
             seen = coordinates_seen(bound.feature, self.dimension)[bound.feature]
@@ -109,11 +141,14 @@ class MarginalDual(ContinuousDual):
                 return False
         if not definition.squares() or self.case.root.degree <= 1:
             return False
-        if (split := by_coordinate(self.case.root, definition.table().features.centre)) is not None:
-            self._split: Split = split
+        if (split := by_coordinate(self.case.root, definition.table().features.centre)) is None:
+            return False
+        self._split: Split = split
         # A variance of zero has no best multiplier, and an open side needs a variance to hold the mass in.
-        varies, has_variance = likely_points(definition.table())[1] > 0, self._axes.charges[2].any(1)
-        return split is not None and bool(np.where(has_variance, varies, np.isfinite(self._axes.ends).all(0)).all())
+        _, deviations = likely_points(definition.table())
+        axes = self._axes
+        has_variance = axes.charges[2].any(1)
+        return bool(np.where(has_variance, deviations > 0, np.isfinite(axes.ends).all(0)).all())
 
     @cached_property
     def _summands(self) -> list[GraphLoss]:
@@ -121,46 +156,77 @@ class MarginalDual(ContinuousDual):
 
     @property
     def _axes(self) -> _Axes:
+        """Made again only when the set's parameters change its table."""
         table = self.case.definition.table()
-        (centres, spread), wide = likely_points(table), np.ptp(table.probes, axis=0) / 2
-        centre = np.clip(centres[0], self.lower, self.upper)
-        lengths = np.where(spread > 0, spread, np.where(wide > 0, wide, 1.0))
-        middle = table.features(centre[None])
-        above, below = (table.features(centre + sign * np.diag(lengths)) - middle for sign in (1, -1))
-        is_own = np.arange(self.dimension)[:, None] == (np.abs(above) + np.abs(below)).argmax(0)
-        charges = np.array([middle + 0 * above, (above - below) / 2, (above + below) / 2]) * is_own
-        ends = (np.array([self.lower, self.upper]) - centre) / lengths
-        return _Axes(centre, lengths, ends, np.where(np.abs(charges) > 1e-13, charges, 0))
+        if getattr(self, "_axes_table", None) is not table:
+            means, deviations = likely_points(table)
+            half_widths = np.ptp(table.probes, axis=0) / 2
+            lengths = np.where(deviations > 0, deviations, np.where(half_widths > 0, half_widths, 1.0))
+            centre = np.clip(means[0], self.lower, self.upper)
+            ends = (np.array([self.lower, self.upper]) - centre) / lengths
+            self._known_axes = _Axes(centre, lengths, ends, _charges(table.features, centre, lengths))
+            self._axes_table = table
+        return self._known_axes
 
     @property
     def _lines(self) -> tuple[Node, Indices]:
         """All pieces' heights and then their slopes, and the summand of each."""
-        vectors, axes = [vector for loss in self._summands if (vector := loss.piece_vector) is not None], self._axes
-        owner = np.repeat(np.arange(len(vectors)), [vector.size for vector in vectors])
-        table, axis = Coefficients(axes.centre)(stack(vectors)), owner % self.dimension
-        first = np.arange(len(owner)) * (self.dimension + 1)
-        return stack([take(table, first), scale(take(table, first + 1 + axis), axes.lengths[axis])]), owner
+        axes = self._axes
+        vectors = [vector for loss in self._summands if (vector := loss.piece_vector) is not None]
+        summand = np.repeat(np.arange(len(vectors)), [vector.size for vector in vectors])
+        axis = summand % self.dimension
+        table = Coefficients(axes.centre)(stack(vectors))
+        first = np.arange(len(summand)) * (self.dimension + 1)
+        return stack([take(table, first), scale(take(table, first + 1 + axis), axes.lengths[axis])]), summand
 
     def _written(self, stand_ins: StandIns | None) -> DualGraphs:
-        graphs = self.moments.added_to(self._covered(*self._lines, self.moments), stand_ins)
+        graphs = self.moments.added_to(self._parabolas(*self._lines, self.moments), stand_ins)
         return replace(graphs, value=add([graphs.value, self._split.rest]))
 
-    def _covered(self, lines: Node, owner: Indices, moments: MomentPrices) -> DualGraphs:
-        axes, count, axis = self._axes, len(owner), owner % self.dimension
-        levels, multiples, every = Input(cp.Variable(owner.max() + 1)), Input(cp.Variable(count)), np.arange(count)
-        # The product of w - lower and upper - w. An open side's factor is one.
-        (lower, upper), (has_lower, has_upper) = np.nan_to_num(axes.ends, posinf=0, neginf=0), np.isfinite(axes.ends)
-        left, right = np.where(has_lower, -lower, 1), np.where(has_upper, upper, 1)
-        walls = np.array([left * right, has_lower * right - has_upper * left, -1.0 * (has_lower & has_upper)])
-        walls /= np.abs(walls).max(0)
+    def _parabolas(self, lines: Node, summand: Indices, moments: MomentPrices) -> DualGraphs:
+        """The sum of the levels, with a cone for each line that keeps ``a + b w + c w^2`` nonnegative."""
+        axes = self._axes
+        count = len(summand)
+        levels = Input(cp.Variable(summand.max() + 1))
+        multiples = Input(cp.Variable(count))
         copies = sp.eye_array(levels.size // self.dimension)
         terms: list[list[Node]] = [
-            [combine([(sp.csr_array(sp.kron(copies, charges, "csr"))[owner], moments.node)]), scale(multiples, -wall)]
-            for charges, wall in zip(axes.charges, walls[:, axis], strict=True)
+            [combine([(sp.csr_array(sp.kron(copies, charges, "csr"))[summand], moments.node)]), scale(multiples, -wall)]
+            for charges, wall in zip(axes.charges, _walls(axes.ends)[:, summand % self.dimension], strict=True)
         ]
-        terms[0] += [take(levels, owner), scale(take(lines, every), -1.0)]
-        terms[1].append(scale(take(lines, count + every), -1.0))
+        terms[0] += [take(levels, summand), scale(take(lines, np.arange(count)), -1.0)]
+        terms[1].append(scale(take(lines, count + np.arange(count)), -1.0))
         a, b, c = map(add, terms)
+        # It is nonnegative everywhere if the norm of (a - c, b) is at most a + c.
         slacks = take(stack([add([a, c]), add([a, scale(c, -1.0)]), b]), np.arange(3 * count).reshape(3, -1).T)
         cones = [(slacks, Cones(0, 0, [3] * count))]
         return DualGraphs(row_sums(levels, self.dimension), [scale(multiples, -1.0)], (), cones)
+
+
+def _charges(features: Features, centre: Array, lengths: Array) -> Array:
+    """`_Axes.charges`, for features that each depend on one coordinate."""
+    affine = features.affine_part()
+    slopes = affine[:, 1:].T
+    squares = features.matrix[:, np.arange(1, len(centre) + 1) * (len(centre) + 2)].toarray().T
+    is_own = np.arange(len(centre))[:, None] == (np.abs(slopes) + np.abs(squares)).argmax(0)
+    constants = affine[:, 0] * is_own
+
+    def expanded(a: Array, b: Array, c: Array, shift: Array) -> Array:
+        """``a + b z + c z^2`` in powers of w, where ``z = shift + lengths * w``."""
+        return np.array(
+            [a + (b + c * shift) * shift, (b + 2 * c * shift) * lengths[:, None], c * lengths[:, None] ** 2]
+        )
+
+    parts = constants, slopes, squares, (centre - features.centre)[:, None]
+    charges = expanded(*parts)
+    # Rounding would pass for data when the program is balanced.
+    return np.where(np.abs(charges) > ROUNDING * expanded(*map(np.abs, parts)), charges, 0)
+
+
+def _walls(ends: Array) -> Array:
+    """For each axis, the coefficients of ``(w - lower) (upper - w)``. An open side's factor is one."""
+    has_lower, has_upper = np.isfinite(ends)
+    left = np.where(has_lower, -ends[0], 1)
+    right = np.where(has_upper, ends[1], 1)
+    walls = np.array([left * right, has_lower * right - has_upper * left, np.where(has_lower & has_upper, -1.0, 0.0)])
+    return walls / np.abs(walls).max(0)

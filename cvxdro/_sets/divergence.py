@@ -75,7 +75,7 @@ class DivergenceSet(AmbiguitySet):
             points = as_points(samples, xi.shape, xi.columns, "samples")
         self._name = divergence
         self._ball = DivergenceBall(
-            points, as_weights(weights, len(points)), as_radius(radius), DIVERGENCES[divergence]
+            points, as_weights(weights, len(points), samples=samples), as_radius(radius), DIVERGENCES[divergence]
         )
         self._definition = Definition(xi, columns_for(xi, samples), [self._ball])
         require_inside(self._definition.space, points, "the samples", EmptyAmbiguitySetError, self._ball.weights > 0)

@@ -12,6 +12,7 @@ from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Equality, Inequality, atom_name, subexpressions
 from cvxdro._expressions.atoms import is_linear
 from cvxdro._expressions.graph import Affine, Node, Point, Product, combine, constant, scale, selector, take
+from cvxdro._expressions.names import require_sides_in_one_order
 from cvxdro._expressions.random_variable import E, Expectation, RandomVariable, random_variables
 from cvxdro._expressions.translate import Translator, require_finite_constants
 from cvxdro._inputs import Array, Names, as_entries, as_floats, as_points, column_order, require_finite
@@ -214,6 +215,7 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator, label: s
         require_finite_constants(constraint, f"`{label}`")
         for side in constraint.args:
             require_no_crossing(side, label)
+        require_sides_in_one_order(constraint)
         return ConicBounds.of(constraint, label, translate)
     expression = constraint.expr
     shapes = [side.shape for side in constraint.args]
