@@ -66,7 +66,8 @@ class MomentTable:
         centre[np.abs(centre) < _CENTRED * np.ptp(probes, axis=0)] = 0  # or rounding would enter every program
         linear_blocks = [block for block in blocks if isinstance(block, MomentBounds)]
         self._conic_blocks = [block for block in blocks if isinstance(block, ConicBounds)]
-        unscaled = moment_features([block.feature for block in (*linear_blocks, *self._conic_blocks)], centre)
+        graphs = [block.feature for block in linear_blocks] + [block.feature for block in self._conic_blocks]
+        unscaled = moment_features(graphs, centre)
         self.bounds = stack([block.bound for block in linear_blocks]) if linear_blocks else constant([])
         self.raw = evaluate(self.bounds, centre[None], {})[:, 0]
         self._origins = [(block, entry) for block in linear_blocks for entry in range(block.feature.size)]
