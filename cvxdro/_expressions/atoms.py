@@ -32,7 +32,7 @@ from cvxdro._expressions.graph import (
     times,
 )
 from cvxdro._inputs import Array, Indices, as_floats
-from cvxdro._sparse import transposed
+from cvxdro._sparse import from_dense, stacked, transposed
 
 
 def by_rule(atom: cp.Expression, args: list[Node]) -> Node | None:
@@ -111,10 +111,10 @@ def _matmul(atom: Atom, args: list[Node]) -> Node | None:
     inner = first.shape[-1]
     rows, columns = left.size // inner, right.size // inner
     if max(first.ndim, second.ndim) <= 2 and is_constant(left):
-        matrix = sp.csr_array(_values(left, (rows, inner)))
+        matrix = from_dense(_values(left, (rows, inner)))
         return combine([(matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns), "csr"), right)])
     if max(first.ndim, second.ndim) <= 2 and is_constant(right):
-        matrix = sp.csr_array(_values(right, (inner, columns)).T)
+        matrix = from_dense(_values(right, (inner, columns)).T)
         return combine([(matrix if rows == 1 else sp.kron(sp.eye_array(rows), matrix, "csr"), left)])
     i = _labels(first.shape if first.ndim > 1 else (1, inner))[..., :, :, None]
     j = _labels(second.shape if second.ndim > 1 else (inner, 1))[..., None, :, :]
@@ -174,8 +174,8 @@ def _probe(atom: Atom, args: list[Node]) -> Node:
     """An atom that is linear in its only argument: its values at the unit vectors are its matrix."""
     size, shape = args[0].size, atom.args[0].shape
     images = (atom.numeric([np.eye(1, size, entry).reshape(shape)]) for entry in range(size))
-    matrix = sp.vstack([sp.csr_array(np.reshape(image, (1, -1))) for image in images])
-    return combine([(matrix.T.tocsr(), args[0])])
+    matrix = stacked([from_dense(np.reshape(image, (1, -1))) for image in images])
+    return combine([(transposed(matrix), args[0])])
 
 
 _REARRANGING = (

@@ -2,11 +2,13 @@
 
 CVXPY has a hundred atoms and shapes of any rank. Here every node is a flat vector, in C order, of one of
 seven kinds. So each thing we do with an expression (evaluate, differentiate, dualise, bound) is short.
+
+Nodes are never changed once made, so they may share matrices and offsets.
 """
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +21,15 @@ from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
 from cvxdro._expressions.walk import children_first
 from cvxdro._inputs import Array, Indices
-from cvxdro._sparse import from_rows, picked, product, row_starts, scaled, transposed
+from cvxdro._sparse import from_rows, picked, product, row_counts, row_starts, scaled
 
 _SERIALS = itertools.count()
+
+# A dense product has no overhead and is several times faster for each entry. So a matrix is made dense for products if
+# it has at most so many entries, and so many more for each nonzero.
+_DENSE_ENTRIES = 1024
+_DENSE_ENTRIES_PER_NONZERO = 8
+_FEW_CHILDREN = 8  # trying so many costs less than looking up which of them some rows use
 
 
 class Node:
@@ -31,9 +39,12 @@ class Node:
     """
 
     def __init__(self, size: int, children: Sequence["Node"] = (), degree: float = 0) -> None:
-        self.size, self.children, self.degree = size, tuple(children), degree
+        self.size = size
+        self.children = tuple(children)
+        self.degree = degree
         self.serial = next(_SERIALS)  # unlike id(), it orders nodes the same way in every run
-        self.has_variables = self.has_parameters = False
+        self.has_variables = False
+        self.has_parameters = False
         for child in children:
             self.has_variables |= child.has_variables
             self.has_parameters |= child.has_parameters
@@ -69,23 +80,33 @@ class Affine(Node):
 
     def __init__(self, terms: dict[Node, sp.csr_array], offset: Array) -> None:
         super().__init__(len(offset), list(terms), max((child.degree for child in terms), default=0))
-        self.matrices, self.offset = list(terms.values()), offset
+        self.matrices = list(terms.values())
+        self.offset = offset
+
+    def terms(self) -> Iterator[tuple[sp.csr_array, Node]]:
+        """Each matrix with its child."""
+        return zip(self.matrices, self.children, strict=True)
+
+    def part(self, keeps: Callable[[Node], object], with_offset: bool) -> "Affine":
+        """The sum of the terms whose child it `keeps`, with or without the offset."""
+        terms = {child: matrix for matrix, child in self.terms() if keeps(child)}
+        return Affine(terms, self.offset if with_offset else np.zeros(self.size))
 
     @cached_property
     def operators(self) -> list[Array | sp.csr_array]:
         """The matrices in the form that multiplies fastest."""
-        return [m.toarray() if m.shape[0] * m.shape[1] <= 1024 + 8 * m.nnz else m for m in self.matrices]
+        return [matrix.toarray() if _is_faster_dense(matrix) else matrix for matrix in self.matrices]
 
     def terms_of(self, rows: Indices) -> list[tuple[sp.csr_array, Node]]:
         """The matrices and children, without most of those that play no part in the given rows."""
-        if len(self.children) <= max(8, len(rows)):
-            return list(zip(self.matrices, self.children, strict=True))
+        if len(self.children) <= max(_FEW_CHILDREN, len(rows)):
+            return list(self.terms())
         return [(self.matrices[k], self.children[k]) for k in np.unique(self._usage[rows].indices)]
 
     @cached_property
     def _usage(self) -> sp.csr_array:
         """For each row, the children that it uses."""
-        return sp.csr_array(np.array([np.diff(matrix.indptr) > 0 for matrix in self.matrices]).T)
+        return sp.csr_array(np.array([row_counts(matrix) > 0 for matrix in self.matrices]).T)
 
 
 class Product(Node):
@@ -95,13 +116,19 @@ class Product(Node):
         super().__init__(left.size, (left, right), left.degree + right.degree)
         self.signs = signs
 
+    def fixed_factor(self) -> int | None:
+        """The position of a factor that is free of xi, if there is one."""
+        return next((k for k in (0, 1) if not self.children[k].degree), None)
+
 
 class Nonlinear(Node):
     """A rule applied down each column of the child, seen as a matrix with `width` rows."""
 
     def __init__(self, rule: Rule, child: Node, width: int = 1) -> None:
-        super().__init__(child.size // width, (child,), child.degree and child.degree * rule.degree)
-        self.rule, self.width = rule, width
+        degree = child.degree * rule.degree if child.degree else 0  # zero times infinity would be NaN
+        super().__init__(child.size // width, (child,), degree)
+        self.rule = rule
+        self.width = width
         self.has_parameters |= rule.has_parameters
 
 
@@ -110,7 +137,8 @@ class Opaque(Node):
 
     def __init__(self, atom: Atom, children: Sequence[Node], margins: Sequence[Node] = ()) -> None:
         super().__init__(atom.size, children, np.inf if any(child.degree for child in children) else 0)
-        self.atom, self.margins = atom, tuple(margins)
+        self.atom = atom
+        self.margins = tuple(margins)
         self.has_parameters |= any(operand.parameters() for operand in hidden_operands(atom))
 
 
@@ -118,14 +146,17 @@ class Ruled:
     """An atom of ours, which makes its own node. Its signs are true."""
 
     def as_node(self, args: list[Node]) -> Node:
+        """The atom's node, from those of its arguments."""
         raise NotImplementedError
 
 
 def constant(values: ArrayLike) -> Affine:
+    """A node that holds a flat copy of the values."""
     return Affine({}, np.array(values, dtype=np.float64).reshape(-1))
 
 
 def is_constant(node: Node) -> bool:
+    """Whether the node is numbers alone: no xi, variable or parameter."""
     return isinstance(node, Affine) and not node.children
 
 
@@ -141,21 +172,24 @@ def combine(terms: Iterable[tuple[sp.csr_array, Node]], offset: Array | float = 
     parts: list[tuple[sp.csr_array, Node]] = []
     for matrix, node in terms:
         if isinstance(node, Affine):
-            parts += zip((product(matrix, inner) for inner in node.matrices), node.children, strict=True)
+            parts += [(product(matrix, inner), child) for inner, child in node.terms()]
+            offset = offset + matrix @ node.offset
         else:
             parts.append((matrix, node))
-        offset = offset + (matrix @ node.offset if isinstance(node, Affine) else np.zeros(matrix.shape[0]))
+            offset = offset + np.zeros(matrix.shape[0])  # gives a scalar offset its length
     return _merged(parts, np.asarray(offset))
 
 
 def add(nodes: Sequence[Node]) -> Affine:
     """The sum of nodes of one size."""
-    terms = [as_affine(node) for node in nodes]
-    parts = (part for term in terms for part in zip(term.matrices, term.children, strict=True))
-    return _merged(parts, sum((term.offset for term in terms[1:]), terms[0].offset))
+    summands = [as_affine(node) for node in nodes]
+    terms = (term for summand in summands for term in summand.terms())
+    offset = sum((summand.offset for summand in summands[1:]), summands[0].offset)
+    return _merged(terms, offset)
 
 
 def as_affine(node: Node) -> Affine:
+    """The node itself if it is affine, or else the identity applied to it."""
     return node if isinstance(node, Affine) else _pick(node, np.arange(node.size), 1.0)
 
 
@@ -170,14 +204,19 @@ def selector(index: ArrayLike, size: int, factor: Array | float = 1.0) -> sp.csr
 def take(node: Node, index: ArrayLike) -> Node:
     """``node[index]``, flattened. An index of -1 gives zero."""
     index = np.ravel(index)
-    return node if len(index) == node.size and (index == np.arange(node.size)).all() else _pick(node, index, 1.0)
+    is_identity = len(index) == node.size and (index == np.arange(node.size)).all()
+    return node if is_identity else _pick(node, index, 1.0)
 
 
 def scale(node: Node, factor: Array | float) -> Affine:
+    """The node times a number, or entry by entry times an array."""
     if not isinstance(node, Affine):
         return _pick(node, np.arange(node.size), factor)
     factors = np.full(node.size, factor)
-    return _merged(zip((scaled(m, factors) for m in node.matrices), node.children, strict=True), factors * node.offset)
+    if (factors == 1).all():
+        return _merged(node.terms(), node.offset)
+    terms = ((scaled(matrix, factors), child) for matrix, child in node.terms())
+    return _merged(terms, factors * node.offset)
 
 
 def times(left: Node, right: Node, signs: tuple[int, int] = (0, 0)) -> Node:
@@ -203,25 +242,32 @@ def both_signs(node: Node) -> Affine:
 
 def stack(nodes: Sequence[Node]) -> Affine:
     """The concatenation."""
-    terms, size = [as_affine(node) for node in nodes], 0
+    parts = [as_affine(node) for node in nodes]
     blocks: dict[Node, list[tuple[int, sp.csr_array]]] = defaultdict(list)
-    for term in terms:
-        for matrix, child in zip(term.matrices, term.children, strict=True):
+    size = 0
+    for part in parts:
+        for matrix, child in part.terms():
             blocks[child].append((size, matrix))
-        size += term.size
-    offset = np.concatenate([term.offset for term in terms])
+        size += part.size
+    offset = np.concatenate([part.offset for part in parts])
     return Affine({child: _stacked(placed, size) for child, placed in blocks.items()}, offset)
 
 
 def column_sums(node: Node, width: int) -> Affine:
     """The sums down the columns of the node, seen as a matrix with `width` rows."""
     count = node.size // width
-    return combine([(transposed(selector(np.tile(np.arange(count), width), count)), node)])
+    summed = np.arange(node.size).reshape(width, count).T  # a row for each sum
+    matrix = from_rows(np.ones(node.size), summed.ravel(), width * np.arange(count + 1), node.size)
+    return combine([(matrix, node)])
 
 
 def in_order(root: Node, stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
     """Every node under the root, children first. Nothing is listed for lying under a node at which to `stop`."""
     return children_first(root, lambda node: () if stop(node) else node.children)
+
+
+def _is_faster_dense(matrix: sp.csr_array) -> bool:
+    return matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES + _DENSE_ENTRIES_PER_NONZERO * matrix.nnz
 
 
 def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
@@ -234,11 +280,15 @@ def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:
 
 def _stacked(blocks: list[tuple[int, sp.csr_array]], height: int) -> sp.csr_array:
     """A matrix from blocks of rows, each with the number of its first row."""
+    first = blocks[0][1]
+    if len(blocks) == 1 and first.shape[0] == height:
+        return first
     counts = np.zeros(height, dtype=np.intp)
     for start, matrix in blocks:
-        counts[start : start + matrix.shape[0]] = matrix.indptr[1:] - matrix.indptr[:-1]
-    data, columns = np.concatenate([m.data for _, m in blocks]), np.concatenate([m.indices for _, m in blocks])
-    return from_rows(data, columns, row_starts(counts), blocks[0][1].shape[1])
+        counts[start : start + matrix.shape[0]] = row_counts(matrix)
+    data = np.concatenate([matrix.data for _, matrix in blocks])
+    columns = np.concatenate([matrix.indices for _, matrix in blocks])
+    return from_rows(data, columns, row_starts(counts), first.shape[1])
 
 
 def _merged(parts: Iterable[tuple[sp.csr_array, Node]], offset: Array) -> Affine:
@@ -251,6 +301,8 @@ def _merged(parts: Iterable[tuple[sp.csr_array, Node]], offset: Array) -> Affine
 
 
 def _sum(matrices: list[sp.csr_array]) -> sp.csr_array:
-    """By halves, so that no entry is copied many times."""
+    """The sum, by halves, so that no entry is copied many times."""
+    if len(matrices) == 1:
+        return matrices[0]
     half = len(matrices) // 2
-    return _sum(matrices[:half]) + _sum(matrices[half:]) if half else matrices[0]
+    return _sum(matrices[:half]) + _sum(matrices[half:])
