@@ -24,11 +24,12 @@ docs: .venv/.docs
 	$(SITE)
 	@echo Open build/html/index.html
 
-# Every case of every test, and the long versions of the generated ones.
+# Every case of every test, the tests again under other rounding, and the long versions of the generated ones.
 fuzz: .venv/.dev
 	CVXDRO_THOROUGH=1 $(BIN)/pytest -q -n 2
-	printf '%s\n' "tests.generated 0 9999" "tests.generated 10000 19999" "tests.generated_sets 0 499" \
-	  "tests.stages.generated 0 299" | xargs -P 2 -L 1 $(BIN)/python -m
+	set -e; for seed in 0 1 2; do CVXDRO_PERTURB=$$seed $(BIN)/python -m pytest -q -n 2 -p tests.perturbed; done
+	printf '%s\n' "tests.generated 0 9999" "tests.generated 10000 19999" "tests.edges 0 4999" "tests.edges 5000 9999" \
+	  "tests.generated_sets 0 499" "tests.stages.generated 0 299" | xargs -P 2 -L 1 $(BIN)/python -m
 
 # The tests on the lowest version of every dependency, and on the newest. Several of the lowest
 # predate Python 3.13, so there only CVXPY is held back.
