@@ -52,6 +52,15 @@ def row_numbers(matrix: sp.csr_array) -> Indices:
     return np.arange(matrix.shape[0]).repeat(row_counts(matrix))
 
 
+def is_identity(matrix: sp.csr_array) -> bool:
+    """Whether it is the identity, with nothing else stored."""
+    size = len(matrix.data)
+    if matrix.shape != (size, size) or not (matrix.data == 1).all():
+        return False
+    places = np.arange(size)
+    return bool((matrix.indices == places).all() and (matrix.indptr[:-1] == places).all())
+
+
 def row_starts(counts: Indices | Mask) -> Indices:
     """The CSR pointers of rows with so many entries each."""
     pointers = np.zeros(len(counts) + 1, dtype=np.intp)

@@ -43,3 +43,9 @@ def test_a_scaled_matrix_can_be_sorted_without_harm_to_its_source():
     matrix = _sparse.from_rows(np.array([1.0, 2.0]), np.array([1, 0]), np.array([0, 2]), 2)
     _sparse.scaled(matrix, np.ones(1)).sort_indices()
     assert_is(matrix, np.array([[2.0, 1.0]]))
+
+
+def test_only_the_identity_is_taken_for_it():
+    assert _sparse.is_identity(_sparse.diagonal(np.ones(3)))
+    for other in ([[0, 1], [1, 0]], [[1, 1], [0, 0]], [[1, 0], [0, 2]], [[1, 0], [0, 0]], [[1, 0, 0], [0, 1, 0]]):
+        assert not _sparse.is_identity(_sparse.from_dense(np.array(other, dtype=float)))

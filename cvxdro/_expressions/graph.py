@@ -9,7 +9,7 @@ Nodes are never changed once made, so they may share matrices and offsets.
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -21,7 +21,7 @@ from cvxdro._cvxpy import Atom, hidden_operands
 from cvxdro._expressions.rules import Rule
 from cvxdro._expressions.walk import children_first
 from cvxdro._inputs import Array, Indices
-from cvxdro._sparse import from_rows, picked, product, row_counts, row_starts, scaled
+from cvxdro._sparse import diagonal, from_rows, is_identity, picked, product, row_counts, row_starts, scaled
 
 _SERIALS = itertools.count()
 
@@ -30,6 +30,7 @@ _SERIALS = itertools.count()
 _DENSE_ENTRIES = 1024
 _DENSE_ENTRIES_PER_NONZERO = 8
 _FEW_CHILDREN = 8  # trying so many costs less than looking up which of them some rows use
+_SHARED_IDENTITY = 4096  # up to this size, making an identity matrix costs more than keeping one
 
 
 class Node:
@@ -172,7 +173,7 @@ def combine(terms: Iterable[tuple[sp.csr_array, Node]], offset: Array | float = 
     parts: list[tuple[sp.csr_array, Node]] = []
     for matrix, node in terms:
         if isinstance(node, Affine):
-            parts += [(product(matrix, inner), child) for inner, child in node.terms()]
+            parts += [(_composed(matrix, inner), child) for inner, child in node.terms()]
             offset = offset + matrix @ node.offset
         else:
             parts.append((matrix, node))
@@ -190,7 +191,10 @@ def add(nodes: Sequence[Node]) -> Affine:
 
 def as_affine(node: Node) -> Affine:
     """The node itself if it is affine, or else the identity applied to it."""
-    return node if isinstance(node, Affine) else _pick(node, np.arange(node.size), 1.0)
+    if isinstance(node, Affine):
+        return node
+    identity = _small_identity(node.size) if node.size <= _SHARED_IDENTITY else diagonal(np.ones(node.size))
+    return _merged([(identity, node)], np.zeros(node.size))
 
 
 def selector(index: ArrayLike, size: int, factor: Array | float = 1.0) -> sp.csr_array:
@@ -204,14 +208,13 @@ def selector(index: ArrayLike, size: int, factor: Array | float = 1.0) -> sp.csr
 def take(node: Node, index: ArrayLike) -> Node:
     """``node[index]``, flattened. An index of -1 gives zero."""
     index = np.ravel(index)
-    is_identity = len(index) == node.size and (index == np.arange(node.size)).all()
-    return node if is_identity else _pick(node, index, 1.0)
+    keeps_all = len(index) == node.size and (index == np.arange(node.size)).all()
+    return node if keeps_all else _pick(node, index, 1.0)
 
 
 def scale(node: Node, factor: Array | float) -> Affine:
     """The node times a number, or entry by entry times an array."""
-    if not isinstance(node, Affine):
-        return _pick(node, np.arange(node.size), factor)
+    node = as_affine(node)
     factors = np.full(node.size, factor)
     if (factors == 1).all():
         return _merged(node.terms(), node.offset)
@@ -268,6 +271,18 @@ def in_order(root: Node, stop: Callable[[Node], bool] = lambda node: False) -> l
 
 def _is_faster_dense(matrix: sp.csr_array) -> bool:
     return matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES + _DENSE_ENTRIES_PER_NONZERO * matrix.nnz
+
+
+@lru_cache(maxsize=256)
+def _small_identity(size: int) -> sp.csr_array:
+    return diagonal(np.ones(size))
+
+
+def _composed(outer: sp.csr_array, inner: sp.csr_array) -> sp.csr_array:
+    """``outer @ inner``, with no new matrix if either is the identity."""
+    if is_identity(inner):
+        return outer
+    return inner if is_identity(outer) else product(outer, inner)
 
 
 def _pick(node: Node, index: Indices, factor: Array | float) -> Affine:

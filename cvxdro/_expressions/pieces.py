@@ -1,4 +1,8 @@
-"""Listing the affine pieces of a loss that is a maximum, or a sum of maxima, of functions affine in xi."""
+"""Listing the affine pieces of a loss that is a maximum, or a sum of maxima, of functions affine in xi.
+
+A sum of maxima is the maximum of all sums of one branch from each. So along a sum the numbers of pieces multiply, and
+along a maximum they add. They are counted first, since there may be exponentially many.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,7 +15,7 @@ from cvxdro._expressions.graph import Affine, Node, Nonlinear, Product, combine,
 from cvxdro._expressions.rules import Max
 from cvxdro._inputs import Array, Indices
 from cvxdro._limits import limits
-from cvxdro._sparse import from_rows
+from cvxdro._sparse import from_rows, row_numbers
 
 
 def list_pieces(root: Node) -> Node | None:
@@ -34,22 +38,29 @@ def count_pieces(root: Node) -> float:
 
 
 def _count(node: Node, counts: dict[Node, Array]) -> Array:
-    count = np.full((2, node.size), 1.0 if isinstance(node, Affine) else np.inf)
+    """A node's numbers of pieces, from its children's. A negative factor swaps maxima and minima."""
     if isinstance(node, Affine):
+        count = np.ones((2, node.size))
         for matrix, child in _curved_terms(node):
-            rows, flipped = np.repeat(np.arange(node.size), np.diff(matrix.indptr)), matrix.data < 0
-            for side in (0, 1):
-                factors = counts[child][side ^ flipped, matrix.indices]
-                np.multiply.at(count[side], rows, np.where(matrix.data != 0, factors, 1.0))
-    elif isinstance(node, Nonlinear) and isinstance(node.rule, Max):
+            own = counts[child][:, matrix.indices]
+            factors = np.where(matrix.data < 0, own[::-1], own)
+            factors[:, matrix.data == 0] = 1
+            rows = row_numbers(matrix)
+            np.multiply.at(count[0], rows, factors[0])
+            np.multiply.at(count[1], rows, factors[1])
+        return count
+    count = np.full((2, node.size), np.inf)
+    if isinstance(node, Nonlinear) and isinstance(node.rule, Max):
         count[0] = counts[node.children[0]][0].reshape(node.width, node.size).sum(0)
     elif isinstance(node, Product) and (k := _signed_factor(node)) is not None:
-        count = counts[node.children[1 - k]][:: node.signs[k]]
+        other = counts[node.children[1 - k]]
+        count = other if node.signs[k] > 0 else other[::-1]
     return count
 
 
 def _curved_terms(node: Affine) -> list[tuple[sp.csr_array, Node]]:
-    return [(matrix, child) for matrix, child in zip(node.matrices, node.children, strict=True) if child.degree > 1]
+    """Those that are not affine in xi."""
+    return [(matrix, child) for matrix, child in node.terms() if child.degree > 1]
 
 
 def _signed_factor(node: Product) -> int | None:
@@ -73,22 +84,31 @@ class _Choices:
     """
 
     def __init__(self) -> None:
-        self._straight: dict[Node, Node] = {}
+        self._affine_parts: dict[Node, Affine] = {}
 
     def pieces(self, root: Node) -> Node:
+        """The vector of all pieces."""
         summands: list[_Summand] = []
         choices = list(self._choices(root, summands))
-        piece, used = np.repeat(np.arange(len(choices)), list(map(len, choices))), np.concatenate(choices)
+        # The summand used[j] belongs to the piece piece[j].
+        used = np.concatenate(choices)
+        piece = np.repeat(np.arange(len(choices)), [len(choice) for choice in choices])
+        # Summands that are rows of one node, with one factor, share a matrix.
         groups: dict[tuple[Node, Node | None], list[int]] = defaultdict(list)
         for k, summand in enumerate(summands):
             groups[summand.node, summand.factor].append(k)
         terms = []
         for (node, factor), members in groups.items():
-            rows, weights = [summands[k].row for k in members], np.array([summands[k].weight for k in members])
-            distinct, places = np.unique(rows, return_inverse=True)
-            part = take(node, distinct)
-            part = part if factor is None else Product(take(factor, np.zeros(part.size, np.intp)), part)
-            chosen = np.isin(used, members, kind="table")
+            rows = np.array([summands[k].row for k in members])
+            weights = np.array([summands[k].weight for k in members])
+            if factor is None:
+                part, places = node, rows
+            else:  # multiply only the rows in use
+                distinct, places = np.unique(rows, return_inverse=True)
+                part = Product(take(factor, np.zeros(len(distinct), np.intp)), take(node, distinct))
+            is_member = np.zeros(len(summands), dtype=bool)
+            is_member[members] = True
+            chosen = is_member[used]
             member = np.searchsorted(members, used[chosen])
             pointers = np.searchsorted(piece[chosen], np.arange(len(choices) + 1))
             matrix = from_rows(weights[member], places[member], pointers, part.size)
@@ -98,6 +118,7 @@ class _Choices:
 
     def _choices(self, root: Node, summands: list[_Summand]) -> Iterator[Indices]:
         """For each piece, the numbers of its affine summands, which are appended to `summands`."""
+        # A depth-first search. A state holds the affine summands chosen so far, and those still to be expanded.
         states = [(np.zeros(0, np.intp), [_Summand(root, 0, 1.0, None)])]
         while states:
             chosen, pending = states.pop()
@@ -107,7 +128,7 @@ class _Choices:
                 if summand.node.degree <= 1:
                     summands.append(summand)
                 else:
-                    pending += self._opened(summand)
+                    pending += self._expanded(summand)
             chosen = np.concatenate([chosen, np.arange(first, len(summands))])
             if not pending:
                 yield chosen
@@ -116,7 +137,7 @@ class _Choices:
             branches = reversed(range(row, node.children[0].size, node.size))
             states += [(chosen, [*pending, _Summand(node.children[0], k, weight, factor)]) for k in branches]
 
-    def _opened(self, summand: _Summand) -> list[_Summand]:
+    def _expanded(self, summand: _Summand) -> list[_Summand]:
         """A sum or a product as summands, with the affine one last."""
         node, row, weight, factor = summand
         if isinstance(node, Product):
@@ -125,16 +146,18 @@ class _Choices:
             own = take(node.children[k], [row])
             return [_Summand(node.children[1 - k], row, weight, own if factor is None else Product(factor, own))]
         assert isinstance(node, Affine)
-        if node not in self._straight:
-            terms = zip(node.children, node.matrices, strict=True)
-            self._straight[node] = Affine({child: matrix for child, matrix in terms if child.degree <= 1}, node.offset)
+        if node not in self._affine_parts:
+            self._affine_parts[node] = node.part(lambda child: child.degree <= 1, with_offset=True)
         curved = [
             _Summand(child, matrix.indices[k], weight * matrix.data[k], factor)
             for matrix, child in _curved_terms(node)
             for k in range(matrix.indptr[row], matrix.indptr[row + 1])
             if matrix.data[k]
         ]
-        return [*curved, _Summand(self._straight[node], row, weight, factor)]
+        affine = self._affine_parts[node]
+        if curved and not affine.children and affine.offset[row] == 0:
+            return curved
+        return [*curved, _Summand(affine, row, weight, factor)]
 
 
 def _is_maximum(node: Node) -> bool:
