@@ -1,7 +1,8 @@
 """Small models in unit scale, and their optimal values with a proof. Nothing here uses cvxdro.
 
-Rows of the dual are generated on HiGHS, whose word is not taken. Its multipliers give a lower bound by weak duality,
-and a search of the whole support gives an upper bound. A model counts only if the two meet.
+The method is row generation on the dual (Kelley, 1960), with HiGHS for the linear programs. HiGHS's status is not
+trusted: its multipliers give a lower bound by weak duality, and a search of the whole support gives an upper bound.
+A model counts only if the two meet.
 """
 
 import itertools
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 FAR = 1e12  # stands for an infinite side of a box: at most about 1 / FAR of the mass can get that far
-ROOMY = 100.0  # stands for an infinite bound on a variable, and no proof may lean on it
+LARGE_BOUND = 100.0  # stands for an infinite bound on a variable, and no proof may lean on it
 MARGIN = 1e-3  # a model this close to being infeasible or unbounded has no status worth testing
 SMOOTH = {  # value and slope
     "square": lambda m: (m**2, 2 * m),
@@ -41,7 +42,8 @@ class Loss:
     @cached_property
     def pieces(self):
         """Forms whose maximum is a piecewise-linear loss."""
-        pieces, factors = self.forms, {"norm1": (-1, 1), "hinges": (0, 1)}.get(self.kind)
+        pieces = self.forms
+        factors = {"norm1": (-1, 1), "hinges": (0, 1)}.get(self.kind)
         if factors:
             pieces = np.tensordot(list(itertools.product(factors, repeat=len(pieces))), pieces, 1)
         if self.beta is None:
@@ -78,13 +80,18 @@ class Ball:
 
     def best_moves(self, slopes, room, price):
         """The maximisers of ``slopes @ move - price * cost(move)``, where a move may go `room` along each slope."""
-        gain, room, order = abs(slopes) / self.stretch, room * self.stretch, self.order
+        gain = abs(slopes) / self.stretch
+        room = room * self.stretch
+        order = self.order
         if order == 1 and (self.norm == 1 or gain.shape[-1] == 1):
             return np.sign(slopes) * room * (gain > price[..., None]) / self.stretch
         # The best move of each length lies on the path min(t * direction, room). Search it for where gains stop.
-        gain, room, price = gain[..., None, :], room[..., None, :], price[..., None]
+        gain = gain[..., None, :]
+        room = room[..., None, :]
+        price = price[..., None]
         direction = gain if self.norm == 2 else np.sign(gain)
-        log_t, step = np.full(np.broadcast_shapes(gain.shape[:-1], price.shape), -80.0), 200.0
+        log_t = np.full(np.broadcast_shapes(gain.shape[:-1], price.shape), -80.0)
+        step = 200.0
         for _ in range(13):
             step /= 8
             t = np.exp(log_t + step * np.arange(1, 8))
@@ -124,14 +131,16 @@ class Ambiguity:
 
     def candidates(self, slopes, gamma, prices):
         """Moves among which is the best for each price, sample and piece: (move, price, sample, piece, column)."""
-        origins, price = self.samples[: len(self.weights), None], prices[:, None, None]
+        origins = self.samples[: len(self.weights), None]
+        price = prices[:, None, None]
         if self.ball and self.ball.stretch is None:
             return np.zeros((1, 1, *origins.shape))
         if self.points is not None:
             return self.points[:, None, None, None] - origins
         down, up = (side - origins for side in self.box.clip(-FAR, FAR))
         penalty = np.tensordot(gamma, self.quadratics, 1)
-        slopes, curvature = slopes - with_one(origins) @ (penalty + penalty.T)[:, :-1], penalty[0, 0]
+        slopes = slopes - with_one(origins) @ (penalty + penalty.T)[:, :-1]
+        curvature = penalty[0, 0]
         if curvature:  # a scalar, so the score is a parabola on each side of the sample
             toll = price[..., None] * (self.ball.stretch**self.ball.order if self.ball else 0)
             if self.ball and self.ball.order == 2:
@@ -160,7 +169,10 @@ class Program:
     @property
     def size(self):
         """The size of the terms that add up to the objective."""
-        return abs(self.cost).sum() + (abs(self.loss.forms).sum((1, 2)).max() if self.cap is None else 0) or 1.0
+        size = abs(self.cost).sum()
+        if self.cap is None:
+            size += abs(self.loss.forms).sum((1, 2)).max()
+        return size if size > 0 else 1.0
 
     def branches(self):
         """A continuous program for each value of the integer."""
@@ -176,15 +188,22 @@ class Relaxation:
     """Some rows of the dual. Its unknowns are z, the ball's price, two multipliers for each moment, and the levels."""
 
     def __init__(self, program):
-        self.program, self.ambiguity, self.loss = program, program.ambiguity, program.loss
-        ambiguity, free = self.ambiguity, np.full(len(self.ambiguity.weights), np.inf)
-        self.n = n = len(program.cost) + (self.loss.beta is not None)
-        extra, signed = n - len(program.cost), 1 + 2 * len(ambiguity.lower)
+        self.program = program
+        self.ambiguity = program.ambiguity
+        self.loss = program.loss
+        ambiguity = self.ambiguity
+        free = np.full(len(self.ambiguity.weights), np.inf)
+        extra = 0 if self.loss.beta is None else 1  # a CVaR's threshold
+        signed = 1 + 2 * len(ambiguity.lower)  # the price, and the moments' multipliers
+        self.n = n = len(program.cost) + extra
         self.lower = np.r_[program.lower, [-np.inf] * extra, np.zeros(signed), -free]
         self.upper = np.r_[program.upper, [np.inf] * (extra + signed), free]
         risk = np.r_[np.zeros(n), 1, ambiguity.upper, -ambiguity.lower, ambiguity.weights]
-        self.cost = np.r_[program.cost, np.zeros(len(risk) - len(program.cost))] + (program.cap is None) * risk
-        self.rows, self.limits = np.zeros((0, len(risk))), np.zeros(0)
+        self.cost = np.r_[program.cost, np.zeros(len(risk) - len(program.cost))]
+        if program.cap is None:
+            self.cost += risk
+        self.rows = np.zeros((0, len(risk)))
+        self.limits = np.zeros(0)
 
         self.highs = highspy.Highs()
         self.highs.silent()
@@ -192,7 +211,7 @@ class Relaxation:
             self.highs.setOptionValue(name, 1e-10)
         for name, value in {"small_matrix_value": 1e-12, "presolve": "off", "simplex_scale_strategy": 0}.items():
             self.highs.setOptionValue(name, value)
-        room = np.r_[np.full(n, ROOMY), np.full(len(risk) - n, np.inf)]
+        room = np.r_[np.full(n, LARGE_BOUND), np.full(len(risk) - n, np.inf)]
         self.highs.addVars(len(risk), np.maximum(self.lower, -room), np.minimum(self.upper, room))
         self.highs.changeColsCost(len(risk), np.arange(len(risk), dtype=np.int32), self.cost)
         if program.simplex:
@@ -205,20 +224,23 @@ class Relaxation:
         self.add(*self.cuts(owners, points, np.zeros(points.shape[:-1]), np.zeros(n)))
 
     def add(self, rows, limits):
-        self.rows, self.limits = np.vstack([self.rows, rows]), np.r_[self.limits, limits]
+        self.rows = np.vstack([self.rows, rows])
+        self.limits = np.r_[self.limits, limits]
         i, j = np.nonzero(rows)
         starts = np.searchsorted(i, np.arange(len(rows)))
         self.highs.addRows(len(rows), np.full(len(rows), -np.inf), limits, len(i), starts, j, rows[i, j])
 
     def cuts(self, owners, points, costs, z):
         """Rows ``tangent(z) - price * cost - gamma @ psi <= level``. Far ones shrink as the mass they can hold."""
-        tangents, psi, costs = self.loss.tangents(points, z), self.ambiguity.psi(points), costs[..., None]
+        tangents = self.loss.tangents(points, z)
+        psi = self.ambiguity.psi(points)
+        costs = costs[..., None]
         levels = np.eye(len(self.ambiguity.weights))[np.broadcast_to(owners, points.shape[:-1])]
         table = np.concatenate([tangents[..., :-1], -costs, -psi, psi, -levels, -tangents[..., -1:]], axis=-1)
         table = (table / np.maximum(costs, 1)).reshape(-1, table.shape[-1])
         return table[:, :-1], table[:, -1]
 
-    def floor(self):
+    def lower_bound(self):
         """Weak duality. A reduced cost may point towards an infinite bound only by rounding error."""
         duals = np.maximum(-np.array(self.highs.getSolution().row_dual), 0)
         reduced = self.cost + duals @ self.rows
@@ -230,8 +252,11 @@ class Relaxation:
 
         Any price gives a bound. Slightly higher ones keep rounding error from opening the way to very far points.
         """
-        ambiguity, ball, count = self.ambiguity, self.ambiguity.ball, len(self.ambiguity.weights)
-        z, price = unknowns[: self.n], max(unknowns[self.n], 0)
+        ambiguity = self.ambiguity
+        ball = self.ambiguity.ball
+        count = len(self.ambiguity.weights)
+        z = unknowns[: self.n]
+        price = max(unknowns[self.n], 0)
         gamma = np.subtract(*unknowns[self.n + 1 : -count].reshape(2, -1))
         prices = price + (1 + price) * np.array([1e-11, 1e-9, 1e-3]) if ball else np.zeros(1)
         moves = ambiguity.candidates((self.loss.pieces @ with_one(z))[:, :-1], gamma, prices)
@@ -247,28 +272,31 @@ class Relaxation:
 
     def solve(self, inside=None, accuracy=1e-7):
         """A lower bound, an upper bound, and the last z. `inside` is a z that meets the cap, with its risk."""
-        program, ceiling = self.program, np.inf
+        program = self.program
+        ceiling = np.inf
         for _ in range(200):
             self.highs.run()
             if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise Uncertified
             unknowns = np.array(self.highs.getSolution().col_value)
-            z, (risk, (rows, limits)) = unknowns[: len(program.cost)], self.price(unknowns)
+            z = unknowns[: len(program.cost)]
+            (risk, (rows, limits)) = self.price(unknowns)
             if program.cap is None:
                 value = program.cost @ z + risk
             else:  # by convexity, this much of the way to the inner point is feasible
                 excess = max(risk - program.cap, 0)
                 value = program.cost @ (z + (inside[0] - z) * excess / (excess + program.cap - inside[1]))
             if value < ceiling:
-                ceiling, best = value, z
+                ceiling = value
+                best = z
             violated = rows @ unknowns - limits > 1e-10
             if ceiling - self.cost @ unknowns <= accuracy * abs(ceiling) or not violated.any():
                 break
             self.add(rows[violated], limits[violated])
-        if self.floor() == -np.inf:  # the multipliers may hold the rounding of many updates to the basis
+        if self.lower_bound() == -np.inf:  # the multipliers may hold the rounding of many updates to the basis
             self.highs.clearSolver()
             self.highs.run()
-        return self.floor(), ceiling, best
+        return self.lower_bound(), ceiling, best
 
 
 def least_risks(program):

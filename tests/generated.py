@@ -79,27 +79,38 @@ class Data:
 
     @classmethod
     def draw(cls, rng, units, support):
-        d, count = len(units.column), rng.integers(1, 7)
-        samples, others = rng.normal(size=(count, d)), rng.uniform(-3, 3, (rng.integers(5, 35), d))
+        d = len(units.column)
+        count = rng.integers(1, 7)
+        samples = rng.normal(size=(count, d))
+        others = rng.uniform(-3, 3, (rng.integers(5, 35), d))
         tied = rng.random(d) < 0.3  # where a wide column ties, a narrow one decides the distance
         samples, others = (np.where(tied, table.round(), table) for table in (samples, others))
         box = np.array([samples.min(0), samples.max(0)]) + [[-1], [1]] * rng.choice([0, 0.5, 2], (2, d))
-        box[1] += box[0] == box[1]
+        box[1, box[0] == box[1]] += 1
 
         radius = pick(rng, None, None, 0.0, 0.01, 0.1, 0.1, 0.3, 0.3, 1.0, 10.0)
-        norm, order = pick(rng, 1, 2, np.inf), pick(rng, 1, 1, 1, 2, 2, 1.5, 3, 5, 10)
+        norm = pick(rng, 1, 2, np.inf)
+        order = pick(rng, 1, 1, 1, 2, 2, 1.5, 3, 5, 10)
         ruler = pick(rng, units.column.max(), rng.choice(units.column))
-        mean_tol, cov_tol = pick(rng, 0.0, 0.02, 0.3), pick(rng, 0.05, 0.5)
+        mean_tol = pick(rng, 0.0, 0.02, 0.3)
+        cov_tol = pick(rng, 0.05, 0.5)
         choices = [(mean_tol, None), (mean_tol, cov_tol), (mean_tol, cov_tol), (None, cov_tol)]
-        mean_tol, cov_tol = pick(rng, *choices, *[(None, None)] * (1 if radius is None else 6))
+        choices += [(None, None)] * (1 if radius is None else 6)  # a ball mostly stands alone
+        mean_tol, cov_tol = pick(rng, *choices)
         if support != "finite":  # keep to what is searched exactly
-            order = 1 if norm == 1 and d > 1 else order
-            cov_tol = cov_tol if d == 1 and (radius is None or order in (1, 2)) else None
+            if norm == 1 and d > 1:
+                order = 1
+            if d > 1 or (radius is not None and order not in (1, 2)):
+                cov_tol = None
         if support in ("half-bounded", "unbounded"):
             sides = np.ones((2, d), bool) if support == "unbounded" else rng.integers(2, size=d) == [[0], [1]]
             box = np.where(sides, [[-np.inf], [np.inf]], box)
+            if radius is None:
+                radius = 0.1
+            order = 1
+            cov_tol = None
             # Against a wider column's radius, the narrowest would run so far that no other term mattered.
-            radius, order, cov_tol, ruler = 0.1 if radius is None else radius, 1, None, units.column.min()
+            ruler = units.column.min()
 
         moments = (mean_tol, cov_tol) != (None, None)
         return cls(
@@ -107,7 +118,7 @@ class Data:
             units.to_user(samples),
             units.to_user(rng.permutation(np.vstack([samples, others]))) if support == "finite" else None,
             None if support == "finite" else units.to_user(box),
-            radius and radius * ruler,
+            None if radius is None else radius * ruler,
             norm,
             order,
             np.ones(count) if moments else pick(rng, np.ones(count), rng.integers(1, 5, count)),
@@ -118,8 +129,10 @@ class Data:
 
     def in_unit_scale(self):
         """The same set for the reference, from the data as it was rounded."""
-        units, d = self.units, self.samples.shape[1]
-        samples, axes = units.to_unit(self.samples), np.eye(d + 1)
+        units = self.units
+        d = self.samples.shape[1]
+        samples = units.to_unit(self.samples)
+        axes = np.eye(d + 1)
         centred = axes[:-1] - np.outer(np.zeros(d) if self.spelled_out else samples.mean(0), axes[-1])
         bands = []  # a quadratic form, and how far its mean may fall and rise from the samples'
         if self.mean_tol is not None:
@@ -134,24 +147,25 @@ class Data:
         if self.radius is not None:
             stretch = units.column / self.radius if self.radius else None
             ball = Ball(stretch, self.norm, self.order, self.counts / self.counts.sum())
-        points, box, quadratics = (
-            units.to_unit(self.points),
-            units.to_unit(self.box),
-            quadratics.reshape(-1, *axes.shape),
-        )
+        points = units.to_unit(self.points)
+        box = units.to_unit(self.box)
+        quadratics = quadratics.reshape(-1, *axes.shape)
         found = Ambiguity(samples, points, box, ball, quadratics, fall, rise)
         middle = found.psi(samples).mean(0)
         return replace(found, lower=middle - fall, upper=middle + rise)
 
     def build(self):
         """The set in cvxdro. One column makes a scalar random variable."""
-        column, scalar = self.units.column, len(self.units.column) == 1
+        column = self.units.column
+        scalar = len(self.units.column) == 1
 
         def shaped(array):
             return array[..., 0] if scalar else array
 
         xi = dro.RandomVariable(dro.Box(*shaped(self.box)) if self.points is None else shaped(self.points))
-        samples, offset, sets = shaped(self.samples), shaped(self.units.offset), []
+        samples = shaped(self.samples)
+        offset = shaped(self.units.offset)
+        sets = []
         if self.radius is not None:
             options = {"norm": self.norm, "order": self.order, "weights": self.counts}
             sets.append(dro.WassersteinSet(xi, samples, self.radius, **options))
@@ -163,15 +177,20 @@ class Data:
             if self.cov_tol is not None:
                 most = np.square(samples - offset).mean(0) + self.cov_tol * shaped(column) ** 2
                 bounds.append(dro.E(cp.square(xi - offset)) <= most)
-            sets += [dro.MomentSet(xi, bounds)] if bounds else []
+            if bounds:
+                sets.append(dro.MomentSet(xi, bounds))
         elif (self.mean_tol, self.cov_tol) != (None, None):
-            cov_tol = self.cov_tol and self.cov_tol * np.outer(column, column).squeeze()
+            cov_tol = None if self.cov_tol is None else self.cov_tol * np.outer(column, column).squeeze()
             sets.append(dro.MomentSet.from_samples(xi, samples, mean_tol, cov_tol))
-        return sets[0] & sets[1] if len(sets) == 2 else sets[0] if sets else dro.MomentSet(xi, [])
+        if not sets:
+            return dro.MomentSet(xi, [])
+        return sets[0] & sets[1] if len(sets) == 2 else sets[0]
 
     def __str__(self):
         ball = "no ball" if self.radius is None else f"radius {self.radius:.0e} norm {self.norm} order {self.order}"
-        moments = f"mean {self.mean_tol} cov {self.cov_tol}" + " spelled out" * self.spelled_out
+        moments = f"mean {self.mean_tol} cov {self.cov_tol}"
+        if self.spelled_out:
+            moments += " spelled out"
         return f"N {len(self.samples)}, {ball}, {moments}"
 
 
@@ -197,7 +216,9 @@ class Model:
         """``(u, 1) @ matrix @ (z, 1)`` in the user's units."""
         units = self.data.units
         matrix = matrix / np.outer(np.r_[units.column, 1], np.r_[units.variable, 1])
-        slopes, constant, offset = matrix[:-1], matrix[-1], units.offset.reshape(xi.shape)
+        slopes = matrix[:-1]
+        constant = matrix[-1]
+        offset = units.offset.reshape(xi.shape)
         if self.multiplied_out:
             constant = constant - units.offset @ slopes
         elif offset.any():
@@ -207,8 +228,12 @@ class Model:
 
     def build(self):
         """A new problem, and its worst case."""
-        program, units, ambiguity = self.program, self.data.units, self.data.build()
-        kind, beta, n = program.loss.kind, program.loss.beta, len(program.cost)
+        program = self.program
+        units = self.data.units
+        ambiguity = self.data.build()
+        kind = program.loss.kind
+        beta = program.loss.beta
+        n = len(program.cost)
         x = cp.hstack([cp.Variable(1, integer=True), cp.Variable(n - 1)]) if program.integer else cp.Variable(n)
         inner, outer = (1, units.loss) if kind in SMOOTH else (units.loss, 1)
         loss = outer * OUTER[kind]([self.form(inner * matrix, ambiguity.xi, x) for matrix in program.loss.forms])
@@ -235,16 +260,17 @@ class Model:
         def powers(values):
             return " ".join(f"{value:.0e}".replace("e+00", "") for value in np.atleast_1d(values))
 
-        program, units = self.program, self.data.units
+        program = self.program
+        units = self.data.units
         parts = [
             ("CVaR of " if program.loss.beta else "") + program.loss.kind,
             "objective" if program.cap is None else f"constraint, cost {powers(units.cost)}",
-            "maximize" * self.maximize,
+            "maximize" if self.maximize else "",
             f"{self.support} support, {self.data}, x in {self.region}",
-            "integer" * program.integer,
+            "integer" if program.integer else "",
             f"columns [{powers(units.column)}]",
-            f"offsets [{powers(units.offset / units.column)}] spreads" * bool(units.offset.any()),
-            "multiplied out" * (self.multiplied_out and bool(units.offset.any())),
+            f"offsets [{powers(units.offset / units.column)}] spreads" if units.offset.any() else "",
+            "multiplied out" if self.multiplied_out and units.offset.any() else "",
             f"variables [{powers(units.variable)}], loss {powers(units.loss)}",
             f"optimum {self.worth * self.bounds[1]:.8g}",
         ]
@@ -254,10 +280,12 @@ class Model:
 def generate(seed, unit=False):
     """The model of a seed. It raises `Uncertified` if the reference cannot prove its value."""
     rng = np.random.default_rng(seed)
-    d, n = rng.integers(1, 5), rng.integers(1, 4)
+    d = rng.integers(1, 5)
+    n = rng.integers(1, 4)
     support = pick(rng, *["finite"] * 6, "bounded", "bounded", "half-bounded", "unbounded")
     kind = pick(rng, *["max", "max", "norm1", "hinges"] * 2, *(SMOOTH if support == "finite" else ()))
-    smooth, capped = kind in SMOOTH, rng.random() < 0.3
+    smooth = kind in SMOOTH
+    capped = rng.random() < 0.3
     region = pick(rng, "box", "box", "simplex", *(() if capped or kind == "logistic" else ("nonneg", "free")))
     integer = bool(region == "box" and n > 1 and rng.random() < 0.2)
 
@@ -270,12 +298,17 @@ def generate(seed, unit=False):
 
     forms = rng.normal(size=(1 if smooth else rng.integers(1, 5 if kind == "max" else 3), d + 1, n + 1))
     forms *= rng.random(forms.shape) >= pick(rng, 0, 0, 0.3, 0.6)
-    forms[:, rng.integers(d)] *= rng.random() > 0.1  # a column that the loss ignores
+    column = rng.integers(d)
+    if rng.random() <= 0.1:  # the loss ignores it
+        forms[:, column] *= 0
     loss = Loss(kind, forms, None if smooth else pick(rng, *[None] * 8, 0.5, 0.9))
     cost = rng.normal(size=n) * (rng.random(n) > 0.15)
-    cost *= capped or (rng.random() < 0.5 and not (smooth and region in ("nonneg", "free")))
+    may_have_a_ray = smooth and region in ("nonneg", "free")  # which the reference cannot prove for a smooth loss
+    if not capped and (rng.random() >= 0.5 or may_have_a_ray):
+        cost *= 0
     lower, upper = (np.full(n, float(side)) for side in REGIONS[region])
-    program, least = Program(loss, data.in_unit_scale(), cost, lower, upper, region == "simplex", integer), None
+    program = Program(loss, data.in_unit_scale(), cost, lower, upper, region == "simplex", integer)
+    least = None
     if capped:
         least = least_risks(program)
         lowest = min(ceiling for _, ceiling, _ in least)
@@ -287,7 +320,8 @@ def generate(seed, unit=False):
 
 def survey(seeds, routes, unit=False, quiet=(SOLVED,)):
     """Print the verdicts that are not `quiet` as they come. Return each route's tally, and the seeds discarded."""
-    tallies, discarded = {route: Counter() for route in routes}, []
+    tallies = {route: Counter() for route in routes}
+    discarded = []
     for seed in seeds:
         try:
             model = generate(seed, unit)
@@ -318,7 +352,12 @@ def main(arguments=None):
         parser.error(f"give the first and last seed or --seeds, and then any of {', '.join(ROUTES)}")
 
     check(generate(0, unit=True), "spdhg", time_limit=60)  # so that compiling the kernels counts against no model
-    quiet = () if options.seeds else (SOLVED,) if options.all else (SOLVED, UNANSWERED, OFF)
+    if options.seeds:
+        quiet = ()
+    elif options.all:
+        quiet = (SOLVED,)
+    else:
+        quiet = (SOLVED, UNANSWERED, OFF)
     seeds = options.seeds or range(int(ends[0]), int(ends[1]) + 1)
     tallies, discarded = survey(seeds, routes or ROUTES, options.unit, quiet)
     print(f"{len(seeds) - len(discarded)} models, and {len(discarded)} that the reference could not certify")

@@ -42,10 +42,12 @@ class Model:
     moments: str
 
     def scaled(self, points):
-        return points * np.r_[self.column, [1] * bool(self.truth.labels)]
+        """Points in the user's units. A label has none."""
+        return points * (np.append(self.column, 1) if self.truth.labels else self.column)
 
     def random_variable(self):
-        truth, width = self.truth, self.truth.width
+        truth = self.truth
+        width = self.truth.width
         if self.support not in ("finite", "box", "everywhere"):
             z = cp.Variable(width)
             return dro.RandomVariable(dro.Region(z, truth.inside(1, z / self.column)))
@@ -54,8 +56,11 @@ class Model:
         return dro.RandomVariable(box if truth.points is None else dro.Support(self.scaled(truth.points), box))
 
     def ambiguity(self, xi):
-        truth, sets, features = self.truth, [], xi[: self.truth.width]
-        samples, options = self.scaled(truth.samples), {"weights": truth.weights}
+        truth = self.truth
+        sets = []
+        features = xi[: self.truth.width]
+        samples = self.scaled(truth.samples)
+        options = {"weights": truth.weights}
         if truth.ball in DIVERGENCES:
             sets.append(dro.DivergenceSet(xi, samples, truth.radius, divergence=truth.ball, **options))
         elif truth.ball:
@@ -71,17 +76,17 @@ class Model:
             A, centre, radius = truth.mean_within
             constraints.append(cp.norm((A / self.column) @ (dro.E(features) - centre * self.column)) <= radius)
         if truth.second_below and self.moments != "Delage-Ye":
-            centred, S = (
-                features - truth.second_below[0] * self.column,
-                truth.second_below[1] * np.outer(self.column, self.column),
-            )
+            centred = features - truth.second_below[0] * self.column
+            S = truth.second_below[1] * np.outer(self.column, self.column)
             whole = truth.second_below[2]
             constraints.append(dro.E(cp.outer(centred, centred)) << S if whole else dro.E(centred**2) <= S.diagonal())
         sets.append(dro.MomentSet(xi, constraints))
         return sets[0] & sets[1] & sets[-1] if len(sets) > 1 else sets[0]
 
     def build(self):
-        xi, x, width = self.random_variable(), cp.Variable(self.forms.shape[2] - 1), self.truth.width
+        xi = self.random_variable()
+        x = cp.Variable(self.forms.shape[2] - 1)
+        width = self.truth.width
         pieces = []
         for form in self.worth * self.forms / np.r_[self.column, 1][:, None]:
             coefficients = form[:, :-1] @ x + form[:, -1]
@@ -92,16 +97,18 @@ class Model:
 
     def __str__(self):
         truth = self.truth
-        ball = f"{truth.ball} {truth.radius}" + (truth.ball == "wasserstein") * (
-            f" norm {truth.norm} order {truth.order} {self.metric} label cost {truth.label_cost}"
-        )
-        labels = " with labels" * bool(truth.labels)
+        ball = f"{truth.ball} {truth.radius}"
+        if truth.ball == "wasserstein":
+            ball += f" norm {truth.norm} order {truth.order} {self.metric} label cost {truth.label_cost}"
+        labels = " with labels" if truth.labels else ""
         return f"{self.support}{labels}, d {truth.width}, N {len(truth.samples)}, {ball}, {self.moments}, {self.column}"
 
 
 def generate(seed):
     rng = np.random.default_rng(seed)
-    d, count, support = rng.integers(1, 4), rng.integers(2, 6), pick(rng, "finite", "finite", "box", *REGIONS)
+    d = rng.integers(1, 4)
+    count = rng.integers(2, 6)
+    support = pick(rng, "finite", "finite", "box", *REGIONS)
     labels = (-1.0, 1.0) if support in ("finite", "box", "everywhere") and rng.random() < 0.3 else ()
     ball = pick(rng, None, *["wasserstein"] * 5, *DIVERGENCES)
     moments = pick(
@@ -110,14 +117,17 @@ def generate(seed):
     metric = pick(rng, "weights", "weights", "fixed" if d > 1 else "weights", "matrix")
     if support in ("half-space", "everywhere"):  # something must hold the mass in
         ball = {"tv": "kl", "burg": "chi2"}.get(ball, ball)
-        moments = "covariance" if ball is None and moments in ("none", "mean") else moments
+        if ball is None and moments in ("none", "mean"):
+            moments = "covariance"
 
     def points(number, side):
         return np.c_[rng.uniform(-side, side, (number, d)), *([rng.choice(labels, number)] if labels else [])]
 
-    samples, weights = points(count, 1), np.ones(count) if moments == "Delage-Ye" else rng.integers(1, 4, count)
+    samples = points(count, 1)
+    weights = np.ones(count) if moments == "Delage-Ye" else rng.integers(1, 4, count)
     others = points(rng.integers(4, 25), 1.5)
-    others[:, 0] = rng.choice(samples[:, 0], len(others)) if metric == "fixed" else others[:, 0]
+    if metric == "fixed":  # mass can reach only points that share a sample's first coordinate
+        others[:, 0] = rng.choice(samples[:, 0], len(others))
     matrix = np.eye(d) + 0.4 * rng.normal(size=(d, d)) if metric == "matrix" else np.diag(rng.uniform(0.5, 2, d))
     truth = Truth(
         samples,
@@ -130,7 +140,7 @@ def generate(seed):
         pick(rng, 1, 2, 2, np.inf),
         pick(rng, 1, 1, 2, np.inf) if ball == "wasserstein" else 1,
         matrix,
-        [0] * (metric == "fixed"),
+        [0] if metric == "fixed" else [],
         pick(rng, np.inf, 0.2, 1.0) if labels else np.inf,
     )
     mean = truth.weights @ samples[:, :d]
@@ -151,7 +161,8 @@ def generate(seed):
         truth = replace(truth, mean_within=(np.eye(d), mean + 0.02, 0.1))
     column = 10 ** (rng.uniform(-3, 4, d) * pick(rng, 0, 1))
     forms = rng.normal(size=(rng.integers(1, 4), d + 1, rng.integers(2, 4)))
-    return Model(truth, support, forms, column, 10 ** (rng.uniform(-3, 4) * (column != 1).any()), metric, moments)
+    worth = 10 ** rng.uniform(-3, 4) if (column != 1).any() else 1.0
+    return Model(truth, support, forms, column, worth, metric, moments)
 
 
 def check(model, expected, route):
@@ -175,7 +186,8 @@ def check(model, expected, route):
             return UNANSWERED, f"SolverError: {error}"
         except Exception as error:  # every model is valid, and every set has a member
             return FALSE, repr(error)
-    return (FALSE, escaped(caught)) if escaped(caught) else (SOLVED, "")
+    fault = escaped(caught)
+    return (FALSE, fault) if fault else (SOLVED, "")
 
 
 def main(first, last, *routes):

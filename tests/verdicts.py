@@ -7,7 +7,10 @@ import cvxpy as cp
 import numpy as np
 
 ROUTES = ("dro", "spdhg", "cutting_plane", "plain")
-SOLVED, UNANSWERED, FALSE, OFF = "solved", "unanswered", "FALSE", "off without a warning"
+SOLVED = "solved"
+UNANSWERED = "unanswered"
+FALSE = "FALSE"
+OFF = "off without a warning"
 ACCURACY = 1e-5
 DEFAULT_MAX_ITERS = {"spdhg": 1_000_000, "cutting_plane": 10_000}
 
@@ -27,11 +30,16 @@ def check(model, route, time_limit=2.0):
                 fault = fault or wrong_bounds(model, problem) or wrong_limit(problem, out_of_time)
                 if not fault and problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     fault = outside_the_set(model, risk.distribution)
-            answered, reason = problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED), problem.status
+            answered = problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+            reason = problem.status
         except cp.SolverError as error:
-            fault, answered, reason = None, False, f"SolverError: {str(error)[:100]}"
+            fault = None
+            answered = False
+            reason = f"SolverError: {str(error)[:100]}"
         except Exception as error:  # every model is valid, and every set has a member
-            fault, answered, reason = f"{type(error).__name__}: {str(error)[:100]}", False, None
+            fault = f"{type(error).__name__}: {str(error)[:100]}"
+            answered = False
+            reason = None
     if route == "plain":
         warned = any(issubclass(warning.category, UserWarning) for warning in caught)
         if fault:
@@ -43,7 +51,9 @@ def check(model, route, time_limit=2.0):
 
 def tolerance(model):
     """The error allowed in unit scale. Near zero it follows the terms that cancel, and their rounding by offsets."""
-    value, size, units = abs(model.bounds[1]), model.program.size, model.data.units
+    value = abs(model.bounds[1])
+    size = model.program.size
+    units = model.data.units
     if np.isinf(value):
         return 0.0
     rounding = 4 * np.finfo(float).eps * abs(units.offset / units.column).max() * size
@@ -70,12 +80,15 @@ def wrong_answer(model, problem):
 
 
 def wrong_bounds(model, problem):
-    stats, (low, high), slack = problem.solver_stats.extra_stats or {}, model.bounds, tolerance(model)
+    stats = problem.solver_stats.extra_stats or {}
+    (low, high) = model.bounds
+    slack = tolerance(model)
     lower, upper = stats.get("lower_bound", -np.inf), stats.get("upper_bound", np.inf)
     floor, ceiling = (bound / model.worth for bound in ((upper, lower) if model.maximize else (lower, upper)))
     if floor > high + slack or ceiling < low - slack:
         return f"{problem.status} with bounds [{lower:.8g}, {upper:.8g}]"
-    gap, value = stats.get("gap", np.inf), problem.value
+    gap = stats.get("gap", np.inf)
+    value = problem.value
     if np.isfinite(gap) and np.isfinite(high) and value is not None and np.isfinite(value):
         scale = max(abs(value / model.worth), abs(high), 1e-5 * model.program.size)
         if error(model, value) > gap * scale + slack:
@@ -93,9 +106,15 @@ def wrong_limit(problem, out_of_time):
 
 
 def outside_the_set(model, distribution):
-    """Points may be off by their own rounding, which an offset makes far coarser than their spread's."""
-    data, ambiguity, mass = model.data, model.program.ambiguity, distribution.probabilities
-    points, ball = distribution.points.reshape(len(mass), -1), ambiguity.ball
+    """Why the distribution is not in the set, or None.
+
+    Points may be off by their own rounding, which an offset makes far coarser than their spread's.
+    """
+    data = model.data
+    ambiguity = model.program.ambiguity
+    mass = distribution.probabilities
+    points = distribution.points.reshape(len(mass), -1)
+    ball = ambiguity.ball
     if not (np.isfinite(points).all() and mass.min() >= 0 and abs(mass.sum() - 1) <= 1e-9):
         return "the distribution is not a probability distribution"
     rounding = 2 * np.spacing(abs(points))
@@ -122,6 +141,7 @@ def outside_the_set(model, distribution):
 
 
 def escaped(caught):
+    """The first of NumPy's warnings that reached the user, or None."""
     for warning in caught:
         if issubclass(warning.category, RuntimeWarning):
             return f"RuntimeWarning: {warning.message} ({warning.filename.rsplit('/', 1)[-1]}:{warning.lineno})"
