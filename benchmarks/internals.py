@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.saddle import saddle_of
 from cvxdro._blas import serial_blas
 from cvxdro._problem import Outcome, TermState
 from cvxdro._runtime import Clock, Effort
-from cvxdro._solve.relaxation import saddle_of
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricer import Pricer
 from cvxdro._solvers.spdhg import driver
@@ -29,9 +29,11 @@ def every_row(term):
 @serial_blas()
 def ablated(problem, limit, working_set=True, **changes):
     clock = Clock(limit)
-    saddle = saddle_of(problem, clock)
+    saddle = saddle_of(problem)
     start = None if working_set else every_row(saddle.terms[0])
-    outcome = driver.solve(saddle, Settings(may_factor=False, **changes), Effort(clock), lambda entry: None, start)
+    outcome = driver.Spdhg(
+        saddle, Settings(may_stall=False, **changes), Effort(clock), lambda entry: None, start
+    ).solve()
     return {"status": outcome.status, "value": outcome.measures["upper_bound"], "gap": outcome.measures["gap"]}
 
 
@@ -53,8 +55,8 @@ def pricing_on_threads(problem):
 
     Two separate passes side by side show what the machine's second core can give at that moment.
     """
-    saddle = saddle_of(problem, Clock())
-    outcome = driver.solve(saddle, Settings(), Effort(Clock(), 2), lambda entry: None)
+    saddle = saddle_of(problem)
+    outcome = driver.Spdhg(saddle, Settings(), Effort(Clock(), 2), lambda entry: None).solve()
     (state,), (slot,) = outcome.terms, Layout(saddle).slots
 
     def timed(threads):

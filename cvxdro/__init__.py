@@ -4,6 +4,8 @@ Importing the package teaches ``cp.Problem.solve`` the worst-case atoms, and add
 ``"cutting_plane"`` and ``"dro"``.
 """
 
+from functools import partial as _partial
+
 import cvxpy as _cp
 import numpy as _np
 
@@ -19,11 +21,10 @@ from cvxdro._sets.base import AmbiguitySet
 from cvxdro._sets.divergence import DivergenceSet
 from cvxdro._sets.moments import MomentSet
 from cvxdro._sets.wasserstein import WassersteinSet
-from cvxdro._solve.automatic import solve_automatic as _solve_automatic
-from cvxdro._solve.cutting_plane import solve_cutting_plane as _solve_cutting_plane
+from cvxdro._solve.methods import solve as _solve_by
+from cvxdro._solve.options import METHODS as _METHODS
 from cvxdro._solve.plain import reformulate
 from cvxdro._solve.plain import register as _register_atoms
-from cvxdro._solve.spdhg import solve_spdhg as _solve_spdhg
 from cvxdro._supports.box import Box, Support
 from cvxdro._worst_case.atom import WorstCaseExpectation
 from cvxdro._worst_case.discretization import DiscretizationError
@@ -63,5 +64,5 @@ __all__ = [
 __version__ = "0.1.0"
 
 _register_atoms()
-for _name, _method in {"spdhg": _solve_spdhg, "cutting_plane": _solve_cutting_plane, "dro": _solve_automatic}.items():
-    _cp.Problem.register_solve(_name, _serial_blas()(_np.errstate(all="ignore")(_method)))
+for _method in _METHODS:
+    _cp.Problem.register_solve(_method, _serial_blas()(_np.errstate(all="ignore")(_partial(_solve_by, _method))))

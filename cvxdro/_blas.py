@@ -4,6 +4,7 @@ Dense algebra outside a solve needs the limit too. BLAS rounds differently on mo
 depend on whether another thread happens to be solving.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -28,7 +29,8 @@ class _Keeper(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self._holding, self._released = threading.Event(), threading.Event()
+        self._holding = threading.Event()
+        self._released = threading.Event()
         self.start()
         self._holding.wait()
 
@@ -49,7 +51,13 @@ class _SerialBlas:
     """Holds BLAS to one thread while any solve runs, and restores it when the last one ends."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # a forked process has none of the threads that hold the lock or the limit
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

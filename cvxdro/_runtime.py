@@ -1,8 +1,6 @@
 """What a solve needs from the machine: a clock, threads, and compiled kernels."""
 
 import os
-import signal
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -19,9 +17,10 @@ Result = TypeVar("Result")
 
 _QUIET_SECONDS = 2.0  # between reports of progress
 
-# A pass over the support may overrun the time limit by this many seconds, so that even a very short
-# limit returns a point with a valid bound.
-_GRACE = 0.4
+# By how many seconds steps may overrun the time limit. Together they keep a solve within two.
+_GRACE = 0.4  # a pass over the support, so that even a very short limit returns a point with a valid bound
+_ABANDON = 0.9  # a call that cannot be interrupted, before it is given up
+_FINISH = 1.3  # pricing and judging the point that a solver had when it was stopped
 
 # Up to this many pairs of a sample and a point, work outside a solver of ours uses NumPy, so that a plain solve needs
 # no Numba.
@@ -37,6 +36,7 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = np.inf if limit is None else limit
         self._interrupted_at = np.inf
+        self._grace = _GRACE
 
     @property
     def elapsed(self) -> float:
@@ -52,15 +52,30 @@ class Clock:
 
     def resume(self) -> bool:
         """Undo an interruption, and say whether there was one, with time still left."""
-        was_interrupted, self._interrupted_at = self._interrupted_at < np.inf, np.inf
+        was_interrupted = self._interrupted_at < np.inf
+        self._interrupted_at = np.inf
         return was_interrupted and self.remaining > 0
 
     def with_grace(self) -> "Clock":
         """A clock for a step that may overrun this one as a pass over the support may."""
-        return Clock(self.remaining + _GRACE)
+        return Clock(self.remaining + self._grace)
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Inside the block, steps may overrun the limit further, since stopping would lose the answer."""
+        self._grace = _FINISH
+        try:
+            yield
+        finally:
+            self._grace = _GRACE
 
     def check(self) -> None:
-        if self.remaining < -_GRACE:
+        if self.remaining < -self._grace:
+            raise OutOfTime
+
+    def check_abandon(self) -> None:
+        """As `check`, for a step whose work is all lost if it is given up."""
+        if self.remaining < -max(self._grace, _ABANDON):
             raise OutOfTime
 
 
@@ -78,7 +93,8 @@ class Effort:
         """The results in order, from the executor if there is one. Between them, the clock and Ctrl-C are heeded."""
         futures = [self.executor.submit(function, item) for item in items] if self.executor else []
         on_threads = in_order(lambda k: function(items[k]), range(len(items)), self.threads)
-        results, said = list[Result](), self.clock.elapsed
+        results: list[Result] = []
+        said = self.clock.elapsed
         try:
             for result in map(self._awaited, futures) if futures else on_threads:
                 results.append(result)
@@ -109,27 +125,13 @@ class Effort:
 
 
 _EFFORT: ContextVar[Effort | None] = ContextVar("effort", default=None)
+if hasattr(os, "register_at_fork"):  # an executor's worker may be forked in the middle of a solve, and outlive it
+    os.register_at_fork(after_in_child=lambda: _EFFORT.set(None))
 
 
 def current_effort() -> Effort:
     """For work that a graph does as it is evaluated, which no argument reaches. Outside a method, it needs no Numba."""
     return _EFFORT.get() or Effort(Clock(), default_threads(), compiled=False)
-
-
-@contextmanager
-def deferred_interrupt(pressed: threading.Event) -> Iterator[None]:
-    """Inside the block, Ctrl-C only sets the event. It is raised at the end."""
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: pressed.set())
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed.is_set():
-        raise KeyboardInterrupt
 
 
 def default_threads() -> int:
@@ -147,7 +149,8 @@ def in_order(function: Callable[[int], Result], items: range, threads: int) -> G
     if min(threads, len(items)) <= 1:
         yield from map(function, items)
         return
-    waiting, done = deque(items), {}
+    waiting = deque(items)
+    done = {}
 
     def run_next() -> bool:
         try:

@@ -11,3 +11,8 @@ FACTOR_ROUNDING = 1e-9
 SOLVER_ACCURACY = 1e-8
 # Stands for zero in a denominator or a logarithm.
 TINY = 1e-300
+
+# An objective's value below this share of the terms that add up to it is judged against that share.
+CANCELLATION = 1e-5
+# A value that may be zero is zero if it is below this times `tol` times the size of the terms inside it.
+NEGLIGIBLE_VALUE = 1e-3

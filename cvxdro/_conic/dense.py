@@ -1,12 +1,16 @@
 """Mehrotra's predictor and corrector, with Nesterov-Todd scaling. It finds solutions, and no certificates."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from cvxdro._conic.newton import NewtonSystem, Partition
 from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array
 from cvxdro._problem import ConeProgram, ConeSolution
-from cvxdro._runtime import Clock
+from cvxdro._runtime import Clock, OutOfTime
+from cvxdro._stall import Stall
 
 _MOST_STEPS = 80
 _PATIENCE = 12  # steps in which the error must halve, or a third as many once it is nearly small enough
@@ -16,31 +20,34 @@ _REFINE_BELOW = 1e-4  # the error from which the factor's rounding shows
 
 
 @np.errstate(all="ignore")
-def solve(program: ConeProgram, parts: Partition, accuracy: float, clock: Clock) -> ConeSolution | None:
-    """None if it came nowhere near a solution, as when there is none."""
-    best, least, since, halved = ConeSolution("user_limit"), np.inf, 0, np.inf
-    try:
-        point = _Point(program, parts)
+def solve(program: ConeProgram, parts: Partition, accuracy: float, clock: Clock) -> ConeSolution:
+    """The status is ``solver_error`` if it came nowhere near a solution, as when there is none."""
+    best = ConeSolution("solver_error", algorithms=("dense_interior_point",))
+    least, stall = np.inf, Stall()
+    with suppress(FloatingPointError, OutOfTime):
+        point = _Point(program, parts, clock)
         for count in range(_MOST_STEPS):
             if (error := point.error()) < least:
-                best, least = ConeSolution("optimal", point.x, point.y, iterations=count), error
-            since, halved = (0, error) if error < halved / 2 else (since + 1, halved)
+                best = replace(best, x=point.x, y=point.y, iterations=count)
+                least = error
             patience = _PATIENCE / (3 if least < _NEARLY * accuracy else 1)
-            if not error > accuracy or since > patience or clock.remaining <= 0:
+            if not error > accuracy or stall.note(error) > patience or clock.remaining <= 0:
                 break
             point.advance(refinements=int(error < _REFINE_BELOW))
-    except FloatingPointError:
-        pass
-    if least > accuracy:
-        best.status = "user_limit" if clock.remaining <= 0 else "optimal_inaccurate"
-    return best if least < _NEARLY * accuracy or clock.remaining <= 0 else None
+    if least <= accuracy:
+        best.status = "optimal"
+    elif clock.remaining <= 0:
+        best.status = "user_limit"
+    elif least < _NEARLY * accuracy:
+        best.status = "optimal_inaccurate"
+    return best
 
 
 class _Point:
     """x, and the slacks and multipliers, which lie inside the cones."""
 
-    def __init__(self, program: ConeProgram, parts: Partition) -> None:
-        self._program, self._system = program, NewtonSystem(program, parts)
+    def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
+        self._program, self._system = program, NewtonSystem(program, parts, clock)
         self._cones = cones = SymmetricCones.of(program.cones)
         self._system.update(self._scaling(cones.identity))
         self.x, misfit = self._system.solve(0 * program.c, program.b, 0)

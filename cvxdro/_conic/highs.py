@@ -1,12 +1,23 @@
 """Giving a linear program to HiGHS."""
 
+import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import highspy
 import numpy as np
 
+from cvxdro._interrupts import deferred_interrupt
 from cvxdro._problem import ConeProgram
+
+_LONG_RUN_ROWS = 2000  # from here a run of the simplex method can be long enough to be worth a callback in each step
+
+if hasattr(os, "register_at_fork"):
+    # A forked process would inherit a scheduler without its threads, and wait for them for ever.
+    os.register_at_fork(before=partial(highspy.Highs.resetGlobalScheduler, True))
 
 
 @contextmanager
@@ -19,15 +30,39 @@ def own_scheduler() -> Iterator[None]:
         highspy.Highs.resetGlobalScheduler(True)
 
 
+def run(highs: highspy.Highs, seconds: float) -> highspy.HighsModelStatus:
+    """Solve a model within so many seconds, and stop at Ctrl-C."""
+    highs.setOptionValue("time_limit", seconds)
+    events = [highs.cbMipInterrupt]
+    if highs.getNumRow() > _LONG_RUN_ROWS:
+        events.append(highs.cbSimplexInterrupt)
+    with deferred_interrupt() as pressed, own_scheduler():
+        stop = partial(_stop_if, pressed)
+        for event in events:
+            event.subscribe(stop)
+        highs.run()
+        for event in events:
+            event.unsubscribe(stop)
+    return highs.getModelStatus()
+
+
+def _stop_if(pressed: threading.Event, event: Any) -> None:
+    """Python sees Ctrl-C only while it runs, and HiGHS swallows an exception from a callback. So ask it to stop."""
+    if pressed.is_set():
+        event.interrupt()
+
+
 def new_model(program: ConeProgram) -> highspy.Highs:
     """A silent model of a program whose rows are all linear."""
-    highs, A, size, whole = highspy.Highs(), program.A, len(program.c), program.discrete.astype(np.int32)
+    A, size = program.A, len(program.c)
+    discrete = program.discrete.astype(np.int32)
+    highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     is_boolean = np.isin(np.arange(size), program.boolean)
     highs.addVars(size, np.where(is_boolean, 0, -np.inf), np.where(is_boolean, 1, np.inf))
     highs.changeColsCost(size, np.arange(size, dtype=np.int32), program.c)
     highs.changeObjectiveOffset(program.offset)
-    highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+    highs.changeColsIntegrality(len(discrete), discrete, np.ones(len(discrete), np.uint8))
     lower = np.where(np.arange(len(program.b)) < program.cones.zero, program.b, -np.inf)
     highs.addRows(
         len(lower), lower, program.b, A.nnz, A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32), A.data

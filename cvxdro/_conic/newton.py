@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram
+from cvxdro._runtime import Clock
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
@@ -64,7 +65,8 @@ def partition(program: ConeProgram) -> Partition | None:
 
 
 class NewtonSystem:
-    def __init__(self, program: ConeProgram, parts: Partition) -> None:
+    def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
+        self._clock = clock
         self._shared, self._local = np.flatnonzero(~parts.local), np.flatnonzero(parts.local)
         self._border, self._others, self._P = np.flatnonzero(parts.border), ~parts.border, program.P
         shared, local, width = program.A[:, self._shared], program.A[:, self._local], len(self._shared)
@@ -128,6 +130,7 @@ class NewtonSystem:
         gram = group_sums(self._pairs[0], self._pair_products * root[self._pairs[1]] ** 2, width**2).reshape(width, -1)
         gram += self._curvature
         for part in np.array_split(np.arange(len(self._own)), 1 + len(self._own) // _CHUNK_ROWS):
+            self._clock.check()
             centred = self._mean[self._level[part]]
             centred *= -self._entry[part, None]
             centred += self._dense[self._line[self._own[part]]]

@@ -1,23 +1,40 @@
-"""Units for a cone program that suit an ordinary solver's tolerances."""
+"""Solving a cone program in units that suit a solver's absolute tolerances, and again in better ones if need be.
 
-from collections.abc import Callable, Iterator, Sequence
+The first units come from the data alone (Curtis and Reid, 1972). A rough solution then shows the true size of each
+unknown and row. No answer rests on either: the caller checks each solution, and stops asking once one holds.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from cvxdro._inputs import Array, group_maxima, group_sums
+from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram, ConeSolution
+from cvxdro._runtime import Clock
 from cvxdro._sparse import diagonal, product, scaled
+from cvxdro._tolerances import TINY
 
-_TINY, _FEW = 12.0, 0.01  # a scaling is redone if over this share of the entries lie so many binary digits below one
+# A scaling is fitted again, with less weight on tiny entries, if over a share of them end far below one.
+_TINY_DIGITS = 12.0  # binary
+_TINY_SHARE = 0.01
 _REWEIGHTINGS = 4
+_DISTANT = 2.0**26  # a bound so many times further out than the data that keep x from zero stands for no bound
+_DISTANT_SLACK = 2.0**10  # its row is scaled so that its slack is at most this
 _RIDGE = 1e-9
 _FEW_FACTORS = 150  # up to here, a dense solve finds them quicker than conjugate gradients
 _LOPSIDED = 30.0  # a second-order cone is boosted if its first two entries cancel to this share
-_TELLING = 24  # so many entries of a long row or column show its scale, in a matrix of
-_MANY_ENTRIES = 20_000
+_SAMPLED_ABOVE = 20_000  # in a matrix with more nonzeros, a sample of each long row or column shows its scale
+_SAMPLED_ENTRIES = 24
+
+
+class ConicSolver(Protocol):
+    def __call__(self, program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
+        """Solve a program to about the given relative accuracy."""
 
 
 @dataclass(frozen=True)
@@ -49,15 +66,19 @@ class Rescaling:
         return replace(found, x=x, y=y, lower_bound=self.unit * found.lower_bound)
 
 
-def rescalings(program: ConeProgram, found: Sequence[ConeSolution]) -> Iterator[Rescaling]:
-    """Units to try in turn. The caller appends each outcome to `found`, since a rough solution shows better units."""
+def solutions(
+    program: ConeProgram, solver: ConicSolver, clock: Clock, accuracy: float, on_retry: float | None = None
+) -> Iterator[ConeSolution]:
+    """The program's solution in one set of units after another. `on_retry` is the accuracy of all but the first."""
     for first_guess in (balanced, unscaled):
-        yield first_guess(program)
-        for _ in range(2):
-            x, y = found[-1].x, found[-1].y
-            if x is None or y is None or not found[-1].status.startswith("optimal"):
+        units = first_guess(program)
+        for corrections_left in (2, 1, 0):
+            found = units.solve(program, partial(solver, accuracy=accuracy, clock=clock))
+            yield found
+            accuracy = on_retry or accuracy
+            if not corrections_left or found.x is None or found.y is None or not found.status.startswith("optimal"):
                 break
-            yield around(program, x, y)
+            units = around(program, found.x, found.y)
 
 
 def unscaled(program: ConeProgram) -> Rescaling:
@@ -69,49 +90,66 @@ def balanced(program: ConeProgram) -> Rescaling:
 
     Its result is the same whatever units the program came in. A solver's own equilibration is mild, and its is not.
     """
-    (height, width), cones, entries = program.A.shape, program.cones, _telling_entries(program.A)
-    count = len(cones.sizes)
+    height, width = program.A.shape
+    cones, entries = program.cones, _sampled_entries(program.A)
     curvature = np.zeros(width) if program.P is None else program.P.diagonal()
+    is_distant = _is_distant_bound(program, entries)
     # The unknowns are the logarithms of a factor for each cone, for each column, and for the objective.
-    column, objective, each = count + np.arange(width), count + width, np.arange(width)
-    data = np.abs(np.concatenate([entries.data, program.b, program.c, np.sqrt(curvature)]))
+    column = len(cones.sizes) + np.arange(width)
+    objective = len(cones.sizes) + width
+    # Each datum, of A, b, c and P in turn, is multiplied by a first and a second factor, each to some power.
+    data = np.abs(np.concatenate([entries.data, np.where(is_distant, 0, program.b), program.c, np.sqrt(curvature)]))
     first = np.concatenate([cones.owner[entries.row], cones.owner, np.full(2 * width, objective)])
-    second = np.concatenate([column[entries.col], np.zeros(height, np.intp), column[each], column[each]])
-    factors = np.repeat([[1, 1], [1, 0], [1, 1], [0.5, 1]], [entries.nnz, height, width, width], axis=0)
-    factors[np.isin(second, column[program.discrete]), 1] = 0
+    second = np.concatenate([column[entries.col], np.zeros(height, np.intp), column, column])
+    powers = np.repeat([[1, 1], [1, 0], [1, 1], [0.5, 1]], [entries.nnz, height, width, width], axis=0)
+    powers[np.isin(second, column[program.discrete]), 1] = 0  # an integer keeps its unit
     kept = np.flatnonzero(data)
     system = sp.csr_array(
-        (factors[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
+        (powers[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
         (len(kept), objective + 1),
     )
-    scale = np.exp2(np.round(_levelling(system, np.log2(data[kept]))))
-    return Rescaling(diagonal(scale[cones.owner]), scale[column], 1 / scale[-1], np.zeros(width))
+    factors = np.exp2(np.round(_fitted_logs(system, np.log2(data[kept]))))
+    rows = factors[cones.owner]
+    rows[is_distant] = np.minimum(rows[is_distant], _DISTANT_SLACK / program.b[is_distant])
+    return Rescaling(diagonal(rows), factors[column], 1 / factors[-1], np.zeros(width))
 
 
-def _telling_entries(A: sp.csr_array) -> sp.coo_array:
+def _is_distant_bound(program: ConeProgram, entries: sp.coo_array) -> Mask:
+    """The inequalities that hold at zero and far beyond all other data, as ``x <= 1e20`` does. They are no scale."""
+    largest = group_maxima(entries.row, np.abs(entries.data), np.zeros(len(program.b)))
+    distance = np.abs(program.b) / np.where(largest > 0, largest, np.inf)
+    is_slack = program.b > 0
+    is_slack[: program.cones.zero] = is_slack[program.cones.linear :] = False
+    nearby = distance[~is_slack].max(initial=0) or distance.min(initial=np.inf, where=distance > 0)
+    return is_slack & (distance > _DISTANT * nearby)
+
+
+def _sampled_entries(A: sp.csr_array) -> sp.coo_array:
     """All of them, but of a large dense block only a random few in each row and column."""
     entries = sp.coo_array(A)
-    if A.nnz < _MANY_ENTRIES:
+    if A.nnz < _SAMPLED_ABOVE:
         return entries
     peers = np.minimum(np.diff(A.indptr)[entries.row], np.bincount(entries.col)[entries.col])
-    kept = np.flatnonzero(peers * np.random.default_rng(0).random(A.nnz) < _TELLING)
+    kept = np.flatnonzero(peers * np.random.default_rng(0).random(A.nnz) < _SAMPLED_ENTRIES)
     return sp.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])), A.shape)
 
 
-def _levelling(system: sp.csr_array, sizes: Array) -> Array:
+def _fitted_logs(system: sp.csr_array, sizes: Array) -> Array:
     """The least squares solution of ``sizes + system @ logs = 0``. Entries that stay tiny then count less."""
-    weights, logs = np.ones(len(sizes)), np.zeros(system.shape[1])
+    weights = np.ones(len(sizes))
+    logs = np.zeros(system.shape[1])
     for _ in range(_REWEIGHTINGS):
         logs = _least_squares(system, sizes, weights, logs)
         scaled = sizes + system @ logs
-        if (scaled < -_TINY).mean() < _FEW or scaled.max() < _TINY / 2:
+        if (scaled < -_TINY_DIGITS).mean() < _TINY_SHARE or scaled.max() < _TINY_DIGITS / 2:
             break
         weights = np.minimum(1, np.exp2(scaled / 2)).clip(1e-3)
     return logs
 
 
 def _least_squares(system: sp.csr_array, sizes: Array, weights: Array, start: Array) -> Array:
-    count, target = len(start), -((weights * sizes) @ system)
+    count = len(start)
+    target = -((weights * sizes) @ system)
     if count <= _FEW_FACTORS:  # each row of the system has two entries
         places, factors = system.indices.reshape(-1, 2), system.data.reshape(-1, 2)
         products = weights[:, None, None] * factors[:, None] * factors[..., None]
@@ -123,15 +161,19 @@ def _least_squares(system: sp.csr_array, sizes: Array, weights: Array, start: Ar
 
 def around(program: ConeProgram, x: Array, y: Array) -> Rescaling:
     """Units in which a rough solution is the origin, and its objective, each unknown and each row have size one."""
-    cones, boost = program.cones, _boost(program, program.b - program.A @ x)
-    sizes, slope = abs(boost @ program.A), program.c if program.P is None else program.c + program.P @ x
+    cones = program.cones
+    boost = _boost(program, program.b - program.A @ x)
+    sizes = abs(boost @ program.A)
+    slope = program.c if program.P is None else program.c + program.P @ x
     flow = np.abs(slope) + np.abs(y) @ abs(program.A)
     unit = max(abs(program.objective(x) - program.offset), 1e-6 * (flow * np.abs(x)).max(initial=0)) or 1.0
+    # An unknown that is nearly zero keeps its balanced unit, adjusted as those of the ones that matter are.
     usual = balanced(program).columns
     matters = flow * np.abs(x) > 1e-4 * (flow * np.abs(x)).max(initial=0)
     usual *= np.exp(np.median(np.log(np.abs(x / usual)[matters]))) if matters.any() else 1.0
-    columns = np.maximum(np.abs(x), np.minimum(usual, unit / np.maximum(flow, 1e-300)))
-    columns[program.discrete], origin = 1.0, x.copy()
+    columns = np.maximum(np.abs(x), np.minimum(usual, unit / np.maximum(flow, TINY)))
+    columns[program.discrete] = 1.0
+    origin = x.copy()
     origin[program.discrete] = 0
     entries = sp.coo_array(sizes)
     largest = group_maxima(cones.owner[entries.row], entries.data * columns[entries.col], np.zeros(len(cones.sizes)))
@@ -151,7 +193,8 @@ def _boost(program: ConeProgram, slack: Array) -> sp.csr_array:
     constant = [abs(program.A[heads] + sign * program.A[heads + 1]).sum(1) == 0 for sign in (1, -1)]
     ratio = np.clip(minus / np.maximum(plus, 1e-150), 1e-24, 1e24)
     angle = np.where((constant[0] | constant[1]) & (np.abs(np.log(ratio)) > np.log(_LOPSIDED)), np.log(ratio) / 2, 0)
-    middle, beside = np.ones(count), np.zeros(max(count - 1, 0))
+    middle = np.ones(count)
+    beside = np.zeros(max(count - 1, 0))
     middle[heads] = middle[heads + 1] = np.cosh(angle)
     beside[heads] = np.sinh(angle)
     if not beside.any():

@@ -21,6 +21,9 @@ from cvxdro._sparse import picked
 
 # Arguments of solve() that say how to compile. A cone program of numbers leaves them nothing to choose.
 _COMPILER_OPTIONS = ("ignore_dpp", "enforce_dpp", "canon_backend")
+# They are looked for on the stack. A profiler or a mock may wrap the methods later.
+_UNPACK = inspect.unwrap(cp.Problem.unpack).__code__
+_GET_PROBLEM_DATA = inspect.unwrap(cp.Problem.get_problem_data).__code__
 
 
 class _Arrays(CLARABEL):
@@ -118,13 +121,12 @@ def forget_compilation(problem: cp.Problem) -> None:
         del problem._solver_cache[name]
 
 
-def solve_aside(problem: cp.Problem, solver: str | None, options: dict[str, Any], verbose: bool) -> Solution:
+def solve_aside(problem: cp.Problem, solver: str, options: dict[str, Any], verbose: bool) -> Solution:
     """Solve without CVXPY's warnings, and without writing to any variable or constraint."""
     options = {name: value for name, value in options.items() if name not in _COMPILER_OPTIONS}
     data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts=options)
     solution = chain.invert(chain.solve_via_data(problem, data, False, verbose, dict(options)), inverse)
     forget_compilation(problem)
-    solution.attr["solver_name"] = chain.solver.name()
     return solution
 
 
@@ -148,6 +150,11 @@ def store(
     problem._solver_stats = SolverStats(**stats) if isinstance(stats, dict) else stats
 
 
+def store_nothing(problem: cp.Problem, status: str, stats: dict[str, Any]) -> None:
+    """A status that comes with no point."""
+    store(problem, Solution(status, np.nan, {}, {}, {}), stats, lambda: np.nan)
+
+
 def solver_memory(problem: cp.Problem) -> dict[str, Any]:
     """Where solvers keep what they need for a warm start."""
     return problem._solver_cache
@@ -159,7 +166,7 @@ def solver_objective() -> tuple[cp.Problem, Solution] | None:
     CVXPY has no hook between a solve and its return. But `Problem.unpack` evaluates the objective, and so calls us.
     """
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
+    while frame is not None and frame.f_code is not _UNPACK:
         frame = frame.f_back
     if frame is None or frame.f_locals["solution"].status != cp.OPTIMAL:
         return None
@@ -169,7 +176,7 @@ def solver_objective() -> tuple[cp.Problem, Solution] | None:
 def problem_being_compiled() -> cp.Problem | None:
     """The user's, if CVXPY has called us from its reductions. They are not told which problem they work on."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not cp.Problem.get_problem_data.__code__:
+    while frame is not None and frame.f_code is not _GET_PROBLEM_DATA:
         frame = frame.f_back
     return None if frame is None else frame.f_locals["self"]
 

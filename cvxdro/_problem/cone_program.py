@@ -91,3 +91,4 @@ class ConeSolution:
     y: Array | None = None
     iterations: int = 0
     lower_bound: float = -np.inf
+    algorithms: tuple[str, ...] = ()  # those that ran, in order

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Indices
 from cvxdro._problem.cone_program import ConeProgram, ConeSolution
-from cvxdro._problem.rows import Term, TermState
+from cvxdro._problem.rows import Rows, Term, TermState
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Outcome(ConeSolution):
 
     terms: list[TermState] = field(default_factory=list)
     measures: dict[str, float] = field(default_factory=dict)
-    history: list[dict[str, float]] = field(default_factory=list)
+    bounding: "Outcome | None" = None  # another point of the same solve, whose multipliers may prove a higher bound
+    working_rows: list[Rows] | None = None  # for each term, if a solver stalled: what the next should start from
     memory: object = None  # what the same solver needs to start from here, besides the terms
     master_stopped: bool = False  # at a limit of its own, with time to spare

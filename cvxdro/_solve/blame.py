@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from cvxdro._conic.solvers import solved
 from cvxdro._inputs import Array, Mask
 from cvxdro._problem import ConeProgram, Cones
-from cvxdro._solve.attempt import Attempt
+from cvxdro._solve.loop import Attempt
 from cvxdro._sparse import widened
 from cvxdro._worst_case.atom import case_of
 
 
 def outcomes_to_blame(attempt: Attempt) -> Array:
     """Those whose feasibility cuts no decision meets together."""
-    host, guards = attempt.host, [case_of(guard) for guard in attempt.host.guards]
-    xi, width = guards[0].ambiguity.xi, len(host.program.c)
+    model, guards = attempt.model, [case_of(guard) for guard in attempt.model.guards]
+    xi, width = guards[0].ambiguity.xi, len(model.program.c)
     hopeless = [g for g in guards if not g.variables and g.value(0, np.zeros(0)) > 1]
     points, cuts, room = [g.plan(0, np.zeros(0)).rows.points for g in hopeless], [], []
     for (place, _), state in attempt.best.states.items() if not hopeless else ():
@@ -28,7 +28,7 @@ def outcomes_to_blame(attempt: Attempt) -> Array:
             room.append(1 - rows.constant[used])
     found = np.vstack([np.zeros((0, xi.size)), *(each for each in points if each.shape[1] == xi.size)])
     if cuts and len(found):
-        found = found[_most_violated(host.program, sp.vstack(cuts, "csr"), np.concatenate(room))]
+        found = found[_most_violated(model.program, sp.vstack(cuts, "csr"), np.concatenate(room))]
     return np.unique(found, axis=0).reshape(-1, *xi.shape)
 
 

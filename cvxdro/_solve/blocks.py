@@ -1,6 +1,7 @@
-"""The rows of exact duals, over the host's unknowns and then their own."""
+"""The rows of exact duals, over the model's unknowns and then their own."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -16,7 +17,8 @@ from cvxdro._expressions.graph import Input, add, scale, selector
 from cvxdro._inputs import Indices
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
-from cvxdro._solve.host import Place
+from cvxdro._runtime import Clock
+from cvxdro._solve.model import Place, compiled
 from cvxdro._sparse import from_rows, picked, stacked
 
 
@@ -57,16 +59,17 @@ def direct_block(place: Place, form: Form) -> Block | None:
     return Block(replace(rows, c=np.zeros(lift.shape[1]), A=rows.A @ lift), {place: multipliers})
 
 
-def compiled_block(forms: dict[Place, Form]) -> Block:
+def compiled_block(forms: dict[Place, Form], clock: Clock) -> Block:
     """The rows of any duals, from one compilation by CVXPY."""
     copies = {id(variable): cp.Variable(variable.shape) for place in forms for variable in place.operands}
     emitted = [_affine(_emit(place, form, copies)) for place, form in forms.items()]
     watched = [*copies.values(), *(dual.value for dual in emitted)]
     watched += [variable for form in forms.values() for variable in form.watched]
-    compiled = ConeForm(cp.Minimize(0), [c for dual in emitted for c in dual.constraints], watched)
-    readouts = iter(compiled.readouts)
+    constraints = [constraint for dual in emitted for constraint in dual.constraints]
+    cone_form = compiled(partial(ConeForm, cp.Minimize(0), constraints, watched), clock)
+    readouts = iter(cone_form.readouts)
     columns = {key: next(readouts).matrix.indices for key in copies}
-    lift = _onto_host(len(compiled.program.c), columns, list(forms))
+    lift = _onto_model(len(cone_form.program.c), columns, list(forms))
     values = [next(readouts) for _ in emitted]
     multipliers = {}
     for place, form in forms.items():
@@ -75,7 +78,7 @@ def compiled_block(forms: dict[Place, Form]) -> Block:
     epigraphs = sp.eye_array(lift.shape[1], format="csr")[np.concatenate([place.epigraphs for place in forms])]
     bounded = sp.vstack([value.matrix for value in values]) @ lift - epigraphs
     offsets, cost = np.concatenate([value.offset for value in values]), np.zeros(lift.shape[1])
-    rows = replace(compiled.program, c=cost, A=compiled.program.A @ lift)
+    rows = replace(cone_form.program, c=cost, A=cone_form.program.A @ lift)
     rows = rows.extended(ConeProgram(cost, sp.csr_array(bounded), -offsets, Cones(nonneg=len(offsets))))[0]
     return Block(rows, multipliers)
 
@@ -96,14 +99,14 @@ def joined(blocks: list[Block], width: int) -> Block:
 
 
 def _columns(place: Place) -> Indices:
-    """The host's unknown for each entry of the loss's variables, or -1 where it is zero, as off a diagonal."""
+    """The model's unknown for each entry of the loss's variables, or -1 where it is zero, as off a diagonal."""
     columns = np.full(place.selection.shape[0], -1)
     columns[np.diff(place.selection.indptr) > 0] = place.selection.indices
     return columns
 
 
-def _onto_host(size: int, columns: dict[int, Indices], places: list[Place]) -> sp.csr_array:
-    """The matrix that gives a dual's unknowns from the host's and its own. `columns` are those of the copies."""
+def _onto_model(size: int, columns: dict[int, Indices], places: list[Place]) -> sp.csr_array:
+    """The matrix that gives a dual's unknowns from the model's and its own. `columns` are those of the copies."""
     width, target = places[0].selection.shape[1], np.full(size, -2)
     for place in places:
         target[np.concatenate([columns[id(operand)] for operand in place.operands])] = _columns(place)

@@ -23,13 +23,15 @@ _COLUMNS = {
 class Log:
     def __init__(self, verbose: bool, sign: int) -> None:
         """`sign` is -1 if the user maximises."""
-        self._verbose, self._sign, self._started = verbose, sign, False
+        self._verbose = verbose
+        self._sign = sign
+        self._started = False
 
-    def problem(self, solver: str, problem: cp.Problem, sets: Sequence[AmbiguitySet]) -> None:
+    def problem(self, route: str, problem: cp.Problem, sets: Sequence[AmbiguitySet]) -> None:
         if not self._verbose:
             return
         self._started = False
-        self._banner("=", f"cvxdro: {solver}")
+        self._banner("=", f"cvxdro: the route {route}")
         size = sum(variable.size for variable in problem.variables())
         self.line(
             f"Your problem has {size} variables, {len(problem.constraints)} constraints and {len(sets)} worst cases."
@@ -53,6 +55,7 @@ class Log:
         self._banner("-", "Summary")
         self.line(f"Problem status: {problem.status}")
         self.line(f"Optimal value: {problem.value if problem.value is not None else float('nan'):.6e}")
+        self.line(f"Algorithms: {', '.join(stats.extra_stats['algorithms'])}")
         self.line(f"Compilation took {stats.setup_time:.3e} seconds")
         self.line(f"Solver took {stats.solve_time:.3e} seconds, for {stats.num_iters} iterations")
 

@@ -1,7 +1,6 @@
 """The options of a solve, and their checks."""
 
 import difflib
-from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 from cvxdro._inputs import as_count, as_number
 from cvxdro._runtime import default_threads
 
+INTEGER_GAP = 10.0  # branch and bound is asked for a gap of so many times the accuracy
 METHODS = ("spdhg", "cutting_plane", "dro")
+_NOT_TAKEN = {"spdhg": ("solver", "solver_options"), "cutting_plane": ("seed",)}
 
 # What CVXPY's solvers call their limit on time.
 _TIME_LIMITS = {
@@ -48,18 +49,17 @@ class Options:
         return self.solver is not None or bool(self.solver_options)
 
 
-def parse(method: str, args: tuple[Any, ...], given: dict[str, Any], without: Collection[str] = ()) -> Options:
+def parse(method: str, args: tuple[Any, ...], given: dict[str, Any]) -> Options:
     if args:
         raise TypeError(f'method="{method}" takes options by name only, but got {args[0]!r}.')
-    known = [option.name for option in fields(Options) if option.name not in without]
+    known = [option.name for option in fields(Options) if option.name not in _NOT_TAKEN.get(method, ())]
     given = {name: value for name, value in given.items() if name in known or (name, value) != ("solver", None)}
     for name in given.keys() - known:
         if name == "solver":
             hint = 'For another solver, leave out method=, or use method="cutting_plane".'
         else:
-            nearest = (
-                ["tol"] if name.startswith("eps") or "tol" in name else difflib.get_close_matches(name, known, 1, 0.5)
-            )
+            is_tolerance = name.startswith("eps") or "tol" in name
+            nearest = ["tol"] if is_tolerance else difflib.get_close_matches(name, known, 1, 0.5)
             hint = f"Did you mean {nearest[0]!r}?" if nearest else ""
         raise TypeError(f'Unknown option {name!r} for method="{method}". {hint} Its options are {", ".join(known)}.')
     checked = {name: value for name, value in given.items() if value is not None or name == "seed"}
@@ -91,7 +91,8 @@ def time_limit_option(solver: str, seconds: float) -> dict[str, Any] | None:
 
 def accuracy_options(solver: str, accuracy: float) -> dict[str, Any]:
     """The arguments of ``solve()`` that ask a solver for a relative accuracy, as far as we know them."""
-    first_order, integer_gap = {"eps_abs": accuracy, "eps_rel": accuracy}, 10 * accuracy
+    first_order = {"eps_abs": accuracy, "eps_rel": accuracy}
+    integer_gap = INTEGER_GAP * accuracy
     known: dict[str, dict[str, Any]] = {
         "CLARABEL": {"tol_gap_abs": accuracy / 1e3, "tol_gap_rel": accuracy, "tol_feas": accuracy},
         "SCS": first_order,
@@ -101,6 +102,8 @@ def accuracy_options(solver: str, accuracy: float) -> dict[str, Any]:
         "COPT": {"RelGap": integer_gap},
         "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": integer_gap}},
         "MOSEK": {"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": integer_gap}},
+        "SCIP": {"scip_params": {"limits/gap": integer_gap}},
+        "XPRESS": {"miprelstop": integer_gap},
         "SCIPY": {"scipy_options": {"mip_rel_gap": integer_gap}},
     }
     return known.get(solver, {})

@@ -20,7 +20,7 @@ from cvxdro._expressions.staged_loss import stages_among
 from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
 from cvxdro._limits import limits
-from cvxdro._solve.host import require_dcp, require_separate_stages
+from cvxdro._solve.checks import require_dcp, require_separate_stages
 from cvxdro._solve.plain_constraints import watch_constraints
 from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectation, case_of, guards_of, worst_cases
 from cvxdro._worst_case.inner_problem import InnerProblem

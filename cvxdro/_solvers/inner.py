@@ -25,8 +25,8 @@ from cvxdro._problem import (
 )
 from cvxdro._problem.protocols import Ceilings, Stages
 from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, current_effort
-from cvxdro._solvers.cutting_plane import driver
 from cvxdro._solvers.cutting_plane.conic import ConicMaster
+from cvxdro._solvers.cutting_plane.generation import RowGeneration
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.layout import Layout
@@ -141,11 +141,11 @@ def worst_case(
     layout = layout_of(term)
     tol = _HEURISTIC if not exact else _EXACT if plans.space.bounded and plans.cone is None else _UNBOUNDED
     effort = effort_for(plans, clock)
-    outcome = driver.solve(layout, master_for(layout, tol), effort, tol, known=known)
+    outcome = RowGeneration(layout, master_for(layout, tol), effort, tol, known=known).run()
     if outcome.status == "optimal_inaccurate" and exact and plans.transport.budgets and not plans.space.bounded:
         # Margins on remote rows inflate the price of transport. The search holds mass back without them.
         with suppress(SolverError):
-            second = driver.solve(layout, master_for(layout, tol), effort, tol, known=known, margins=False)
+            second = RowGeneration(layout, master_for(layout, tol), effort, tol, known=known, margins=False).run()
             outcome = second if second.status == "optimal" else outcome
     state = _only_term(outcome)
     excess, size = state.bound - outcome.measures["lower_bound"], np.abs(state.rows.constant / state.rows.stretch).max()
@@ -181,7 +181,7 @@ def least_violation(plans: PlanSet, soft: slice, clock: Clock) -> TermState:
     layout = layout_of(fixed_term(None, np.zeros(0), plans))
     limits = np.full(layout.size, np.inf)
     limits[layout.slots[0].multipliers[soft]] = 1.0
-    outcome = driver.solve(layout, master_for(layout, _EXACT, limits), effort_for(plans, clock), 1e-7)
+    outcome = RowGeneration(layout, master_for(layout, _EXACT, limits), effort_for(plans, clock), 1e-7).run()
     return _only_term(outcome)
 
 

@@ -33,17 +33,17 @@ class Pricer:
     """Prices one term, round after round.
 
     A round wants at least `per_moment` new points for each moment. If fewer are violated, it takes up to half as many
-    that nearly are.
+    that nearly are. The first tangents are taken at the decision `origin`, or else near zero.
     """
 
-    def __init__(self, term: Term, effort: Effort, per_moment: int = 1) -> None:
+    def __init__(self, term: Term, effort: Effort, per_moment: int = 1, origin: Array | None = None) -> None:
         self.term = term
         self._search = term.plans.space.search(term, effort)
         for_bounds = per_moment * term.plans.features.size + term.plans.transport.budgets
         for_samples = int(np.clip(len(term.plans.weights), *_WANTED_RANGE))
         self._wanted = max(for_samples, for_bounds + term.loss.size // 2)
         self._wanted_near = per_moment // 2 * term.plans.features.size
-        self._first = first_decision(term.loss, term.plans.anchors[1])
+        self._first = first_decision(term.loss, term.plans.anchors[1], origin)
         self._calm = self._first  # the last decision with no steep tangent
         self._trail: Array | None = None  # a moving average of the decisions and multipliers priced so far
         self._is_first = True
@@ -61,6 +61,13 @@ class Pricer:
             more = term.rows(sample, points, self._calm + length * direction)
             rows += more[np.isfinite(more.constant)]
         return rows.distinct()
+
+    def shrinkage(self, x: Array) -> float:
+        """The size of the loss's tangents at x, as a share of that at the first decision."""
+        if self.term.loss.piecewise_linear:
+            return 1.0
+        now, first = (_steepness(self.term.rows(*self.term.plans.anchors, at)).max() for at in (x, self._first))
+        return float(now / first) if first > 0 else 1.0
 
     def _telling_length(self, direction: Array, points: Array) -> float:
         """A step from the first decision that changes the loss by about its own size, and not far more."""
@@ -179,10 +186,12 @@ class Pricer:
         return rows[np.isfinite(rows.constant)]
 
 
-def first_decision(loss: Loss, points: Array) -> Array:
+def first_decision(loss: Loss, points: Array, preferred: Array | None = None) -> Array:
     """One at which the loss has finite tangents, within its domain if that can be had."""
     loss.require_defined(points)
     guesses = [np.full(loss.size, value) for value in (0.0, 1.0, 1e-3, -1.0)]
+    if preferred is not None:
+        guesses.insert(0, preferred)
     finite = (x for x in guesses if all(np.isfinite(part).all() for part in loss.tangents(x, points)))
     fallback = None
     for x in finite:

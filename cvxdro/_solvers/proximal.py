@@ -15,6 +15,7 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConeProgram, Cones
 from cvxdro._solvers.bundle import Bundle
 from cvxdro._sparse import diagonal, from_dense, picked, product, stacked, transposed
+from cvxdro._stall import Stall
 
 _SURROUNDED = 0.3  # the share of tol that is given up for cuts all around the best point
 _NEARLY = 1.0  # times tol over the root of the unknowns: from here a bound is worth a try
@@ -39,13 +40,14 @@ class Proximal:
         self._target = tol / self._unknowns
         self._weights: Array | None = None  # what a unit of each function is worth to the objective
         self._point: Array | None = None  # the last master's solution that chose its integers
-        self.proves, self._slow, self._least = False, 0, np.inf
-        self._failures, self._least_gap = 0, np.inf
+        self.seeks_bound = False
+        self._stall = Stall()  # of the held rounds since the last bound
+        self._proofs = Stall()
 
     def master(self, base: ConeProgram, links: Sequence[Link], worth: Array) -> tuple[ConeProgram, Indices]:
         """The program with the bundles' rows, and where its own are. `worth` is a first guess at the weights."""
         self._weights = worth if self._weights is None else self._weights
-        self.proves |= bool(len(base.discrete)) and self._point is None
+        self.seeks_bound |= bool(len(base.discrete)) and self._point is None
         width = len(base.c) + sum(b.oracle.size - b.oracle.decisions + b.levels for b in self.bundles)
         start, self._selections, parts = len(base.c), [], []
         unknowns = partial(picked, diagonal(np.ones(width)))
@@ -56,7 +58,7 @@ class Proximal:
             matrix, b = bundle.rows()
             parts.append((matrix @ stacked([self._selections[-1], rest]), b))
             start += own + bundle.levels
-        pinned = np.zeros(0, np.intp) if self.proves else base.discrete
+        pinned = np.zeros(0, np.intp) if self.seeks_bound else base.discrete
         values = np.zeros(0) if self._point is None else self._point[pinned]
         A = stacked([unknowns(pinned), *(part[0] for part in parts)])
         b = np.concatenate([values, *(part[1] for part in parts)])
@@ -65,12 +67,12 @@ class Proximal:
         self._pulls = [
             matrix @ np.eye(1, width, link.column)[0] for (matrix, _), link in zip(parts, links, strict=True)
         ]
-        return program if self.proves else self._held(program), places[: len(base.b)]
+        return program if self.seeks_bound else self._held(program), places[: len(base.b)]
 
     def learn(self, u: Array, y: Array | None, size: float) -> bool:
         """Take in a master's solution, and say whether to go on. The gap is measured against `size`."""
         assert self._weights is not None
-        was_held, is_first = not self.proves, self._point is None
+        was_held, is_first = not self.seeks_bound, self._point is None
         if y is not None:
             self._weights = np.array(
                 [max(-pull @ y[rows], 0) for pull, rows in zip(self._pulls, self.rows, strict=True)]
@@ -80,7 +82,9 @@ class Proximal:
         if not was_held or is_first:
             self._point = u
         if not was_held:
-            self.proves, self._slow, self._least, self._target = False, 0, np.inf, self._target / 2
+            self.seeks_bound = False
+            self._stall = Stall()
+            self._target /= 2
             for bundle in self.bundles:
                 bundle.stiffness /= 4
             return any(violated)
@@ -88,15 +92,18 @@ class Proximal:
         sizes = np.array([abs(bundle.centre.value) for bundle in self.bundles])
         size = size or float(self._weights @ sizes) or 1.0
         self.error = float(np.where(self._weights > 0, missing, 0) @ self._weights / size)
-        self._slow, self._least = (0, self.error) if self.error < self._least / 2 else (self._slow + 1, self._least)
+        slow = self._stall.note(self.error)
         is_coarse = not all(bundle.is_fine for bundle in self.bundles)
-        if self.error <= self._target or (self._slow >= _STUCK_ROUNDS and not is_coarse):
-            self.proves = True
+        if self.error <= self._target or (slow >= _STUCK_ROUNDS and not is_coarse):
+            self.seeks_bound = True
             self._surround(_SURROUNDED * self._tol * size, size, kinks_only=False)
-        elif is_coarse and self._slow >= _SLOW_ROUNDS * (1 if self.error < 1e-3 else 4):
-            self.proves, self._slow = self.error < _NEARLY * self._tol / self._unknowns**0.5, 0
+        elif is_coarse and slow >= _SLOW_ROUNDS * (1 if self.error < 1e-3 else 4):
+            self.seeks_bound = self.error < _NEARLY * self._tol / self._unknowns**0.5
+            self._stall.rounds = 0
             self._surround(
-                (_SURROUNDED * self._tol if self.proves else _KINKS * self.error) * size, size, not self.proves
+                (_SURROUNDED * self._tol if self.seeks_bound else _KINKS * self.error) * size,
+                size,
+                not self.seeks_bound,
             )
         return True
 
@@ -109,10 +116,7 @@ class Proximal:
 
     def is_hopeless(self, gap: float) -> bool:
         """Count a round that sought a bound and left this gap, and say whether too many have been in vain."""
-        self._failures, self._least_gap = (
-            (0, gap) if gap < self._least_gap / 2 else (self._failures + 1, self._least_gap)
-        )
-        return self._failures > _HOPELESS_PROOFS
+        return self._proofs.note(gap) > _HOPELESS_PROOFS
 
     def _held(self, program: ConeProgram) -> ConeProgram:
         assert self._weights is not None

@@ -202,8 +202,6 @@ def worst_reweighting(loss: Loss, x: Array, plans: PlanSet, clock: Clock, top: T
 def least_reweighted_violation(plans: PlanSet, clock: Clock) -> TermState:
     """As `inner.least_violation`, for a divergence ball with moments."""
     assert plans.reweighting is not None
-    if plans.reweighting.escapes and not plans.space.bounded:
-        raise SolverError(f"No method takes this set, because {NEEDS_BOUNDS}. Give the support finite bounds.")
     term = inner.fixed_term(None, np.zeros(0), plans)
     return _with_moments(term, Reweigher(term.loss, plans.reweighting, plans, clock), 1.0, clock)
 
@@ -222,10 +220,10 @@ def _with_moments(term: Term, oracle: Reweigher, limit: float, clock: Clock) -> 
     proximal, best, gamma, found = Proximal([bundle], _TOL), np.inf, np.zeros(plans.size), None
     for _ in range(_MOST_ROUNDS):
         program = proximal.master(base, [link], np.ones(1))[0]
-        outcome, proves = solved(program, clock, 1e-11), proximal.proves
+        outcome, proves = solved(program, clock, 1e-11), proximal.seeks_bound
         if outcome.x is None or outcome.y is None or not outcome.status.startswith("optimal"):
             if proves:  # the cuts hold no member that meets the bounds yet
-                proximal.proves = False
+                proximal.seeks_bound = False
             bundle.stiffness *= 1 if proves else 4
             continue
         trial = plans.project(outcome.x[slot.multipliers])

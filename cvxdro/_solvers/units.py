@@ -13,9 +13,7 @@ from cvxdro._inputs import Array, Indices
 from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._sparse import row_numbers
-
-CANCELLATION = 1e-5  # a value below this share of the terms that add up to it is judged against that share
-NOTHING = 1e-3  # a value is zero if it is below this times the tolerance times the objective's usual size
+from cvxdro._tolerances import CANCELLATION, NEGLIGIBLE_VALUE, TINY
 
 _EVEN_SHARE = 0.02  # rows without mass count this much in total, so that no column's size is taken for zero
 _OUTLIER = 30.0  # and none of them as more than this many times a usual row
@@ -32,8 +30,8 @@ class Units:
 
     def relative_gap(self, error: float, value: float, first_scale: float) -> float:
         """The error relative to the value, with the two exceptions that an optimal value of zero needs."""
-        ordinary = error / max(abs(value), CANCELLATION * self.binding, 1e-300)
-        return float(min(ordinary, (abs(value) + error) / (NOTHING * first_scale)))
+        ordinary = error / max(abs(value), CANCELLATION * self.binding, TINY)
+        return float(min(ordinary, (abs(value) + error) / (NEGLIGIBLE_VALUE * first_scale)))
 
 
 def measure_units(layout: Layout, rows: Sequence[Rows], mass: Sequence[Array], x: Array, least: float = 0) -> Units:

@@ -12,7 +12,7 @@ from cvxdro._inputs import Array
 from cvxdro._problem import Loss, Outcome, PlanSet
 from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._solvers import inner
-from cvxdro._solvers.cutting_plane import driver
+from cvxdro._solvers.cutting_plane.generation import RowGeneration
 
 # Work is counted, not timed, so that the bound is reproducible. Its unit is about a second of one core, and the
 # costs were fitted to balls of 50 to 3,000 samples in 8 to 50 dimensions.
@@ -73,7 +73,7 @@ def bound_on_box(loss: Loss, x: Array, plans: PlanSet, multipliers: Array, budge
         afford_round({"rows": samples})
         master = inner.master_for(layout, tol)
         known = [term.rows(found.sample, found.points, fixed)]
-        outcome = driver.solve(layout, master, effort, tol, report=afford_round, known=known)
+        outcome = RowGeneration(layout, master, effort, tol, report=afford_round, known=known).run()
     except (OutOfTime, SolverError):
         return bound, False
     return min([bound, *(state.bound for state in outcome.terms)]), _attained(outcome)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxdro._cvxpy.compiled import forget_compilation, store
 from cvxdro._inputs import as_number, make_frame
-from cvxdro._solve.host import require_solvable
+from cvxdro._solve.checks import require_solvable
 from cvxdro._solve.options import METHODS, time_limit_option
 from cvxdro._worst_case.atom import case_of, worst_cases
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from cvxdro._solve import relaxation
+from cvxdro._solve import refinements
 from cvxdro._sparse import from_rows
 
 
@@ -33,7 +33,7 @@ def test_direct_and_compiled_duals_share_a_program(way):
 
 @pytest.mark.parametrize("norm", [1, 2])
 def test_groups_beside_samples_outside_the_box(monkeypatch, norm):
-    monkeypatch.setattr(relaxation, "_MANY_NONZEROS", 0)
+    monkeypatch.setattr(refinements, "_MANY_NONZEROS", 0)
     returns = np.random.default_rng(0).normal(0.1, 0.4, (200, 3))
     assert (returns < -1).any()
     xi, x = dro.RandomVariable(dro.Box(-1, np.full(3, np.inf))), cp.Variable(3, nonneg=True)

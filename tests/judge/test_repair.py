@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
-from cvxdro._judge.multipliers import repaired
+from cvxdro._conic.repair import repaired
 from cvxdro._problem.cones import Cones
 from tests.reference import Set
 from tests.ways import assert_solves, optimum

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
+from cvxdro._conic import highs
 from cvxdro._runtime import OutOfTime
 from cvxdro._solve.log import Log
 from cvxdro._solvers import inner
-from cvxdro._solvers.cutting_plane import highs
 from tests import models
 
 

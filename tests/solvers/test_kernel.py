@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.saddle import saddle_of
 from cvxdro._runtime import Clock, Effort
-from cvxdro._solve.relaxation import saddle_of
 from cvxdro._solvers.spdhg import driver, kernel
 from cvxdro._solvers.spdhg.settings import Settings
 from tests.catalogue import CASES, WithCvxdro
@@ -87,5 +87,5 @@ def test_every_run_meets_the_step_condition(monkeypatch, name, options):
 
     monkeypatch.setattr(kernel, "run_epochs", watched)
     problem = CASES[name][0](WithCvxdro())
-    driver.solve(saddle_of(problem, Clock()), Settings(max_iters=1000, **options), Effort(Clock()), lambda entry: None)
+    driver.Spdhg(saddle_of(problem), Settings(max_iters=1000, **options), Effort(Clock()), lambda entry: None).solve()
     assert 0.5 < max(shares) < 1

@@ -3,15 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from benchmarks.cases import Case
-from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._problem import Rows, Transport
-from cvxdro._runtime import Clock
-from cvxdro._solvers.spdhg import settings
-from cvxdro._solvers.spdhg.conic import ConeProgram
-from cvxdro._solvers.spdhg.schur import SchurFactor
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._supports.search.dealing import dealt, uncrowded
 
@@ -34,22 +28,6 @@ def test_spare_rows_are_at_distinct_points():
     held.add(rows[1:])
     held.drop_idle(np.zeros(6, bool), rounds=1, spare=2)
     assert list(held.rows.points[:, 0]) == [0, 1, 2]
-
-
-@pytest.mark.parametrize("cone_sizes", [[], [3, 2]])
-def test_the_dense_factor_solves_with_the_metric(monkeypatch, cone_sizes):
-    monkeypatch.setattr(settings, "DENSE_ROWS", 7)
-    random, cones = np.random.default_rng(0), SymmetricCones(1, 23, np.array(cone_sizes, np.intp))
-    local = np.zeros((cones.size, 5))
-    local[2, :3], local[3, 3:] = 0.3, 0.5  # two budget rows
-    local[np.arange(4, 24), np.arange(20) % 5] = -random.uniform(1, 2, 20)
-    A, half = np.c_[random.normal(size=(cones.size, 4)), local], np.c_[random.normal(size=(2, 4)), np.zeros((2, 5))]
-    program = ConeProgram(np.zeros(9), sp.csr_array(half.T @ half), sp.csr_array(A), np.zeros(cones.size), cones, 4)
-    steps = DualSteps(cones, cones.split(random.normal(size=cones.size), 0.1)[1], 0.1, np.array([5.0]))
-    factor, ridge, x = SchurFactor(program, Clock()), random.uniform(0.1, 1, 9), random.normal(size=9)
-    assert factor.update(steps, ridge)
-    image = A.T @ steps.times_root(steps.times_root(A @ x)) + program.P @ x + ridge * x
-    np.testing.assert_allclose(factor.solve(image), x, atol=1e-10)
 
 
 @pytest.mark.parametrize(("model", "radius"), [("newsvendor", 20), ("regression", 1)])

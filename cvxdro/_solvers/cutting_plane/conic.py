@@ -1,13 +1,11 @@
 """A master problem for any conic solver, solved afresh in each round."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.rescaling import rescalings
-from cvxdro._conic.solvers import ConicSolver
+from cvxdro._conic.rescaling import ConicSolver, solutions
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
 from cvxdro._problem import ConeProgram, ConeSolution, ConicSet
@@ -16,7 +14,9 @@ from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import Units
 
-_FAR, _ROUGH = 0.02, 1e-3  # while the rows' error is above the first, the second is accuracy enough
+# While pricing leaves a large gap, an accurate master would be wasted.
+_LARGE_GAP = 0.02
+_ROUGH_ACCURACY = 1e-3
 
 
 class ConicMaster:
@@ -24,17 +24,18 @@ class ConicMaster:
 
     def __init__(self, layout: Layout, solver: ConicSolver, tol: float, *, limits: Array | None = None) -> None:
         """`limits` bounds the magnitude of each unknown."""
-        self._layout, self._solver, self._accuracy = layout, solver, max(min(tol / 1e3, 1e-9), 1e-12)
+        self._layout = layout
+        self._solver = solver
+        self.algorithms: tuple[str, ...] = ()
+        self._accuracy = max(min(tol / 1e3, 1e-9), 1e-12)
         self._limits = np.full(layout.size, np.inf) if limits is None else limits
-        self.relaxed = bool(len(layout.base.discrete))
-        self._error, self._retries_help = 0.0, True
-
-    @property
-    def name(self) -> str:
-        return self._solver.name
+        self.relaxed = layout.base.is_mixed_integer
+        self._error = 0.0
+        self._retries_help = True
 
     def start(self, units: Units) -> None:
-        self._matrices, self._rhs = list[sp.csr_array](), list[Array]()
+        self._matrices: list[sp.csr_array] = []
+        self._rhs: list[Array] = []
 
     def add(self, matrix: sp.csr_array, rhs: Array, size: Array) -> None:
         self._matrices.append(matrix)
@@ -44,21 +45,24 @@ class ConicMaster:
         self._error = error
 
     def enforce_integers(self) -> bool:
-        was_relaxed, self.relaxed = self.relaxed, False
+        was_relaxed = self.relaxed
+        self.relaxed = False
         return was_relaxed
 
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         upper = np.minimum(self._limits, np.inf if reach is None else reach)
-        lower, boolean = -upper, list(self._layout.base.boolean)
+        lower = -upper
+        boolean = list(self._layout.base.boolean)
         lower[boolean], upper[boolean] = 0, 1
         box = ConicSet.box(lower, upper)
         program, places = self._layout.program([*self._matrices, box.A], [*self._rhs, box.b])
         program = replace(program, boolean=(), integer=()) if self.relaxed else program
         last, rough = self._outcome(program, clock)
         if last is None or (last.status == "unbounded" and reach is not None):
-            raise SolverError(f"The solver {self.name} failed on a master problem. Try another solver.")
+            name = " and ".join(self.algorithms).upper()
+            raise SolverError(f"The solver {name} failed on a master problem. Try another solver.")
         if last.x is None or last.status in ("infeasible", "unbounded"):
-            return Step("unbounded" if "unbounded" in last.status else last.status)
+            return Step("unbounded" if "unbounded" in last.status else last.status, lower_bound=last.lower_bound)
         step = Step(last.status, last.x, None, program.objective(last.x))
         if last.y is None:
             return replace(step, open_gap=step.objective - last.lower_bound)
@@ -70,16 +74,17 @@ class ConicMaster:
 
         Where that has been in vain, as it often is on semidefinite cones, it waits until no rows are left to add.
         """
-        may_be_rough = self._error > 0 and not len(program.discrete)
-        is_far, is_hasty = may_be_rough and self._error > _FAR, may_be_rough and not self._retries_help
-        accuracy, found = _ROUGH if is_far else self._accuracy, list[ConeSolution]()
-        solve = partial(self._solver, accuracy=accuracy, clock=clock)
-        for rescaling in rescalings(program, found):
-            found.append(outcome := rescaling.solve(program, solve))
-            if outcome.status == "optimal_inaccurate" and is_hasty and not is_far:
-                return outcome, True
-            if outcome.status not in ("optimal_inaccurate", "solver_error") or clock.remaining <= 0:
-                break
-        else:
-            self._retries_help = False
-        return next((outcome for outcome in reversed(found) if outcome.status != "solver_error"), None), is_far
+        may_be_rough = self._error > 0 and not program.is_mixed_integer
+        is_far = may_be_rough and self._error > _LARGE_GAP
+        accepts_inaccurate = may_be_rough and not is_far and not self._retries_help
+        last = None
+        for found in solutions(program, self._solver, clock, _ROUGH_ACCURACY if is_far else self._accuracy):
+            self.algorithms = tuple(dict.fromkeys(self.algorithms + found.algorithms))
+            if found.status == "optimal_inaccurate" and accepts_inaccurate:
+                return found, True
+            if found.status != "solver_error":
+                last = found
+            if found.status not in ("optimal_inaccurate", "solver_error") or clock.remaining <= 0:
+                return last, is_far
+        self._retries_help = False
+        return last, is_far

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cvxdro._errors import SolverError
 from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Step
@@ -21,19 +23,21 @@ class Enclosure:
     """
 
     def __init__(self, master: ScaledMaster) -> None:
-        self._master, self._width = master, _FIRST_WIDTH
+        self._master = master
+        self._width = _FIRST_WIDTH
         self._failure: SolverError | None = None
 
     def solve(self, clock: Clock) -> Step:
         try:
-            step, self._failure = self._master.solve(clock), None
+            step = self._master.solve(clock)
+            self._failure = None
             if step.status != "unbounded":
                 return step
         except SolverError as failure:
             self._failure = failure
         while (step := self._master.solve(clock, self._width)).status == "infeasible" and self._width < _LAST_WIDTH:
             self.widen()
-        return replace(step, boxed=True)
+        return replace(step, boxed=True, lower_bound=-np.inf)
 
     def follow(self, step: Step) -> None:
         """Give a point that presses against the box a little more room."""

@@ -1,24 +1,22 @@
 """A linear master problem, kept in one HiGHS model so that each solve starts from the last basis."""
 
-import threading
-from functools import partial
+from numbers import Number
 from typing import Any
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.highs import own_scheduler
+from cvxdro._conic.highs import run
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array
-from cvxdro._runtime import Clock, deferred_interrupt
+from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Step
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import Units
 
 _STATUS = highspy.HighsModelStatus
 _MOST_STEPS = 100  # of the simplex method for each row and column; beyond that it is cycling
-_LONG_RUN_ROWS = 2000  # from here a run can take long enough to be worth a callback in each iteration
 _REMEDY = (
     "The loss or the moments probably span too many orders of magnitude. Drop remote points from the support, "
     "bound the variables, or try another method."
@@ -29,16 +27,10 @@ _ENDS = {_STATUS.kOptimal: "optimal", _STATUS.kInfeasible: "infeasible", _STATUS
 }
 
 
-def _stop_if(pressed: threading.Event, event: Any) -> None:
-    """Python sees Ctrl-C only while it runs, and HiGHS swallows an exception from a callback. So ask it to stop."""
-    if pressed.is_set():
-        event.interrupt()
-
-
 class HighsMaster:
     """Rows and columns are scaled to the problem's units, because HiGHS's tolerances are absolute."""
 
-    name = "HIGHS"
+    algorithms: tuple[str, ...] = ("highs",)
 
     points_per_moment = 1
 
@@ -51,13 +43,18 @@ class HighsMaster:
         options: dict[str, Any] | None = None,
     ) -> None:
         """`limits` bounds the magnitude of each unknown. `options` go to HiGHS."""
-        self._layout, self._whole = layout, layout.base.discrete.astype(np.int32)
-        self._options, boolean = options or {}, list(layout.base.boolean)
+        self._layout = layout
+        self._discrete = layout.base.discrete.astype(np.int32)
+        self._options = dict(options or {})
+        self._options |= self._options.pop("highs_options", {})  # CVXPY takes them nested, too
+        boolean = list(layout.base.boolean)
         self._upper = np.full(layout.size, np.inf) if limits is None else limits.copy()
         self._lower = -self._upper
         self._lower[boolean], self._upper[boolean] = 0, 1
-        self._row_scale, self._scale, self._objective = np.zeros(0), np.ones(layout.size), 1.0
-        self.relaxed = bool(len(self._whole))
+        self._row_scale = np.zeros(0)
+        self._scale = np.ones(layout.size)
+        self._objective = 1.0
+        self.relaxed = bool(len(self._discrete))
         self._highs = highspy.Highs()
         defaults = {
             "output_flag": False,
@@ -70,18 +67,21 @@ class HighsMaster:
             "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge sets up afresh after every batch of rows
         }
         for name, value in (defaults | self._options).items():
-            if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            if (
+                not isinstance(value, str | Number | np.bool_)
+                or self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk
+            ):
                 raise ValueError(f"HiGHS does not accept {name}={value!r}. See its list of options.")
-        self._pressed, self._interruptible = threading.Event(), False
-        self._highs.cbMipInterrupt.subscribe(partial(_stop_if, self._pressed))
 
     def start(self, units: Units) -> None:
-        layout, self._row_scale = self._layout, np.zeros(0)
+        layout = self._layout
+        self._row_scale = np.zeros(0)
         self._highs.clearModel()
-        self._objective, self._scale = units.objective, units.objective / units.flow
+        self._objective = units.objective
+        self._scale = units.objective / units.flow
         for slot in layout.slots:
             self._scale[slot.levels] = units.objective / units.multiplier[slot.rows.start]
-        self._scale[self._whole] = 1.0
+        self._scale[self._discrete] = 1.0
         self._highs.addVars(layout.size, self._lower / self._scale, self._upper / self._scale)
         self._set_cost(layout.cost)
         self._highs.changeObjectiveOffset(layout.base.offset / units.objective)
@@ -98,7 +98,8 @@ class HighsMaster:
         """The simplex method gains nothing from it."""
 
     def enforce_integers(self) -> bool:
-        was_relaxed, self.relaxed = self.relaxed, False
+        was_relaxed = self.relaxed
+        self.relaxed = False
         if was_relaxed:
             self._mark_integers()
         return was_relaxed
@@ -112,19 +113,23 @@ class HighsMaster:
         status = self._run(clock)
         if status == _STATUS.kUnboundedOrInfeasible:
             self._set_cost(0 * self._layout.cost)
-            status = {_STATUS.kOptimal: _STATUS.kUnbounded}.get(found := self._run(clock), found)
+            status = self._run(clock)
+            if status == _STATUS.kOptimal:  # it is feasible
+                status = _STATUS.kUnbounded
             self._set_cost(self._layout.cost)
         if status not in _ENDS or (status == _STATUS.kUnbounded and reach is not None):  # in a box, that is rounding
             raise SolverError(
                 f"HiGHS ended a master problem with the status {self._highs.modelStatusToString(status)!r}. {_REMEDY}"
             )
         solution, info = self._highs.getSolution(), self._highs.getInfo()
-        mixed = self._mixed
-        if status != _STATUS.kOptimal and not (mixed and _ENDS[status] == "user_limit" and solution.value_valid):
+        is_stopped_search = self._mixed and _ENDS[status] == "user_limit"
+        if is_stopped_search and not solution.value_valid:
+            return Step("user_limit", lower_bound=info.mip_dual_bound * self._objective)
+        if status != _STATUS.kOptimal and not is_stopped_search:
             return Step(_ENDS[status])
         u = np.array(solution.col_value) * self._scale
-        if mixed:
-            u[self._whole] = u[self._whole].round()
+        if self._mixed:
+            u[self._discrete] = u[self._discrete].round()
             value, bound = info.objective_function_value * self._objective, info.mip_dual_bound * self._objective
             return Step(_ENDS[status], u, None, value, open_gap=max(value - bound, 0.0))
         y = -np.array(solution.row_dual) * self._row_scale * self._objective
@@ -132,19 +137,14 @@ class HighsMaster:
 
     def _run(self, clock: Clock) -> highspy.HighsModelStatus:
         highs = self._highs
-        if not self._interruptible and len(self._row_scale) > _LONG_RUN_ROWS:
-            self._interruptible = True
-            highs.cbSimplexInterrupt.subscribe(partial(_stop_if, self._pressed))
         for _ in range(2):
-            # The simplex method's limit counts all runs so far.
             seconds = min(max(clock.remaining, 0.2), self._options.get("time_limit", np.inf))
-            highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
+            if not self._mixed:  # the simplex method's limit counts all runs so far
+                seconds += highs.getRunTime()
             steps = _MOST_STEPS * (highs.getNumRow() + highs.getNumCol() + 100)
             if not self._mixed and "simplex_iteration_limit" not in self._options:
                 highs.setOptionValue("simplex_iteration_limit", min(steps, 2**31 - 1))
-            with deferred_interrupt(self._pressed), own_scheduler():
-                highs.run()
-            status = highs.getModelStatus()
+            status = run(highs, seconds)
             if status == _STATUS.kIterationLimit and highs.getInfo().simplex_iteration_count >= steps:
                 status = _STATUS.kUnknown
             if status not in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
@@ -153,11 +153,11 @@ class HighsMaster:
         return status
 
     def _mark_integers(self) -> None:
-        self._highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
+        self._highs.changeColsIntegrality(len(self._discrete), self._discrete, np.ones(len(self._discrete), np.uint8))
 
     @property
     def _mixed(self) -> bool:
-        return len(self._whole) > 0 and not self.relaxed
+        return len(self._discrete) > 0 and not self.relaxed
 
     def _set_cost(self, cost: Array) -> None:
         self._highs.changeColsCost(
@@ -169,9 +169,7 @@ class HighsMaster:
         upper = rhs * factor
         lower = np.where(np.arange(len(rhs)) < equalities, upper, -np.inf)
         pointers, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        if (
-            self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data)
-            == highspy.HighsStatus.kError
-        ):
+        status = self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data)
+        if status == highspy.HighsStatus.kError:
             raise SolverError(f"HiGHS rejected a row of the master problem as too large. {_REMEDY}")
         self._row_scale = np.r_[self._row_scale, factor]

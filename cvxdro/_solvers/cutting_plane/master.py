@@ -20,16 +20,15 @@ class Step:
     y: Array | None = None
     objective: float = np.nan
     open_gap: float = 0.0  # how far its solver stopped short of proving `objective` optimal
+    lower_bound: float = -np.inf  # what branch and bound had proven, if it stopped without a point
     rough: bool = False  # whether it was solved only well enough to find more rows
     boxed: bool = False  # whether it was solved within a box, so that `objective` is no bound
 
 
 class Master(Protocol):
     relaxed: bool  # whether integer constraints are being left out for now
+    algorithms: tuple[str, ...]  # those that it has run
     points_per_moment: int  # how many new points it wants in a round, for each moment
-
-    @property
-    def name(self) -> str: ...
 
     def start(self, units: Units) -> None:
         """Forget all added rows, and scale the problem by these units."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cvxdro._conic.certificates import improving_ray
 from cvxdro._inputs import Array
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.residuals import Iterate, violations
@@ -32,7 +33,8 @@ def ray_through(iterate: Iterate) -> Iterate | None:
     rounding = np.finfo(float).eps * (program.units.flow @ np.abs(u))
     if not program.typical @ outside + curved @ curved + rounding < -tuning.CERTAINTY * (program.cost @ u):
         return None
-    ray = program.cone_form()[1].exact_ray(u, 1 / program.units.flow)
+    # The judge's own test, so that a solution that is merely large is not taken for a ray.
+    ray = improving_ray(program.cone_form(), u)
     return None if ray is None else Iterate(program, ray, iterate.y)
 
 

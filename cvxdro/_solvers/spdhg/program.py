@@ -9,23 +9,19 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxdro._conic.symmetric_cones import SymmetricCones
-from cvxdro._inputs import Array, Indices, group_sums
-from cvxdro._problem import Rows
+from cvxdro._inputs import Array, group_sums
+from cvxdro._problem import ConeProgram, Rows
 from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.conic import ConeProgram
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._solvers.units import Units
 
 _ROUNDING = 1e-13  # added to the diagonal of a large P, relative to it, in case it is singular
 
 
-def favours_factoring(layout: Layout, rows: Sequence[Rows]) -> bool:
-    """Whether a sparse factor of the metric is likely to cost less than whitening the shared unknowns.
-
-    Whitening pays on the rows of terms, which are dense in few unknowns and change from round to round.
-    """
-    if not rows or layout.shared > tuning.MOST_DENSE_UNKNOWNS:
+def is_sparse(layout: Layout, rows: Sequence[Rows]) -> bool:
+    """Whether a sparse factor is likely to cost less than whitening the shared unknowns, which is dense."""
+    if layout.shared > tuning.MOST_DENSE_UNKNOWNS:
         return True
     height = len(layout.rhs) + sum(map(len, rows))
     nonzeros = layout.matrix.nnz + sum(np.count_nonzero(held.coefficients) + len(held) for held in rows)
@@ -103,17 +99,11 @@ class Program:
     def column_sums(self, entries: Array) -> Array:
         return group_sums(self.columns, entries, len(self.cost) - self.frame.width)
 
-    def cone_form(self) -> tuple[Indices, ConeProgram]:
-        """The program with its rows in the order of their cones and P in place of F, and which rows those are."""
-        frame, size = self.frame, len(self.cost)
-        problem, every = frame.layout.base, np.arange(len(self))
-        inequalities = np.flatnonzero(self.lower == 0)
-        rows = np.concatenate([every[frame.equalities], inequalities, every[frame.conic]])
-        matrix = sp.hstack([sp.csr_array(self.dense), self.sparse], format="csr")[rows]
-        curvature = sp.csr_array((size, size) if problem.P is None else problem.P, copy=True)
-        curvature.resize(size, size)
-        cones = SymmetricCones.of(replace(problem.cones, nonneg=len(inequalities)))
-        return rows, ConeProgram(self.cost, curvature, matrix, self.rhs[rows], cones, frame.width)
+    def cone_form(self) -> ConeProgram:
+        """The program with its rows in the order of their cones, and P in place of F."""
+        layout = self.frame.layout
+        matrices = [layout.sparse_rows(slot, rows) for slot, rows in zip(layout.slots, self.rows, strict=True)]
+        return layout.program(matrices, [-rows.constant for rows in self.rows])[0]
 
     def _stack(self, sets: Sequence[WorkingSet]) -> None:
         frame, layout = self.frame, self.frame.layout

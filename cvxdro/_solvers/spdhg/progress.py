@@ -25,35 +25,31 @@ class Budget:
         return self.epochs_left <= 0 or self.clock.remaining <= 0
 
 
-class Stall:
-    """Counts the rounds in a row that have failed to halve the least error, and the epochs that they took."""
-
-    def __init__(self) -> None:
-        self.rounds, self.epochs, self._least, self._epochs_then = 0, 0, np.inf, 0
-
-    def note(self, error: float, epochs_so_far: int) -> None:
-        self.rounds += 1
-        if error < self._least / 2:
-            self.rounds, self._least, self._epochs_then = 0, error, epochs_so_far
-        self.epochs = epochs_so_far - self._epochs_then
-
-
 class Record:
     """The best of the points that were priced on the whole support."""
 
     def __init__(self, start: Outcome, tol: float) -> None:
-        self._accurate = self._feasible = start
-        self._tol, self._rank, self._accurate_value, self._feasible_value = tol, (np.inf, np.inf), np.inf, np.inf
+        self._tol = tol
+        self._accurate = start  # the one with the least error
+        self._accurate_rank = (np.inf, np.inf)
+        self._accurate_value = np.inf
+        self._feasible = start  # the feasible one with the least value
+        self._feasible_value = np.inf
 
     def offer(self, outcome: Outcome, measures: Measures) -> None:
         rank = (min(measures.error, max(tuning.TELLING_ERROR, 2 * self._tol)), measures.merit)
-        if rank <= self._rank:
-            self._accurate, self._rank, self._accurate_value = outcome, rank, measures.upper_bound
+        if rank <= self._accurate_rank:
+            self._accurate = outcome
+            self._accurate_rank = rank
+            self._accurate_value = measures.upper_bound
         value = max(measures.upper_bound, measures.merit)  # a violation within the tolerance may be what made it low
         if measures.primal_residual <= self._tol and value < self._feasible_value:
-            self._feasible, self._feasible_value = outcome, value
+            self._feasible = outcome
+            self._feasible_value = value
 
     def best(self, status: str) -> Outcome:
         """The point with the least error, unless a feasible one has a lower value by more than the tolerance."""
         beaten = self._feasible_value < self._accurate_value - self._tol * abs(self._accurate_value)
-        return replace(self._feasible if beaten and status != "optimal" else self._accurate, status=status)
+        if beaten and status != "optimal":
+            return replace(self._feasible, status=status, bounding=self._accurate)
+        return replace(self._accurate, status=status)

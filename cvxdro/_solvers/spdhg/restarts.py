@@ -9,17 +9,24 @@ from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.certificates import farkas_multipliers, ray_through
 from cvxdro._solvers.spdhg.precondition import Scaling
 from cvxdro._solvers.spdhg.program import Program
-from cvxdro._solvers.spdhg.progress import Budget, Stall
+from cvxdro._solvers.spdhg.progress import Budget
 from cvxdro._solvers.spdhg.residuals import Iterate, overrun
 from cvxdro._solvers.spdhg.settings import Settings
+from cvxdro._stall import Stall
 
 
 class Restarts:
     """Holds what adapts from one restart to the next: the blur, the primal weight and the length."""
 
     def __init__(self, settings: Settings, budget: Budget, warm: bool) -> None:
-        self._settings, self._budget, self._random = settings, budget, np.random.default_rng(settings.seed)
-        self._blur, self._primal_weight = 0.0, tuning.FIRST_PRIMAL_WEIGHT
+        self._settings = settings
+        self._budget = budget
+        self._stall = Stall()
+        self._epochs_at_progress = 0
+        self._stalled_epochs = 0
+        self._random = np.random.default_rng(settings.seed)
+        self._blur = 0.0
+        self._primal_weight = tuning.FIRST_PRIMAL_WEIGHT
         self._shortest = self._length = tuning.EPOCHS_RANGE[0] * (tuning.WARM_PACE if warm else 1.0)
         self._last_error = 0.0  # at the end of the last round, before pricing added rows
         self._most_restarts = 1 if warm else tuning.MOST_RESTARTS
@@ -42,12 +49,19 @@ class Restarts:
         self._last_error = iterate.error
         return iterate
 
-    def is_stuck(self, iterate: Iterate, stall: Stall) -> bool:
-        """Whether the rounds since the error last halved are many, or have cost more than one of full sampling."""
-        program = iterate.program
-        lost = stall.rounds >= tuning.LOST_ROUNDS and iterate.dual_error > program.units.objective
-        dear = stall.epochs > tuning.SWITCH_EPOCHS + tuning.SWITCH_WORK / _epoch_work(program)
-        return self._settings.may_factor and bool(lost or dear or stall.rounds >= tuning.SWITCH_ROUNDS)
+    def note(self, error: float) -> None:
+        """Count a round that left this error on the whole problem."""
+        if not self._stall.note(error):
+            self._epochs_at_progress = self._budget.epochs
+        self._stalled_epochs = self._budget.epochs - self._epochs_at_progress
+
+    def is_stalled(self, iterate: Iterate) -> bool:
+        """Whether the rounds since the error last halved are many, or have cost more than a cone solver would."""
+        program, rounds = iterate.program, self._stall.rounds
+        is_lost = rounds >= tuning.LOST_AFTER_ROUNDS and iterate.dual_error > program.units.objective
+        affordable = tuning.STALLED_AFTER_EPOCHS + tuning.STALLED_AFTER_WORK / _epoch_work(program)
+        is_dear = self._stalled_epochs > affordable
+        return self._settings.may_stall and bool(is_lost or is_dear or rounds >= tuning.STALLED_AFTER_ROUNDS)
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         return farkas_multipliers(iterate, self._toward_ray)

@@ -1,8 +1,7 @@
 """The solver's options, and its tuning constants.
 
-Only STEP_SHARE < 1 comes from a proof. The others for sampling one block came from a random search over the instances
-of tests/family.py, tests/catalogue.py and benchmarks/, and were then rounded. Those for full sampling were set by
-trials on sparse programs like those of tests/test_full_sampling.py, and on the benchmarks with many moments.
+Only STEP_SHARE < 1 comes from a proof. The others came from a random search over the instances of tests/family.py,
+tests/catalogue.py and benchmarks/, and were then rounded.
 """
 
 from dataclasses import dataclass
@@ -15,20 +14,21 @@ class Settings:
     seed: int | None = 0
     # The rest are not offered to users. The ablation in benchmarks/ changes them.
     idle_rounds: float = 3  # a row without mass for this many rounds is dropped, at first
-    may_factor: bool = True  # whether full sampling may be chosen
+    may_stall: bool = True  # whether it gives up when it makes no progress
     whiten: bool = True
     block_rows: int = 1
 
 
-# Choosing between sampling one block at a time and all at once.
-MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here
+# When a cone solver is likely to be quicker.
+MOST_DENSE_UNKNOWNS = 1500  # whitening takes about half a second here; beyond, the scaling is diagonal
 FEW_UNKNOWNS = 100  # up to here it costs less than the Python around a sparse factor
 DENSE_ADVANTAGE = 10  # how many dense entries cost as much as one nonzero
-SWITCH_ROUNDS = 40  # rounds in a row that fail to halve the error, after which all blocks are drawn at once,
-LOST_ROUNDS = 10  # or just this many, if the dual residual still outweighs the whole objective,
-SWITCH_EPOCHS = 500  # or as soon as they have taken so many epochs, which is what a round of full sampling costs,
-SWITCH_WORK = 2e8  # and visited so many more matrix entries, for the Python around that round
-HOPELESS_ROUNDS = 40  # such rounds of full sampling, after which the solve ends
+
+# The iteration has stalled after so many rounds in a row that fail to halve the error:
+STALLED_AFTER_ROUNDS = 40
+LOST_AFTER_ROUNDS = 10  # if the dual residual still outweighs the whole objective
+STALLED_AFTER_EPOCHS = 500  # or once they have taken so many epochs, which is what an interior-point solve costs,
+STALLED_AFTER_WORK = 2e8  # and visited so many more matrix entries, for the Python around that solve
 
 # Steps.
 STEP_SHARE = 0.8  # sigma_b * tau * |A_b|^2 / p_b. At 1 the sampling noise no longer dies out.
@@ -80,42 +80,3 @@ SCALE_FLOOR = 1e-4  # the objective's terms count as at least this share of thei
 CLOSED_ROUNDS = 6  # in a row with only the dual residual above tol; then the judge tries to remove that
 TELLING_ERROR = 0.5  # relative errors level off near one, so points with more than this are ranked by their merit
 CERTAINTY = 1e-8  # the relative residual of a certificate of infeasibility or unboundedness, as in Clarabel
-NEGLIGIBLE = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of its largest entry, tried in turn as zero
-
-# Full sampling. Here "blur" is the product of each multiplier and its slack.
-BALANCING_PASSES = 6  # of Ruiz's iteration; each halves the logarithm of the imbalance
-FITTING_STEPS = 100  # of conjugate gradients; only long chains of rows need more, and a rough fit serves them
-EQUALITY_STEP = 10.0  # relative to an inequality that binds
-EQUALITY_SLACKS = (1e-7, 1e-4)  # as shares of x. Below, the factor suffers; above, the equalities lag behind a ray.
-
-# Its metric.
-LEAST_RIDGE = 1e-6  # relative to a slack bound on the unknown; it is for unknowns that no row holds
-RIDGE_RANGE = (1e-15, 1e-7)  # relative to the diagonal. The factor's ridge starts at rounding level,
-RIDGE_GAIN = 30.0  # and grows by this factor
-FACTOR_ERROR = 0.05  # while the factor's relative error is above this
-SOLVE_ACCURACY = 1e-6  # of conjugate gradients, whose residual understates the error along flat directions
-MOST_CONJUGATE_STEPS = 10  # a few collinear columns need a few; the many directions of a flat face do not matter
-LEAST_DENSE_RIDGE = 1e-24  # where the dense factor's starts instead, since QR does not square the condition number
-DENSE_ROWS = 256  # that factor takes in so many rows at once, while they are in the cache,
-REFLECTORS = 16  # and LAPACK applies so many reflections at once
-PATIENT_NONZEROS = 20_000  # a matrix with more may take seconds to factor, so the clock is watched meanwhile
-
-# Its runs.
-RUN_LENGTH = 14  # iterations with one metric; after that many, a new metric gains more
-ENOUGH_MARGIN = 0.3  # ends a run early: the iterate is well inside the cones
-SETTLED = 1e-7  # the last primal step is repeated until it is this short,
-SETTLING = 0.7  # or no shorter than this share of the one before,
-MOST_REPEATS = 8  # or this often
-UNSETTLED = 10.0  # if it is still longer than this, rounding has spoiled the run
-FIRST_FALL = 0.2  # the share of the blur that one run leaves
-FALL_RANGE = (0.02, 0.7)  # a steeper fall leaves the steps too far from the ones that suit its end
-FALL_CHANGE = 1.35  # the power by which a short run steepens the fall, and a full one flattens it
-
-# Its paths.
-MOST_FAILED_RUNS = 10  # in a row, ending outside the cones; a sound path has two or three at most
-MOST_RUNS = 300  # a path normally takes 10 to 40
-LAST_BLUR = 1e-28  # below rounding even when tau is small
-MOST_WARM_RUNS = 20  # a cold start would have finished by then
-WARM_BELOW = 0.1  # the relative error above which a point is no better than a cold start
-FULL_PROGRESS = 0.1  # a round with terms ends when its error has fallen to this share,
-ROUGHEST = 0.01  # and to this share of the objective's size: a rougher point prices the wrong rows

@@ -1,6 +1,6 @@
 """What the solver carries from one round to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from cvxdro._runtime import Effort
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
 from cvxdro._solvers.spdhg import settings as tuning
-from cvxdro._solvers.spdhg.path import Bookmark
-from cvxdro._solvers.spdhg.program import Frame, Program, favours_factoring
+from cvxdro._solvers.spdhg.program import Frame, Program, is_sparse
 from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
 from cvxdro._solvers.spdhg.settings import Settings
@@ -20,34 +19,26 @@ from cvxdro._solvers.units import Units, measure_units
 
 
 @dataclass(frozen=True)
-class Sequel:
-    """What a solve has learnt about one problem, for going on with that very problem to a tighter tolerance."""
-
-    problem: SaddleProblem
-    patience: Patience
-    factors: bool  # whether it ended with full sampling
-    bookmark: Bookmark | None
-
-
-@dataclass(frozen=True)
 class Memory:
     """What a later solve starts from."""
 
     u: Array
     y: Array
-    sequel: Sequel | None = None
+    patience: Patience  # kept only for going on with the same `problem`, to a tighter tolerance
+    problem: SaddleProblem
 
 
 class State:
     """The working sets, the last accepted point, and the best point that was priced on the whole support."""
 
     def __init__(self, problem: SaddleProblem, settings: Settings, effort: Effort, start: Outcome | None) -> None:
-        self._problem, self._settings, self._layout = problem, settings, Layout(problem)
+        self._problem = problem
+        self._settings = settings
+        self._layout = Layout(problem)
         self._pricers = [Pricer(term, effort, tuning.POINTS_PER_MOMENT) for term in problem.terms]
         self._sets = [WorkingSet(pricer.first_rows()) for pricer in self._pricers]
-        self.factors = settings.may_factor and favours_factoring(self._layout, [held.rows for held in self._sets])
-        self._frame = Frame(self._layout, settings.whiten and not self.factors)
-        self.factors |= bool(problem.program.cones.others)
+        self.is_sparse = is_sparse(self._layout, [held.rows for held in self._sets])
+        self._frame = Frame(self._layout, settings.whiten and self._layout.shared <= tuning.MOST_DENSE_UNKNOWNS)
         self._u, self._y = np.zeros(self._layout.size), np.zeros(self._frame.height)
         self._first_scale = self._units(0.0).objective
         for slot, held, weight in zip(self._layout.slots, self._sets, self._layout.direct, strict=True):
@@ -56,13 +47,14 @@ class State:
         if start is not None:
             self._resume(start)
         self._merit: float | None = None  # of the accepted point, once one has been priced
-        self._rejections, self._full_below, self._pool_is_spent = 0, np.inf, False
+        self._rejections = 0  # of rounds in a row
+        self._full_below = np.inf  # the error of the pools at which the whole support is priced
+        self._pool_is_spent = False
         self.patience = Patience(settings.idle_rounds, any(not t.loss.piecewise_linear for t in problem.terms))
-        self.trust, self.record = tuning.TRUST, Record(Outcome("user_limit", self._u), settings.tol)
-        self.bookmark: Bookmark | None = None
-        sequel = start.memory.sequel if start is not None and isinstance(start.memory, Memory) else None
-        if sequel is not None and sequel.problem is problem:
-            self.patience, self.factors, self.bookmark = sequel.patience, sequel.factors, sequel.bookmark
+        self.trust = tuning.TRUST
+        self.record = Record(Outcome("user_limit", self._u), settings.tol)
+        if start is not None and isinstance(start.memory, Memory) and start.memory.problem is problem:
+            self.patience = start.memory.patience
             self.price(self.restricted(), last=True)  # so that going on never returns a worse point
 
     def restricted(self) -> Iterate:
@@ -89,7 +81,14 @@ class State:
             TermState(s.rows, s.mass, q.multipliers, q.bound, q.exact) for s, q in zip(self._sets, quotes, strict=True)
         ]
         x, y = iterate.u, iterate.y[: len(self._layout.rhs)]
-        outcome = Outcome("user_limit", x, y, terms=terms, measures=measures.summary(), memory=Memory(x, self._y))
+        outcome = Outcome(
+            "user_limit",
+            x,
+            y,
+            terms=terms,
+            measures=measures.summary(),
+            memory=Memory(x, self._y, self.patience, self._problem),
+        )
         self.record.offer(outcome, measures)
         return quotes, measures
 
@@ -101,7 +100,7 @@ class State:
         rise = (measures.merit - before) / (abs(before - self._layout.base.offset) + iterate.program.units.objective)
         strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
         self.patience.note(measures.error)
-        if not self._sets or rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
+        if rise <= (tuning.OVERSHOOT if strict else tuning.WILD):
             self._u, self._merit, self._rejections = iterate.u, measures.merit, 0
             self.trust = min(2 * self.trust, tuning.TRUST)
             for held, span, term in zip(self._sets, iterate.program.spans, self._problem.terms, strict=True):
@@ -110,6 +109,11 @@ class State:
             self._rejections, self.trust = self._rejections + 1, max(self.trust / 3, 1e-6)
         for held, quote in zip(self._sets, quotes, strict=True):
             held.add(quote.fresh)
+
+    def stalled(self) -> Outcome:
+        """The best point, with the present working rows beside its own, for another solver to start from."""
+        best = self.record.best("optimal_inaccurate")
+        return replace(best, working_rows=[held.rows for held in self._sets])
 
     def diverged(self, status: str, iterate: Iterate, y: Array) -> Outcome:
         """A claim of infeasibility or unboundedness, with the multipliers y and the iterate as its evidence."""

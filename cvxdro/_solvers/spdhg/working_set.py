@@ -5,6 +5,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices, Mask, fingerprints
 from cvxdro._problem import Rows, Term
 from cvxdro._solvers.spdhg import settings as tuning
+from cvxdro._stall import Stall
 
 
 class WorkingSet:
@@ -49,16 +50,15 @@ class Patience:
     """
 
     def __init__(self, rounds: float, smooth: bool) -> None:
-        self.rounds, self._record, self._stalled = rounds, np.inf, 0
+        self.rounds = rounds
+        self._stall = Stall()
         self._sparing = False
         self._most = rounds * (tuning.MOST_SMOOTH_PATIENCE if smooth else tuning.MOST_PATIENCE)
 
     def note(self, error: float) -> None:
-        self._stalled += 1
-        if error < self._record / 2:
-            self._record, self._stalled = error, 0
-        self._sparing |= self._stalled >= tuning.SPARING_ROUNDS
-        if self._stalled > tuning.STALLED_ROUNDS:
+        stalled = self._stall.note(error)
+        self._sparing |= stalled >= tuning.SPARING_ROUNDS
+        if stalled > tuning.STALLED_ROUNDS:
             self.rounds = min(self.rounds + tuning.PATIENCE_GAIN, self._most)
 
     def spare_rows(self, term: Term) -> int:

@@ -1,6 +1,6 @@
-"""spdhg with every block drawn at once: ordinary cone programs, and worst cases that stall the other way."""
+"""method="spdhg" where it hands over to a cone solver: ordinary cone programs, and worst cases that stall."""
 
-import threading
+import warnings
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,24 +9,19 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
+from benchmarks.saddle import saddle_of
+from cvxdro._conic.solvers import solved
 from cvxdro._problem import Outcome
-from cvxdro._runtime import Clock, Effort
-from cvxdro._solve import relaxation
-from cvxdro._solvers.spdhg import driver, factor, settings, state
+from cvxdro._solvers.spdhg import settings
 from cvxdro._solvers.spdhg.progress import Record
 from cvxdro._solvers.spdhg.residuals import Measures
-from cvxdro._solvers.spdhg.settings import Settings
 from tests.family import Instance
 
 RETURNS = np.random.default_rng(0).normal(0.001, 0.02, (250, 10))
 
 
-def solve(saddle, start=None, limit=None, **options):
-    return driver.solve(saddle, Settings(**options), Effort(Clock(limit)), lambda entry: None, start)
-
-
-def saddle_of(problem):
-    return relaxation.saddle_of(problem, Clock())
+def program_of(problem):
+    return saddle_of(problem).program
 
 
 def portfolio(returns=RETURNS, budget=1.0, norm=2):
@@ -71,20 +66,22 @@ def test_cone_programs_agree_with_clarabel(name):
     problem = PROGRAMS[name]()
     want = problem.solve(solver=cp.CLARABEL)
     assert problem.solve(method="spdhg", max_iters=1000) == pytest.approx(want, rel=2e-6)
+    assert problem.solver_stats.extra_stats["algorithms"] == ["clarabel"]
+    assert problem.solver_stats.solver_name == cp.CLARABEL
     assert problem.status == cp.OPTIMAL
 
 
 @pytest.mark.parametrize("name", ["portfolio", "queue", "random-1"])
 def test_each_unknown_and_row_may_have_its_own_units(name):
     problem, rng = PROGRAMS[name](), np.random.default_rng(0)
-    saddle = saddle_of(problem)
-    columns, rows = sp.diags_array(10 ** rng.uniform(-6, 9, len(saddle.c))), 10 ** rng.uniform(-4, 4, len(saddle.b))
-    rows[saddle.zero + saddle.nonneg :] = 1e3
-    curvature = None if saddle.P is None else columns @ saddle.P @ columns
+    program = program_of(problem)
+    columns, rows = sp.diags_array(10 ** rng.uniform(-6, 9, len(program.c))), 10 ** rng.uniform(-4, 4, len(program.b))
+    rows[program.cones.zero + program.cones.nonneg :] = 1e3
+    curvature = None if program.P is None else columns @ program.P @ columns
     scaled = replace(
-        saddle, c=columns @ saddle.c, P=curvature, A=sp.diags_array(rows) @ saddle.A @ columns, b=rows * saddle.b
+        program, c=columns @ program.c, P=curvature, A=sp.diags_array(rows) @ program.A @ columns, b=rows * program.b
     )
-    outcome = solve(scaled, max_iters=1000)
+    outcome = solved(scaled)
     assert outcome.status == "optimal"
     assert scaled.objective(outcome.x) == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=2e-6)
 
@@ -127,12 +124,12 @@ def test_loose_bounds_do_not_make_the_value_look_like_zero():
 def test_an_unbounded_program_comes_with_its_ray(norm):
     x = cp.Variable(10)
     problem = cp.Problem(cp.Minimize(1e-4 * cp.norm(x, norm) - cp.mean(RETURNS @ x)), [cp.sum(x) == 1])
-    outcome = solve(saddle := saddle_of(problem))
-    ray, slack = outcome.x, -(saddle.A @ outcome.x) / np.abs(outcome.x).max()
-    linear, cone = np.split(slack[saddle.zero :], [saddle.nonneg])
+    outcome = solved(program := program_of(problem))
+    ray, slack = outcome.x, -(program.A @ outcome.x) / np.abs(outcome.x).max()
+    linear, cone = np.split(slack[program.cones.zero :], [program.cones.nonneg])
     assert outcome.status == "unbounded"
-    assert saddle.c @ ray < 0
-    assert np.abs(slack[: saddle.zero]).max() < 1e-7
+    assert program.c @ ray < 0
+    assert np.abs(slack[: program.cones.zero]).max() < 1e-7
     assert (linear > -1e-7).all()
     assert norm == 1 or cone[0] > np.linalg.norm(cone[1:]) - 1e-7
 
@@ -141,50 +138,30 @@ def test_an_unbounded_program_comes_with_its_ray(norm):
 def test_an_infeasible_program_comes_with_its_multipliers(unit):
     """The objective falls without end along the last unknown, which makes no difference."""
     x = cp.Variable(11)
-    saddle = saddle_of(cp.Problem(cp.Minimize(x[10]), [cp.sum(x[:10]) == unit, x[:10] <= 0.0999 * unit]))
-    outcome = solve(saddle)
-    assert outcome.status == "infeasible"
-    assert saddle.b @ outcome.y == pytest.approx(-1)
-    assert np.abs(saddle.A.T @ outcome.y).max() * unit < 1e-7
-    assert (outcome.y[saddle.zero :] >= 0).all()
-
-
-def test_going_on_to_a_tighter_tolerance_costs_less_than_starting_again():
-    saddle = saddle_of(portfolio())
-    rough, fresh = solve(saddle, tol=1e-4), solve(saddle, tol=1e-8)
-    resumed = solve(saddle, rough, tol=1e-8)
-    assert resumed.status == "optimal"
-    assert resumed.iterations < fresh.iterations / 2
-    np.testing.assert_array_equal(resumed.x, solve(saddle, rough, tol=1e-8).x)
-
-
-def test_a_start_from_another_problem_leads_to_this_one_s_answer():
-    problem = portfolio(1.05 * RETURNS)
-    outcome = solve(saddle_of(problem), solve(saddle_of(portfolio())))
-    assert outcome.status == "optimal"
-    assert outcome.measures["upper_bound"] == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=2e-6)
+    rows = [cp.sum(x[:10]) == unit, x[:10] <= 0.0999 * unit]
+    problem = cp.Problem(cp.Minimize(x[10]), rows)
+    problem.solve(method="spdhg")
+    total, caps = (row.dual_value for row in rows)
+    assert problem.status == cp.INFEASIBLE
+    assert unit * (total + 0.0999 * caps.sum()) == pytest.approx(-1)
+    assert np.abs(total + caps).max() * unit < 1e-7
+    assert (caps >= 0).all()
 
 
 @pytest.mark.parametrize("build", [portfolio, Instance(0).problem])
 def test_a_tolerance_beyond_reach_ends_without_a_limit(build):
-    outcome = solve(saddle_of(build()), tol=1e-30)
-    assert outcome.status == "optimal_inaccurate"
-    assert outcome.measures["upper_bound"] == pytest.approx(build().solve(solver=cp.CLARABEL), rel=1e-5)
+    problem = build()
+    with warnings.catch_warnings(action="ignore"):
+        value = problem.solve(method="spdhg", tol=1e-14)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    assert value == pytest.approx(build().solve(solver=cp.CLARABEL), rel=1e-5)
 
 
 def test_the_limit_on_iterations_is_exact():
-    outcome = solve(saddle_of(portfolio()), max_iters=7)
-    assert (outcome.status, outcome.iterations) == ("user_limit", 7)
-
-
-def test_the_time_limit_does_not_wait_for_a_factor(monkeypatch):
-    released = threading.Event()
-    monkeypatch.setattr(settings, "PATIENT_NONZEROS", 0)
-    monkeypatch.setattr(factor.qdldl, "Solver", lambda *_, **__: released.wait(60))
-    try:
-        assert solve(saddle_of(portfolio()), limit=0.2).status == "user_limit"
-    finally:
-        released.set()
+    problem = portfolio()
+    with pytest.warns(UserWarning, match="limit"):
+        problem.solve(method="spdhg", max_iters=3)
+    assert (problem.status, problem.solver_stats.num_iters) == (cp.USER_LIMIT, 3)
 
 
 def test_the_best_point_is_no_worse_than_a_feasible_one():
@@ -202,9 +179,10 @@ def test_a_point_that_is_only_low_by_its_violation_is_not_the_best():
 
 
 @pytest.mark.parametrize("instance", [Instance(seed) for seed in range(0, 240, 23)], ids=str)
-def test_worst_cases_can_be_sampled_fully_too(monkeypatch, instance):
-    monkeypatch.setattr(state, "favours_factoring", lambda *_: True)
+def test_a_cone_solver_finishes_what_has_stalled(monkeypatch, instance):
+    monkeypatch.setattr(settings, "STALLED_AFTER_ROUNDS", 0)
     problem = instance.problem()
     problem.solve(method="spdhg")
+    assert problem.solver_stats.extra_stats["algorithms"][:2] == ["spdhg", "cutting_plane"]
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(instance.answer, rel=1e-5, abs=1e-10 * instance.scale)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.repair import FEASIBLE, repaired
 from cvxdro._inputs import Array, Mask
-from cvxdro._judge.multipliers import FEASIBLE, repaired
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 

@@ -7,6 +7,7 @@ That change is the same in any units. If none exists, there is no bound.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import qdldl
@@ -16,9 +17,12 @@ from scipy.linalg import lapack
 from cvxdro._conic.newton import NewtonSystem, partition
 from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._interrupts import on_a_thread
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
+from cvxdro._runtime import current_effort
 from cvxdro._sparse import picked, row_numbers, scaled
+from cvxdro._tolerances import TINY
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
 _PASSES = 12
@@ -34,6 +38,7 @@ _SHRUNK = 0.03  # the natural sizes are found again once a column that they came
 _SUSPECT = 1e-6  # no column is looked at for that unless some residual is above this share
 _SHORT = 6  # in a sparse factor, longer rows border the product too: that leaves less to order
 _DENSE = 8  # entries for each row and column, from which a dense block is looked for
+_SLOW_FACTOR = 20_000  # a matrix with more nonzeros may take seconds to factor, so the clock is watched meanwhile
 _RIDGE = 1e-14
 _REFINEMENTS = 6
 
@@ -66,11 +71,12 @@ def repaired(
     sizes, free, x = abs(A), np.arange(len(y)) < cones.zero, 0 * cost if x is None else x
     y, dropped, natural, error = cones.entered(y, dual), np.zeros(len(y), bool), None, np.inf
     for attempt in range(_PASSES + 1):
+        current_effort().clock.check()
         before = cones.norms(y)
         residual, flow = cost + y @ A, np.abs(cost) + before @ sizes
         if P is not None:
             residual, flow = residual + P @ x, flow + abs(P) @ np.abs(x)
-        errors = np.abs(residual) / np.maximum(flow, 1e-300)
+        errors = np.abs(residual) / np.maximum(flow, TINY)
         if natural is not None and (shrunk := matter & (flow < _SHRUNK * natural)).any():
             matter, natural = matter & (~shrunk | (cost != 0)), None  # or what is left would all count as idle
         if natural is None and errors.max(initial=0) > (FEASIBLE if attempt else _SUSPECT):
@@ -87,7 +93,9 @@ def repaired(
             break
         room = _room(sizes, flow)
         readiness = np.where(free, 1.0, _UNUSED * (attempt > 1))
-        readiness[(before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)] = _EAGER
+        is_needed = (before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)
+        readiness[is_needed] = _EAGER
+        dropped &= ~is_needed
         weights = np.maximum(before, readiness * room) * ~dropped
         stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
         used = np.flatnonzero(weights)
@@ -131,8 +139,11 @@ def _natural_flow(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones)
 
 def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tuple[Array, Array]:
     """``B step`` and `step`, where ``(B'B + P) step = target``."""
-    diagonal = np.bincount(B.indices, B.data**2, B.shape[1]) + (0.0 if P is None else P.diagonal())
-    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    # The norm of each column, without squaring entries that may be as small as a sample's weight.
+    largest = group_maxima(B.indices, np.abs(B.data), np.full(B.shape[1], TINY))
+    norms = largest * np.sqrt(np.bincount(B.indices, (B.data / largest[B.indices]) ** 2, B.shape[1]))
+    norms = norms if P is None else np.hypot(norms, np.sqrt(P.diagonal()))
+    scale = 1 / np.where(norms > TINY, norms, np.inf)
     B, P, target = scaled(B, None, scale), None if P is None else scaled(P, scale, scale), target * scale
     solve, step, change, missing = _factored(B, P), np.zeros(len(target)), np.zeros(B.shape[0]), target
     for _ in range(_REFINEMENTS):
@@ -158,16 +169,18 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
         while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
             ridge *= 100
         return lambda target: lapack.dpotrs(root[0], target)[0]
+    clock = current_effort().clock
     program = ConeProgram(np.zeros(width), B, np.zeros(height), Cones(nonneg=height), P)
     if B.nnz > _DENSE * (height + width) and (parts := partition(program)) is not None:
-        system = NewtonSystem(program, parts)
+        system = NewtonSystem(program, parts, clock)
         system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height), 1.0, np.zeros(0)))
         return lambda target: system.solve(target, program.b, 0)[0]
     long = lengths > _SHORT
     gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)
     system = sp.block_array([[gram if P is None else gram + P, B[long].T], [None, -sp.eye_array(int(long.sum()))]])
+    factorise = partial(qdldl.Solver, sp.csc_matrix(sp.triu(system)), upper=True)
     try:
-        factor = qdldl.Solver(sp.csc_matrix(sp.triu(system)), upper=True)
+        factor = on_a_thread(factorise, clock) if system.nnz > _SLOW_FACTOR else factorise()
     except (RuntimeError, ValueError):  # a pivot of exactly zero
         return np.zeros_like
     return lambda target: factor.solve(np.append(target, np.zeros(long.sum())))[:width]

@@ -1,0 +1,66 @@
+"""The worst cases of a problem that have no variables.
+
+CVXPY takes them for constants, which may stand anywhere, so they cannot become epigraph variables. They are solved
+first. If one is only known up to a bound, so is the problem's value.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro._cvxpy import substitute
+from cvxdro._errors import SolverError
+from cvxdro._expressions.walk import abridged
+from cvxdro._inputs import Array
+from cvxdro._runtime import Clock
+from cvxdro._worst_case.atom import WorstCaseExpectation, case_of
+
+_NO_DECISION = np.zeros(0)
+
+
+class Constants:
+    """`replacements` and `constraints` take the atoms' place. `why_too_low` says if a value may be below the truth."""
+
+    def __init__(self, problem: cp.Problem, atoms: list[WorstCaseExpectation], clock: Clock) -> None:
+        self.replacements: dict[int, cp.Expression] = {}
+        self.constraints: list[cp.Constraint] = []
+        self.why_too_low: str | None = None
+        self.keeps_lower_bound = True  # whether a value that is too low can only lower the optimal value
+        for atom in atoms:
+            values, why_too_low = _solved(atom, clock)
+            if not np.isfinite(values).all():
+                self._exclude(problem, atom, values)
+                values = np.nan_to_num(values, posinf=0.0)
+            elif why_too_low is not None:
+                self.why_too_low = why_too_low
+                self.keeps_lower_bound &= _is_monotone(problem, atom)
+            self.replacements[id(atom)] = cp.Constant(case_of(atom).sign * values.reshape(atom.shape))
+
+    def _exclude(self, problem: cp.Problem, atom: WorstCaseExpectation, values: Array) -> None:
+        """An infinite worst case leaves no feasible point, as it does with variables."""
+        if not ((values == np.inf).all() and _is_monotone(problem, atom)):
+            raise SolverError(
+                f"The worst case of {abridged(case_of(atom).loss)} has no variables, and its value {values} is not "
+                "finite. Leave it out of the problem, or narrow its set."
+            )
+        nothing = cp.Variable()
+        self.constraints += [nothing >= 1, nothing <= 0]
+
+
+def _solved(atom: WorstCaseExpectation, clock: Clock) -> tuple[Array, str | None]:
+    """The largest expected value of each entry of ``sign * loss``, and why that may be too low."""
+    case, why_too_low = case_of(atom), None
+    values = np.empty(atom.size)
+    for entry in range(atom.size):
+        answer = case.solve(entry, _NO_DECISION, clock)
+        values[entry] = answer.value
+        if reason := case.why_heuristic(entry):
+            why_too_low = reason
+        elif answer.state is not None and not answer.state.exact:
+            why_too_low = "no exact form applies to it"
+    return values, why_too_low
+
+
+def _is_monotone(problem: cp.Problem, atom: WorstCaseExpectation) -> bool:
+    """Whether a worse value of the atom can only hurt. The DCP rules then take a convex function in its place."""
+    stand_in = case_of(atom).sign * cp.square(cp.Variable(atom.shape))
+    return cp.Problem(*substitute(problem, {id(atom): stand_in})).is_dcp()
