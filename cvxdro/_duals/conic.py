@@ -293,6 +293,8 @@ class ConicDual(ContinuousDual):
         if near.any() and not self.is_box:
             points[near] = self.space.nearest(Transport(points[near], 2.0, 1.0), clock)
             used &= np.isfinite(transport.cost(covers.sample, points))
+        if (used & ~near).any():
+            points[used & ~near] = self.space.walls().onto_equalities(points[used & ~near])[0]
         return self.plan(entry, x, covers.sample[used], points[used], mass[used])
 
 

@@ -38,10 +38,13 @@ class RegionSpace(ContinuousSpace):
         self.point_shape = shape
         interior, self._hidden = _interior_point(walls)
         self._room = walls.room(interior, self._hidden)
-        self._interior = np.where(np.abs(interior) > SOLVER_ACCURACY * self._room, interior, 0)
-        self.lower, self.upper = enclosing_box(walls, self._interior, self._room)
+        interior = np.where(np.abs(interior) > SOLVER_ACCURACY * self._room, interior, 0)
+        # A solver would give a coordinate that the equalities determine a width of noise, which then sets a scale.
+        projected, is_determined = walls.onto_equalities(interior[None])
+        self._interior = np.where(is_determined, projected[0], interior)
+        self.lower, self.upper = np.where(is_determined, projected, enclosing_box(walls, self._interior, self._room))
         self.bounded = bool(np.isfinite([self.lower, self.upper]).all())
-        if self.bounded and excess is not None and walls.cones.zero < len(interior) and not self._finds_edge(excess):
+        if self.bounded and excess is not None and not is_determined.all() and not self._finds_edge(excess):
             raise SolverError(_NO_EDGE)
 
     def _finds_edge(self, excess: Callable[[Array], Array]) -> bool:
@@ -118,11 +121,13 @@ class RegionSpace(ContinuousSpace):
 
     def _corners_within(self, lower: Array, upper: Array) -> Array:
         """The extreme points, in a few directions, of the region's part in a box. There are none if that is empty."""
-        part = ConicSet.intersection([self._walls, ConicSet.box(lower, upper)])
+        is_constant = self.lower == self.upper
+        box = ConicSet.box(np.where(is_constant, -np.inf, lower), np.where(is_constant, np.inf, upper))
+        part = ConicSet.intersection([self._walls, box])
         widths = upper - lower
 
         def both_ends(directions: Array) -> Array:
-            scaled = directions / np.where(widths > 0, widths, 1)
+            scaled = directions / np.where((widths > 0) & ~is_constant, widths, np.inf)
             ends = extreme_points(part, np.vstack([scaled, -scaled]), self._interior, self._room)
             ahead, behind = np.split(ends, 2)
             # Across a flat region every point is optimal, and a solver returns one from the middle.
@@ -134,7 +139,8 @@ class RegionSpace(ContinuousSpace):
         points = both_ends(np.vstack([random, np.sign(random[0])]))
         if not len(points):
             return points
-        unseen = np.ptp(points, axis=0) < _NEGLIGIBLE_WIDTH * widths  # a budget's corners each move only a few axes
+        # A budget's corners each move only a few axes.
+        unseen = (np.ptp(points, axis=0) < _NEGLIGIBLE_WIDTH * widths) & ~is_constant
         return np.vstack([points, both_ends(np.eye(len(lower))[unseen])]) if unseen.any() else points
 
     @cached_property
