@@ -82,7 +82,7 @@ class Covers:
         self._owner = pieces.owner[self.piece]  # each pair's entry
         self._level = self._owner * len(self._weights) + self.sample
         self.active = np.flatnonzero(self._may_gain(samples))
-        self.movable = strata.movable & transport.metric.movable(dimension)
+        self.movable = strata.movable & transport.metric.movable(dimension) & ~majorants.constant
         self._matrix = transport.metric.matrix(dimension) if transport.budgets else np.zeros((0, dimension))
         self._inverse = None if explicit or not transport.budgets else transport.inverse
 
@@ -106,7 +106,7 @@ class Covers:
         """
         level = Input(cp.Variable(self._entries * len(self._weights)))
         value = row_sums(scale(level, np.tile(self._weights, self._entries)), len(self._weights))
-        places = np.c_[np.ones(len(self.sample)), self.origins - self._majorants.centre]
+        places = self._majorants.places(self.origins)
         excess = [_weighted_runs(self._table, places, self.piece), scale(take(level, self._level), -1.0)]
         nonpositive: list[Node] = []
         zero: list[Node] = []
@@ -174,7 +174,7 @@ class Covers:
         if transport.order == 1:
             price = group_maxima(self._owner, rates, price)
         if others is None:
-            heights = functions[:, 0] + (functions[:, 1:] * (self.origins - self._majorants.centre)).sum(1)
+            heights = (functions * self._majorants.places(self.origins)).sum(1)
             price, gains = self._gain_values(price, rates)
             levels = group_maxima(self._level, heights + gains, np.full(self._entries * len(self._weights), -np.inf))
         else:
@@ -321,7 +321,7 @@ class Covers:
 
     def _shared_levels(self, table: Array, functions: Array, price: Array, points: Array) -> Array:
         """The levels of other samples: for each piece, the least of its known majorants at each sample."""
-        places = np.c_[np.ones(len(points)), points - self._majorants.centre]
+        places = self._majorants.places(points)
         levels = []
         for k, (piece, owner) in enumerate(zip(table, self._pieces.owner, strict=True)):
             known = functions[self.active[self.piece[self.active] == k]]

@@ -87,6 +87,23 @@ def test_a_diagonal_segment(sign):
     assert_attains(worst_outcome(xi[0] + 4 * xi[1], xi), [1, 4], 2 * abs(1 + 4 * sign))
 
 
+@pytest.mark.parametrize("order", [1, 2, np.inf])
+def test_a_ray_whose_other_coordinates_the_equalities_fix(order):
+    z = cp.Variable(3)
+    ray = dro.Region(z, [7 * z[1] + 3 * z[2] == 2.1, z[1] - z[2] == 0.3, z[0] >= -4])
+    np.testing.assert_array_equal(ray.lower[1:], ray.upper[1:])
+    xi = dro.RandomVariable(ray)
+    risk = dro.max_expectation(cp.sum(xi), dro.WassersteinSet(xi, [[1, 0.3, 0], [3, 0.3, 0]], 0.5, order=order))
+    assert_attains(risk, np.ones(3), 2.8)
+
+
+def test_a_region_that_is_one_point():
+    z = cp.Variable(2)
+    xi = dro.RandomVariable(dro.Region(z, [z == [1, 2], cp.norm(z) <= 5]))
+    for ambiguity in (dro.MomentSet(xi, []), dro.WassersteinSet(xi, [[1, 2]], 0.5, order=2)):
+        assert_attains(dro.max_expectation(cp.sum(xi), ambiguity), np.ones(2), 3)
+
+
 def test_a_parabola_is_open_on_three_sides():
     z = cp.Variable(2)
     region = dro.Region(z, [cp.square(z[0]) <= z[1] - 1])
