@@ -1,4 +1,8 @@
-"""A bounded box with no ball: the support function of each piece's slope, or each coordinate at its worse side."""
+"""A bounded box with no ball: the support function of each piece's slope, or each coordinate at its worse side.
+
+With the centre c and the half-widths h of the box, a piece ``a . xi + b`` is at most ``a . c + b + |a| . h``, as in
+Soyster (1973). Bounds on the mean are affine in xi too, so their multipliers just shift a and b.
+"""
 
 from functools import cached_property
 
@@ -46,12 +50,10 @@ class BareDual(ContinuousDual):
         return self.moments.added_to(DualGraphs(self._value))
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, shape = self.case.plans(clock), (self.entries, self.moments.count)
-        gamma = (
-            np.zeros(shape)
-            if multipliers is None
-            else np.array([plans.project(row) for row in multipliers.reshape(shape)])
-        )
+        plans = self.case.plans(clock)
+        gamma = np.zeros((self.entries, self.moments.count))
+        if multipliers is not None:
+            gamma = np.array([plans.project(row) for row in multipliers.reshape(gamma.shape)])
         levels = self.numbers(self._value, x, gamma.ravel())
         return np.array([plans.bound(row, level[None]) for row, level in zip(gamma, levels, strict=True)])
 
@@ -60,21 +62,25 @@ class BareDual(ContinuousDual):
             return None
         ends = self.function(self._split.summands, x)(np.array([self.lower, self.upper]))
         low, high = ends[entry * self.dimension :][: self.dimension].T
-        return self.plan(entry, x, np.zeros(1, np.intp), np.where(high > low, self.upper, self.lower)[None], np.ones(1))
+        corner = np.where(high > low, self.upper, self.lower)
+        return self.plan(entry, x, np.zeros(1, np.intp), corner[None], np.ones(1))
 
     @cached_property
     def _split(self) -> Split | None:
+        """The loss as a sum over the coordinates, if it is one and that saves listing its pieces."""
         if self.has_moments or self.case.root.degree <= 1:
             return None
         return by_coordinate(self.case.root, (self.lower + self.upper) / 2)
 
     @cached_property
     def _value(self) -> Node:
+        """Each entry's largest value on the box, less its charge for the moments."""
         if self._split is not None:
             ends = at_points(self._split.summands, np.array([self.lower, self.upper]))
             worse = maxima(ends, np.arange(ends.size) // 2, ends.size // 2)
             return add([row_sums(worse, self.dimension), self._split.rest])
-        pieces, centre = self.moments.charged(*self.pieces), (self.lower + self.upper) / 2
+        pieces = self.moments.charged(*self.pieces)
+        centre = (self.lower + self.upper) / 2
         coefficients = Coefficients(centre)
         swings = scale(coefficients.slopes(pieces), np.tile(self.upper - centre, pieces.size))
         tops = add([coefficients.heights(pieces), row_sums(magnitude(swings), self.dimension)])

@@ -34,17 +34,23 @@ class LossAndSet:
     """``max over the set of E[sign * loss]``, entry by entry. `root` is the graph of ``sign * loss``."""
 
     def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int) -> None:
-        self.reading = reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
-        self.loss, self.ambiguity, self.definition, self.sign = loss, ambiguity, definition_of(ambiguity), sign
-        self.root = reading.root if sign > 0 else scale(reading.root, -1)
-        self.variables = reading.variables
-        self.parameters = list({id(p): p for p in reading.parameters + self.definition.parameters()}.values())
+        self.reading = Reading(loss, ambiguity.xi, sign)  # first, so that a deep loss can be pickled
+        self.loss = loss
+        self.ambiguity = ambiguity
+        self.definition = definition_of(ambiguity)
+        self.sign = sign
+        self.root = self.reading.root if sign > 0 else scale(self.reading.root, -1)
+        self.variables = self.reading.variables
+        parameters = self.reading.parameters + self.definition.parameters()
+        self.parameters = list({id(parameter): parameter for parameter in parameters}.values())
 
     @cached_property
     def losses(self) -> list[GraphLoss]:
+        """A scalar loss for each entry."""
         return entry_losses(self.root, self.variables, self.ambiguity.xi.size)
 
     def plans(self, clock: Clock | None = None) -> PlanSet:
+        """The set in numbers. It raises if the set is empty."""
         return plans_of(self.definition, clock)
 
     def has_exact_rows(self) -> bool:
@@ -76,7 +82,7 @@ class DualGraphs:
         return [self.value, *self.nonpositive, *self.zero, *(node for node, _ in self.conic)]
 
     def lifted(self, stand_ins: StandIns) -> Emitted:
-        """Parameters need `Lift`. Without any, a few matrices are far quicker for CVXPY to compile."""
+        """The dual in CVXPY. Parameters need `Lift`; without any, a few matrices are far quicker to compile."""
         roots = self.roots
         if any(root.has_parameters for root in roots) or not (self.value.has_variables and has_cone_rows(roots)):
             return lifted(self.value, self.nonpositive, self.zero, stand_ins, self.conic)
@@ -96,7 +102,9 @@ class ExactDual(ABC):
     is_last_resort = False  # whether any other exact form is better, whatever the estimates of their sizes say
 
     def __init__(self, case: LossAndSet) -> None:
-        self.case, self.entries, self.dimension = case, case.root.size, case.ambiguity.xi.size
+        self.case = case
+        self.entries = case.root.size
+        self.dimension = case.ambiguity.xi.size
 
     @abstractmethod
     def suits(self) -> bool:
@@ -111,7 +119,8 @@ class ExactDual(ABC):
         """An estimate of its size."""
 
     @abstractmethod
-    def emit(self, stand_ins: StandIns) -> Emitted: ...
+    def emit(self, stand_ins: StandIns) -> Emitted:
+        """The dual in CVXPY, with the stand-ins in the place of the loss's variables and parameters."""
 
     @abstractmethod
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
@@ -142,7 +151,7 @@ class ExactDual(ABC):
         return False
 
     def can_cut(self) -> bool:
-        """Whether they may. Then it has `oracles`, `oracle_multipliers` and `around_cuts`."""
+        """Whether cuts may stand for its samples. Then it has `oracles`, `oracle_multipliers` and `around_cuts`."""
         return False
 
     def oracles(self, clock: Clock) -> Sequence[Oracle]:
@@ -150,7 +159,7 @@ class ExactDual(ABC):
         raise NotImplementedError
 
     def oracle_multipliers(self, entry: int) -> slice:
-        """Which of them."""
+        """Which of the `multipliers` an entry's oracle takes."""
         return slice(None)
 
     def around_cuts(self, average: Node) -> DualGraphs:
@@ -186,9 +195,12 @@ class ExactDual(ABC):
         return Folded(node, self._inputs(node, x, multipliers), self.dimension)
 
     def _inputs(self, root: Node, x: Array, multipliers: Array | None) -> Values:
-        variables = [*self.case.variables, *([] if multipliers is None else self.multipliers)]
-        flat = np.concatenate([x, [] if multipliers is None else multipliers])[:, None]
-        parts = np.split(flat, np.cumsum([variable.size for variable in variables], dtype=np.intp))
+        """The value of each variable in a graph."""
+        variables = self.case.variables
+        if multipliers is not None:
+            variables = [*variables, *self.multipliers]
+            x = np.concatenate([x, multipliers])
+        parts = np.split(x[:, None], np.cumsum([variable.size for variable in variables], dtype=np.intp))
         known = {id(variable): part for variable, part in zip(variables, parts, strict=False)}
         return {node: known[id(node.leaf)] for node in _variables([root])}
 
@@ -202,7 +214,8 @@ def lifted(
 ) -> Emitted:
     """Graphs without xi as CVXPY expressions. A leaf with no stand-in is the dual's own."""
     nodes = in_order(Node(0, DualGraphs(value, nonpositive, zero, conic).roots))
-    lift = Lift(np.zeros((1, 0)), {id(node.leaf): node.leaf for node in nodes if isinstance(node, Input)} | stand_ins)
+    leaves = {id(node.leaf): node.leaf for node in nodes if isinstance(node, Input)}
+    lift = Lift(np.zeros((1, 0)), leaves | stand_ins)
 
     def expression(node: Node) -> cp.Expression:
         return cp.Expression.cast_to_const(lift(node))
@@ -213,7 +226,7 @@ def lifted(
 
 
 def _from_rows(program: ConeProgram, unknowns: cp.Expression, entries: int) -> Emitted:
-    """The program's first inequalities are no constraints, but the value's entries."""
+    """A cone program in CVXPY. Its first inequalities are no constraints, but the entries of the value."""
 
     def left(index: Indices) -> cp.Expression:
         return transposed(picked(program.A, index)).T @ unknowns  # by columns, as CVXPY keeps it
@@ -221,18 +234,22 @@ def _from_rows(program: ConeProgram, unknowns: cp.Expression, entries: int) -> E
     def rows(index: Indices) -> cp.Expression:
         return left(index) - program.b[index] if program.b[index].any() else left(index)
 
-    linear, sizes = program.cones.zero + program.cones.nonneg, np.array(program.cones.second_order, np.intp)
-    equalities, value, inequalities = np.split(np.arange(linear), [program.cones.zero, program.cones.zero + entries])
-    constraints = [left(inequalities) <= program.b[inequalities]] if len(inequalities) else []
-    constraints += [left(equalities) == program.b[equalities]] if len(equalities) else []
+    cones = program.cones
+    equalities, value, inequalities = np.split(np.arange(cones.linear), [cones.zero, cones.zero + entries])
+    constraints = []
+    if len(inequalities):
+        constraints.append(left(inequalities) <= program.b[inequalities])
+    if len(equalities):
+        constraints.append(left(equalities) == program.b[equalities])
+    # All second-order cones of one size are one constraint, with a column for each.
+    sizes = np.array(cones.second_order, np.intp)
     for size in np.unique(sizes).tolist():
-        heads = (linear + sizes.cumsum() - sizes)[sizes == size]
+        heads = cones.heads[sizes == size]
         tails = cp.reshape(rows((heads + np.arange(1, size)[:, None]).ravel()), (size - 1, len(heads)), order="C")
         constraints.append(cp.norm(tails, 2, axis=0) + rows(heads) <= 0)
-    start = linear + sizes.sum()
-    return Emitted(
-        rows(value), constraints + in_cones(lambda index: -rows(start + index), Cones(others=program.cones.others))
-    )
+    start = cones.linear + sizes.sum()
+    constraints += in_cones(lambda index: -rows(start + index), Cones(others=cones.others))
+    return Emitted(rows(value), constraints)
 
 
 def _variables(roots: Sequence[Node]) -> list[Input]:

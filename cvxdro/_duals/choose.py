@@ -17,8 +17,19 @@ from cvxdro._duals.separable import SeparableDual
 
 # Of two forms of one size, the earlier is taken.
 _FORMS = (
-    *(FiniteDual, HullDual, DivergenceDual, SampleAverage, LipschitzDual, SeparableDual, PiecesDual, BareDual),
-    *(QuadraticDual, ReachDual, MarginalDual, ConicDual, ConicBallDual),
+    FiniteDual,
+    HullDual,
+    DivergenceDual,
+    SampleAverage,
+    LipschitzDual,
+    SeparableDual,
+    PiecesDual,
+    BareDual,
+    QuadraticDual,
+    ReachDual,
+    MarginalDual,
+    ConicDual,
+    ConicBallDual,
 )
 
 
@@ -26,14 +37,16 @@ def smallest_dual(case: LossAndSet) -> ExactDual | None:
     """A new dual, with variables of its own. One that may fall short is taken only if no other applies."""
     fitting: list[ExactDual] = []
     for dual in _suited(case):
-        if not (dual.is_last_resort and any(other.shortfall() is None for other in fitting)) and not dual.refusal():
+        is_needless = dual.is_last_resort and any(other.shortfall() is None for other in fitting)
+        if not is_needless and not dual.refusal():
             fitting.append(dual)
-    if len(fitting) == 1:
+    if len(fitting) == 1:  # estimating a size takes time
         return fitting[0]
     return min(fitting, key=lambda dual: (dual.shortfall() is not None, dual.nonzeros()), default=None)
 
 
 def why_no_exact_dual(case: LossAndSet) -> str:
+    """The reasons of all forms that suit the set, for a message."""
     reasons = dict.fromkeys(str(dual.refusal() or dual.shortfall()) for dual in _suited(case))
     return ", and ".join(reasons)
 
@@ -44,5 +57,7 @@ def cone_atoms(case: LossAndSet) -> list[type]:
 
 
 def _suited(case: LossAndSet) -> list[ExactDual]:
-    forms = (form for form in _FORMS if all(isinstance(r, form.understands) for r in case.definition.restrictions))
-    return [dual for dual in (form(case) for form in forms) if dual.suits()]
+    """The forms that are meant for this kind of support and set."""
+    restrictions = case.definition.restrictions
+    duals = [form(case) for form in _FORMS if all(isinstance(each, form.understands) for each in restrictions)]
+    return [dual for dual in duals if dual.suits()]

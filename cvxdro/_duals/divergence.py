@@ -7,7 +7,8 @@ With s_i the samples' losses less their charge for the moments, and q their weig
     tv      E_q[max(s, floor)] + radius * (top - floor)                with  floor <= top
     burg    top + (radius - 1) * lambda + E_q[lambda log(lambda / (top - s))]
 
-where `top` is at least the score of every point of the support.
+where `top` is at least the score of every point of the support. These are the conjugate duals of Ben-Tal, den
+Hertog, De Waegenaere, Melenberg and Rennen (2013).
 """
 
 import copy
@@ -34,6 +35,7 @@ from cvxdro._solvers import inner
 from cvxdro._solvers.reweighted import NEEDS_BOUNDS, Reweigher, Top, TopFinder, worst_reweighting
 
 _CONES = {"kl": {"exponential"}, "chi2": {"second order"}, "tv": set(), "burg": {"exponential"}}
+_LIGHT = 1e-3  # of the largest weight
 _MANY_NONZEROS = 20_000  # from here on, cuts are quicker than the cones, and solvers start to fail on those
 
 
@@ -42,7 +44,8 @@ class DivergenceDual(ExactDual):
 
     def __init__(self, case: LossAndSet) -> None:
         super().__init__(case)
-        self._space, self._found = case.definition.space, case.definition.find(DivergenceBall)
+        self._space = case.definition.space
+        self._found = case.definition.find(DivergenceBall)
         self._oracles: list[Reweigher] = []
 
     def suits(self) -> bool:
@@ -59,16 +62,19 @@ class DivergenceDual(ExactDual):
         return f"mass may go anywhere in the support, and {ConicDual(self._without_ball).refusal()}"
 
     def why_heuristic(self, entry: int) -> str | None:
-        return self.shortfall() and self._space.why_inexact(self.case.losses[entry], self.case.plans())
+        if self.shortfall() is None:
+            return None
+        return self._space.why_inexact(self.case.losses[entry], self.case.plans())
 
     def cone_atoms(self) -> list[type]:
         atoms = atoms_needing(_CONES[self._ball.divergence.name])
-        return atoms + (ConicDual(self._without_ball).cone_atoms() if self._escapes and not self._space.listed else [])
+        if self._escapes and not self._space.listed:
+            return atoms + ConicDual(self._without_ball).cone_atoms()
+        return atoms
 
     def nonzeros(self) -> float:
-        per_sample = nonzeros_per_point(self.case.root) + self.entries * (
-            self.case.definition.table().features.size + 6
-        )
+        moments = self.case.definition.table().features.size
+        per_sample = nonzeros_per_point(self.case.root) + self.entries * (moments + 6)
         return len(self._ball.distinct_samples[1]) * per_sample + (self._bare.nonzeros() if self._bare else 0)
 
     @property
@@ -82,11 +88,10 @@ class DivergenceDual(ExactDual):
         return self._bare.moments if self._bare else MomentPrices(self.case)
 
     def wants_cuts(self, takes_curves: bool) -> bool:
-        if self._escapes and not self._space.bounded:
+        if not self.can_cut():
             return False
-        is_curved = "exponential" in _CONES[self._ball.divergence.name] or not all(
-            each.piecewise_linear for each in self.case.losses
-        )
+        is_exponential = "exponential" in _CONES[self._ball.divergence.name]
+        is_curved = is_exponential or not all(loss.piecewise_linear for loss in self.case.losses)
         return self.nonzeros() > _MANY_NONZEROS or (is_curved and not takes_curves) or self.shortfall() is not None
 
     def can_cut(self) -> bool:
@@ -109,47 +114,51 @@ class DivergenceDual(ExactDual):
         return self.moments.added_to(DualGraphs(average))
 
     def emit(self, stand_ins: StandIns) -> Emitted:
-        self._by_cuts, (points, weights) = False, self._ball.distinct_samples
+        self._by_cuts = False
+        points, weights = self._ball.distinct_samples
         count = len(weights)
-        lift, prices = Lift(points, stand_ins), self.moments.emitted(stand_ins)
-        losses, moments = lift(self.case.root), self.case.plans().features(points)
-        tops = None if self._bare is None else self._bare.emit(stand_ins)
-        self._top_multipliers = [
-            v for v in (self._bare.multipliers if self._bare else []) if all(v is not g for g in self.moments.variables)
-        ]
-        values, constraints = [], [*lift.constraints, *prices.constraints, *(tops.constraints if tops else [])]
+        lift = Lift(points, stand_ins)
+        prices = self.moments.emitted(stand_ins)
+        losses = lift(self.case.root)
+        moments = self.case.plans().features(points)
+        constraints = [*lift.constraints, *prices.constraints]
+        tops = None
+        if self._bare is not None:
+            tops = self._bare.emit(stand_ins)
+            constraints += tops.constraints
+            gamma = {id(variable) for variable in self.moments.variables}
+            self._top_multipliers = [variable for variable in self._bare.multipliers if id(variable) not in gamma]
+        values = []
         for k in range(self.entries):
             scores = losses[k * count : (k + 1) * count]
             if self.moments.count:
                 cost = cp.Variable()  # in each score, since `tops` has it too
-                scores, constraints = (
-                    scores - moments @ self.moments.of(k) + cost,
-                    [*constraints, prices.value[k] <= cost],
-                )
+                scores = scores - moments @ self.moments.of(k) + cost
+                constraints.append(prices.value[k] <= cost)
             top = cp.Variable()
-            constraints += [tops.value[k] <= top] if tops else []
+            if tops is not None:
+                constraints.append(tops.value[k] <= top)
             values.append(self._conjugate(scores, weights, top, stand_ins, constraints))
         return Emitted(cp.hstack(values), constraints)
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, count = self.case.plans(clock), self.moments.count
+        plans = self.case.plans(clock)
+        count = self.moments.count
         gamma = np.zeros(self.entries * count) if multipliers is None else multipliers[: self.entries * count]
         if self._escapes and not self._space.bounded and multipliers is not None:
             assert self._bare is not None and plans.reweighting is not None
-            ball, tops = plans.reweighting, self._bare.bounds(x, multipliers, clock)
+            ball = plans.reweighting
+            tops = self._bare.bounds(x, multipliers, clock)
             losses = [loss.at(x)(ball.points) for loss in self.case.losses]
             return np.array([ball.tilt(v, max(top, v.max()), 0.0).value for v, top in zip(losses, tops, strict=True)])
         rows = [plans.project(row) for row in gamma.reshape(self.entries, count)]
-        values = [
-            oracle(np.append(x, row)).value
-            for oracle, row in zip(self._oracles or self.oracles(clock), rows, strict=True)
-        ]
+        oracles = self._oracles or self.oracles(clock)
+        values = [oracle(np.append(x, row)).value for oracle, row in zip(oracles, rows, strict=True)]
         return np.array([plans.bound(row, np.array([value])) for row, value in zip(rows, values, strict=True)])
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
-        return worst_reweighting(
-            self.case.losses[entry], x, self.case.plans(clock), clock, self._top_finder(entry, clock)
-        )
+        loss = self.case.losses[entry]
+        return worst_reweighting(loss, x, self.case.plans(clock), clock, self._top_finder(entry, clock))
 
     @property
     def _ball(self) -> DivergenceBall:
@@ -158,15 +167,19 @@ class DivergenceDual(ExactDual):
 
     @property
     def _is_point(self) -> bool:
+        """Whether the radius is zero for good."""
         return not self._ball.parameters() and self._ball.radius_value() == 0
 
     @property
     def _escapes(self) -> bool:
+        """Whether mass may leave the samples."""
         return self._ball.divergence.escape_cost < np.inf and not self._is_point
 
     @cached_property
     def _without_ball(self) -> LossAndSet:
-        other, definition = copy.copy(self.case), self.case.definition
+        """The same loss under the set's other restrictions, with its moments in the same units."""
+        other = copy.copy(self.case)
+        definition = self.case.definition
         rest = [each for each in definition.restrictions if each is not self._ball]
         other.definition = Definition(definition.xi, definition.columns, rest, scaled_as=definition)
         return other
@@ -174,20 +187,23 @@ class DivergenceDual(ExactDual):
     @cached_property
     def _bare(self) -> FiniteDual | BareDual | ConicDual | None:
         """The dual of the largest score on the support, if mass may go there and there is one."""
-        duals = (form(self._without_ball) for form in (FiniteDual, BareDual, ConicDual) if self._escapes)
+        if not self._escapes:
+            return None
+        duals = (form(self._without_ball) for form in (FiniteDual, BareDual, ConicDual))
         return next((dual for dual in duals if dual.suits() and dual.refusal() is None), None)
 
     def _top_finder(self, entry: int, clock: Clock) -> TopFinder | None:
-        """None if a search of the support will do."""
+        """What finds the largest score on the support. It is None if a search of the support will do."""
         needs_dual = self._bare is not None and not (self._space.listed or self.case.definition.bounds)
         return partial(self._top, entry, clock) if needs_dual else None
 
     def _top(self, entry: int, clock: Clock, x: Array, gamma: Array, level: float) -> Top:
         assert self._bare is not None
-        loss, plans = self.case.losses[entry], self._without_ball.plans(clock)
+        loss = self.case.losses[entry]
+        plans = self._without_ball.plans(clock)
         if (state := self._bare.worst(entry, x, clock)) is None:
-            found = plans.space.search(inner.fixed_term(loss, x, plans), inner.effort_for(plans, clock))
-            best = found(np.zeros(0), gamma, np.array([-np.inf]), 2)
+            search = plans.space.search(inner.fixed_term(loss, x, plans), inner.effort_for(plans, clock))
+            best = search(np.zeros(0), gamma, np.array([-np.inf]), 2)
             return Top(float(best.best[0]), best.points)
         return Top(state.bound, state.rows.points[np.argsort(-state.rows.constant)])
 
@@ -202,10 +218,19 @@ class DivergenceDual(ExactDual):
         """The worst mean of the scores. The constraints for that are appended."""
         if self._is_point:
             return weights @ cp.Expression.cast_to_const(scores)
-        name, radius = self._ball.divergence.name, self._radius(stand_ins)
-        level, price, each, ones = cp.Variable(), cp.Variable(), cp.Variable(len(weights)), np.ones(len(weights))
+        name = self._ball.divergence.name
+        radius = self._radius(stand_ins)
+        level = cp.Variable()
+        price = cp.Variable()
+        each = cp.Variable(len(weights))
+        ones = np.ones(len(weights))
         if name == "kl":
-            constraints += [cp.ExpCone(scores - level + 0 * each, price * ones, each), weights @ each <= price]
+            # A light sample's weight goes in its exponent. Outside, it would need a huge unknown to make up for it.
+            inside = np.where(weights < _LIGHT * weights.max(), weights / weights.max(), 1.0)
+            exponents = scores - level + 0 * each  # it has the cone's shape even if the loss has no xi
+            if inside.min() < 1:
+                exponents += price * np.log(inside)
+            constraints += [cp.ExpCone(exponents, price * ones, each), (weights / inside) @ each <= price]
             return level + radius * price
         if name == "chi2":
             constraints += [scores <= each, cp.SOC(price, cp.multiply(np.sqrt(weights), each - level))]
@@ -217,11 +242,10 @@ class DivergenceDual(ExactDual):
         return top + radius * price - price + weights @ each
 
     def _radius(self, stand_ins: StandIns) -> cp.Expression | float:
-        """Or for chi-squared its root. It follows the radius's parameters, unless CVXPY has put numbers for them."""
+        """The radius, or for chi-squared its root. It follows its parameters, unless CVXPY has put numbers for them."""
         value = partial(_power_of_radius, self._ball, 0.5 if self._ball.divergence.name == "chi2" else 1.0)
-        return (
-            cp.CallbackParam(value) if any(stand_ins[id(p)].parameters() for p in self._ball.parameters()) else value()
-        )
+        keeps_parameters = any(stand_ins[id(parameter)].parameters() for parameter in self._ball.parameters())
+        return cp.CallbackParam(value) if keeps_parameters else value()
 
 
 def _power_of_radius(ball: DivergenceBall, power: float) -> float:

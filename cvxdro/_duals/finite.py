@@ -2,6 +2,9 @@
 
 minimise    support(gamma, lambda_0) + sum_i w_i lambda_i
 subject to  f(x, xi_j) - gamma . psi_j <= s_j,      s_j - lambda_0 d_ij <= lambda_i
+
+It is the dual of the linear program over transport plans from the samples i to the points j. The numbers are those of
+Liu, Yuan and Zhang. The score s_j has a variable of its own, so that each of the N K rows has three nonzeros.
 """
 
 from functools import cached_property
@@ -31,7 +34,8 @@ _TOO_REMOTE = 100.0  # and from here its cones are too large for a solver
 class FiniteDual(ExactDual):
     def __init__(self, case: LossAndSet) -> None:
         super().__init__(case)
-        self._space, self._ball = case.definition.space, case.definition.find(Ball)
+        self._space = case.definition.space
+        self._ball = case.definition.find(Ball)
 
     def suits(self) -> bool:
         return self._space.listed > 0
@@ -76,20 +80,24 @@ class FiniteDual(ExactDual):
 
     def graphs(self) -> DualGraphs | None:
         """For a ball alone and a loss of sums, maxima and norms, unless a point is so remote as to need scaling."""
-        ball, root, definition = self._ball, self.case.root, self.case.definition
+        ball = self._ball
+        root = self.case.root
+        definition = self.case.definition
         if ball is None or definition.bounds or (ball.order != 1 and ball.radius.parameters()):
             return None
         plans = self.case.plans()
         points = all_points(plans.space)
         if not has_cone_rows([root]) or definition.table().remoteness(points).max() > _REMOTE:
             return None
-        scores, (sample, point, cost) = Input(cp.Variable(self.entries * len(points))), self._open_moves(plans)
+        scores = Input(cp.Variable(self.entries * len(points)))
         above = add([Writer(points.mean(0), naming=False).at(root, points), scale(scores, -1.0)])
+        sample, point, cost = self._open_moves(plans)
         entry, move = np.divmod(np.arange(self.entries * len(cost)), len(cost))
         return self._charged(take(scores, entry * len(points) + point[move]), entry, sample[move], cost[move], [above])
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, count = self.case.plans(clock), self.moments.count
+        plans = self.case.plans(clock)
+        count = self.moments.count
         values = np.zeros(self.entries * plans.size) if multipliers is None else multipliers
         gamma, price = np.split(values, [self.entries * count])
         rows = (np.append(gamma[k * count :][:count], price[k : k + 1]) for k in range(self.entries))
@@ -107,7 +115,8 @@ class FiniteDual(ExactDual):
 
     def _charged(self, score: Node, entry: Indices, sample: Indices, cost: Array, rows: list[Node]) -> DualGraphs:
         """The dual of a ball alone. Each move has a score, an entry of the loss, a sample and a cost."""
-        weights, price = self.case.plans().weights, Input(self._price)
+        weights = self.case.plans().weights
+        price = Input(self._price)
         level = Input(cp.Variable(self.entries * len(weights)))
         charge = add([scale(take(price, entry), cost), take(level, entry * len(weights) + sample)])
         excess = scale(add([score, scale(charge, -1.0)]), 1 / row_sizes(cost))
@@ -115,8 +124,9 @@ class FiniteDual(ExactDual):
         return DualGraphs(add([times(self._budgets(), price), average]), [*rows, excess, scale(price, -1.0)])
 
     def _budgets(self) -> Node:
-        """For each entry. A parameter in the radius stays one."""
-        ball, plans = self._ball, self.case.plans()
+        """The budget, once for each entry. A parameter in the radius stays one."""
+        ball = self._ball
+        plans = self.case.plans()
         assert ball is not None
         if not ball.radius.parameters():
             return constant(np.full(self.entries, plans.budget))
@@ -129,25 +139,26 @@ class FiniteDual(ExactDual):
         return sample, point, costs[sample, point]
 
     def _budget(self, plans: PlanSet, stand_ins: StandIns) -> cp.Expression | float:
-        """A parameter in the radius stays one, unless CVXPY has put a number in its place."""
+        """The budget in CVXPY. A parameter in the radius stays one, unless CVXPY has put a number in its place."""
         ball = self._ball
         assert ball is not None
-        if ball.order == np.inf or not any(
-            stand_ins[id(parameter)].parameters() for parameter in ball.radius.parameters()
-        ):
+        keeps_parameters = any(stand_ins[id(parameter)].parameters() for parameter in ball.radius.parameters())
+        if ball.order == np.inf or not keeps_parameters:
             return plans.upper[-1]
         radius = cp.reshape(ball.radius, (), order="C")
         return (radius if ball.order == 1 else radius**ball.order) / plans.transport.unit
 
     def _rows(self, plans: PlanSet, levels: list[cp.Variable], stand_ins: StandIns) -> list[cp.Constraint]:
-        root, points = self.case.root, all_points(plans.space)
-        count, moments, constraints = len(points), plans.features(points), []
+        """The constraints on the levels, each divided by its size."""
+        root = self.case.root
+        points = all_points(plans.space)
+        count = len(points)
+        moments = plans.features(points)
         # Solvers equilibrate too mildly for a point that lies far beyond the members' mass.
         distance = row_sizes(self.case.definition.table().remoteness(points))
-        lift, size = (
-            Lift(points, stand_ins, distance),
-            np.maximum(row_sizes(np.abs(moments).max(1, initial=0)), distance),
-        )
+        size = np.maximum(row_sizes(np.abs(moments).max(1, initial=0)), distance)
+        lift = Lift(points, stand_ins, distance)
+        constraints = []
         if self._price is None:
             for k, pieces in enumerate(self._few_pieces):
                 losses = lift(root)[k * count : (k + 1) * count] if pieces is None else lift(pieces)
@@ -155,7 +166,8 @@ class FiniteDual(ExactDual):
                 charge = np.tile(moments, (repeats, 1)) @ self.moments.of(k) if moments.size else 0
                 constraints.append(scaled(losses - charge - levels[k][0], 1 / np.tile(size, repeats)) <= 0)
             return lift.constraints + constraints
-        (sample, point, cost), losses = self._open_moves(plans), lift(root)
+        sample, point, cost = self._open_moves(plans)
+        losses = lift(root)
         for k, level in enumerate(levels):
             score = losses[k * count : (k + 1) * count]
             # Each point's score appears once for each sample, so it must be a single variable. The result of a
@@ -181,4 +193,5 @@ class FiniteDual(ExactDual):
 
 
 def row_sizes(magnitudes: Array) -> Array:
+    """What to divide rows by whose largest entries are these: one, unless a row is remote."""
     return np.where(magnitudes > _REMOTE, magnitudes / 4, 1.0)

@@ -18,11 +18,11 @@ from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import Node, add, constant, take
 from cvxdro._inputs import Array, Indices, group_maxima, require_defined
-from cvxdro._runtime import Clock
+from cvxdro._runtime import Clock, current_effort
 from cvxdro._supports.box import all_points
 
 _MANY_ENTRIES = 8  # with fewer, generating rows entry by entry is as quick as finding every hull
-_MOST_MOVES = 5e8  # entries times samples times points: a few seconds' work, which no time limit interrupts
+_MOST_MOVES = 5e8  # entries times samples times points: a few seconds' work
 _CHUNK_ENTRIES = 2**21
 _PASSES = 12  # a pass drops about half of the points below the hull, and any that stay only cost a row
 _TRIAL_PRICES = 2.0 ** np.arange(-6, 7)  # around the typical slope of a hull, where no solver has given a price
@@ -44,8 +44,10 @@ class HullDual(FiniteDual):
             return False
         if ball.order == np.inf or ball.metric.fixed or ball.metric.function:  # these may bar a move
             return False
-        affordable = self.entries * len(ball.weighted) * self._space.listed <= _MOST_MOVES
-        return affordable and (ball.order == 1 or not ball.radius.parameters()) and self._found is not None
+        if ball.order != 1 and ball.radius.parameters():  # the budget would not be affine in them
+            return False
+        is_affordable = self.entries * len(ball.weighted) * self._space.listed <= _MOST_MOVES
+        return is_affordable and self._found is not None
 
     def nonzeros(self) -> float:
         """Of K points in random order, about log K are higher than all before them."""
@@ -68,8 +70,10 @@ class HullDual(FiniteDual):
         return self.graphs().lifted(stand_ins)
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
-        plans, moves = self.case.plans(clock), self._moves
-        entry, count = self._pieces.owner[moves.piece], len(plans.weights)
+        plans = self.case.plans(clock)
+        moves = self._moves
+        entry = self._pieces.owner[moves.piece]
+        count = len(plans.weights)
         score = self.numbers(self._pieces.decided, x)[moves.piece] + moves.gain
 
         def at(price: Array) -> Array:
@@ -96,15 +100,21 @@ class HullDual(FiniteDual):
         return Moves(*map(np.concatenate, zip(*self._hulls(), strict=True)))
 
     def _hulls(self) -> Iterator[Moves]:
-        plans, random = self.case.plans(), self._pieces.random
-        points, transport = all_points(plans.space), plans.transport
+        """The moves that are on a hull, for a few pieces and one sample at a time."""
+        plans = self.case.plans()
+        clock = current_effort().clock
+        random = self._pieces.random
+        points = all_points(plans.space)
+        transport = plans.transport
         step = max(1, _CHUNK_ENTRIES // len(points))
         for first in range(0, random.size, step):
             pieces = np.arange(first, min(first + step, random.size))
             gains = _at_points(take(random, pieces), points)
-            is_flat = (gains == gains[0]).all(0)
-            flat, varying, table = pieces[is_flat], pieces[~is_flat], np.ascontiguousarray(gains[:, ~is_flat])
+            is_flat = (gains == gains[0]).all(0)  # such a piece needs only the cheapest move
+            flat, varying = pieces[is_flat], pieces[~is_flat]
+            table = np.ascontiguousarray(gains[:, ~is_flat])
             for sample, origin in enumerate(transport.samples):
+                clock.check()
                 cost = replace(transport, samples=origin[None]).costs(points)[0]
                 column, point = upper_hulls(cost, table)
                 yield Moves(np.full(len(column), sample), varying[column], cost[point], table[point, column])
@@ -123,12 +133,14 @@ def _at_points(node: Node, points: Array) -> Array:
 
 def upper_hulls(cost: Array, gains: Array) -> tuple[Indices, Indices]:
     """Columns and rows of `gains`, among them a best row for ``gains - price * cost`` in each column at each price."""
+    # Keep the points that gain more than every cheaper one.
     order = np.argsort(cost)
     best = np.maximum.accumulate(gains[order], axis=0)
     is_record = np.vstack([np.ones_like(best[0], bool), best[1:] > best[:-1]])
     rank, column = np.divmod(np.flatnonzero(is_record), gains.shape[1])
     by_column = np.argsort(column, kind="stable")
     column, row = column[by_column], order[rank[by_column]]
+    # Then drop those on or below the chord between their neighbours, in all columns at once.
     for _ in range(_PASSES):
         run, rise = np.diff(cost[row]), np.diff(gains[row, column])
         below = 1 + np.flatnonzero((column[:-2] == column[2:]) & (rise[:-1] * run[1:] <= rise[1:] * run[:-1]))

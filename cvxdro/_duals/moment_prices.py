@@ -1,4 +1,8 @@
-"""The multipliers gamma of a set's moment bounds, with their cost."""
+"""The multipliers gamma of a set's moment bounds, with their cost.
+
+A bound ``lower <= E[psi] <= upper`` costs ``max(lower * gamma, upper * gamma)``. Where one side is absent, gamma has a
+sign instead. The multipliers of conic bounds lie in the dual cones.
+"""
 
 from dataclasses import replace
 
@@ -29,12 +33,15 @@ class MomentPrices:
     """`variables` holds one variable, with gamma for one entry of the loss after the other; or none without moments."""
 
     def __init__(self, case: LossAndSet, entries: int | None = None) -> None:
-        self._case, self._entries, self._table = case, entries or case.root.size, case.definition.table()
+        self._case = case
+        self._entries = entries or case.root.size
+        self._table = case.definition.table()
         self.count = self._table.features.size
         self.variables = [cp.Variable(self._entries * self.count)] if self.count else []
         self.node: Node = Input(self.variables[0]) if self.count else constant([])
 
     def of(self, entry: int) -> cp.Expression:
+        """One entry's gamma."""
         return self.variables[0][entry * self.count : (entry + 1) * self.count]
 
     def times(self, table: Array, owner: Indices) -> Node:
@@ -45,7 +52,8 @@ class MomentPrices:
         """``pieces - gamma . psi(xi)``, for moments up to the mean. `owner` holds each piece's entry."""
         if not self.count:
             return pieces
-        table, centre = -self._table.features.affine_part(), self._table.features.centre
+        table = -self._table.features.affine_part()
+        centre = self._table.features.centre
         tilt = row_sums(along_xi(self.times(table[:, 1:], owner), centre), len(centre))
         return add([pieces, self.times(table[:, :1], owner), tilt])
 
@@ -53,16 +61,10 @@ class MomentPrices:
         """The dual with gamma's cost and cones. Parameters in the bounds stay such, if their stand-ins are."""
         if not self.count:
             return dual
-        table, plans, linear = self._table, self._case.plans(), np.arange(self.count) < self._table.linear
+        table = self._table
+        is_linear = np.arange(self.count) < table.linear
         has_lower, has_upper = np.c_[table.present, np.ones((2, self.count - table.linear), bool)]
-        sides = [plans.lower[: self.count], plans.upper[: self.count]]
-        equal, lower, upper = sides[0] == sides[1], *(constant(np.nan_to_num(s, posinf=0, neginf=0)) for s in sides)
-        if any(b.source is not None for b in self._case.definition.bounds) and _keeps_parameters(stand_ins):
-            moving = (
-                [] if table.conic is None else [Input(cp.CallbackParam(table.conic.current_bounds, (~linear).sum()))]
-            )
-            lower, upper = (stack([combine([(matrix, table.bounds)], table.shift), *moving]) for matrix in table.maps)
-            equal &= ~linear
+        lower, upper, is_equality = self._sides(stand_ins)
 
         def gamma(chosen: Mask) -> Node:
             return take(self.node, np.flatnonzero(np.tile(chosen, self._entries)))
@@ -70,17 +72,38 @@ class MomentPrices:
         def cost(bound: Node, chosen: Mask) -> Node:
             return times(take(bound, np.tile(np.flatnonzero(chosen), self._entries)), gamma(chosen))
 
-        banded = has_lower & has_upper & ~equal
-        costs = [cost(b, chosen) for b, chosen in ((lower, ~has_upper | equal), (upper, ~has_lower)) if chosen.any()]
-        costs += [nonlinear(Max(), stack([cost(lower, banded), cost(upper, banded)]), 2)] if banded.any() else []
-        signs = [scale(gamma(chosen), -sign) for sign, chosen in ((1, ~has_lower), (-1, ~has_upper)) if chosen.any()]
-        conic = [] if table.cone is None else [copies_in(table.cone.multiplier_rows(), gamma(~linear))]
+        costs = []
+        for bound, chosen in ((lower, ~has_upper | is_equality), (upper, ~has_lower)):
+            if chosen.any():
+                costs.append(cost(bound, chosen))
+        if (is_band := has_lower & has_upper & ~is_equality).any():
+            costs.append(nonlinear(Max(), stack([cost(lower, is_band), cost(upper, is_band)]), 2))
         value = add([dual.value, *(row_sums(part, part.size // self._entries) for part in costs)])
+
+        signs = [scale(gamma(chosen), -sign) for sign, chosen in ((1, ~has_lower), (-1, ~has_upper)) if chosen.any()]
+        conic = [] if table.cone is None else [copies_in(table.cone.multiplier_rows(), gamma(~is_linear))]
         return replace(dual, value=value, nonpositive=[*dual.nonpositive, *signs], conic=[*dual.conic, *conic])
 
     def emitted(self, stand_ins: StandIns) -> Emitted:
         """Gamma's cost and cones alone."""
         return self.added_to(DualGraphs(constant(np.zeros(self._entries))), stand_ins).lifted(stand_ins)
+
+    def _sides(self, stand_ins: StandIns | None) -> tuple[Node, Node, Mask]:
+        """The lower and the upper bounds, with zero for an absent one, and where the two are equal for good."""
+        table = self._table
+        plans = self._case.plans()
+        sides = np.array([plans.lower, plans.upper])[:, : self.count]
+        is_equality = sides[0] == sides[1]
+        has_parameters = any(bound.source is not None for bound in self._case.definition.bounds)
+        if not (has_parameters and _keeps_parameters(stand_ins)):
+            lower, upper = np.nan_to_num(sides, posinf=0, neginf=0)
+            return constant(lower), constant(upper), is_equality
+        conic = []
+        if table.conic is not None:
+            conic.append(Input(cp.CallbackParam(table.conic.current_bounds, self.count - table.linear)))
+        nodes = [stack([combine([(matrix, table.bounds)], table.shift), *conic]) for matrix in table.maps]
+        is_equality[: table.linear] = False  # other values of the parameters may open it to a band
+        return nodes[0], nodes[1], is_equality
 
 
 def _keeps_parameters(stand_ins: StandIns | None) -> bool:

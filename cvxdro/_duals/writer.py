@@ -32,7 +32,7 @@ from cvxdro._sparse import from_entries, from_rows, picked, side_by_side, transp
 _OFFSET = 3.0  # a column whose mean is this many standard deviations is centred; others stay as sparse as they are
 _FEW_POINTS = 4  # too few for a name to pay
 
-_Key = tuple[bytes, bytes, bytes]
+_Key = tuple[bytes, bytes, bytes]  # a sum's nodes, their entries, and its factors over the first
 
 
 class Writer:
@@ -43,13 +43,15 @@ class Writer:
     """
 
     def __init__(self, centre: Array, *, naming: bool) -> None:
-        self.coefficients, self._naming = Coefficients(centre), naming
+        self.coefficients = Coefficients(centre)
+        self._naming = naming
         self.definitions: list[Node] = []
         self._names: dict[_Key, tuple[Input, int]] = {}
 
     def at(self, root: Node, points: Array) -> Node:
         """The root at each point: entry by entry, and within each entry point by point."""
-        count, written = len(points), dict[Node, Node]()
+        count = len(points)
+        written: dict[Node, Node] = {}
 
         def everywhere(node: Node) -> Node:
             return written[node] if node.degree else take(node, np.repeat(np.arange(node.size), count))
@@ -58,7 +60,8 @@ class Writer:
             if not node.degree:
                 continue
             if not (node.has_variables or node.has_parameters):
-                require_defined((values := evaluate(node, points, {})).T, points, "The loss")
+                values = evaluate(node, points, {})
+                require_defined(values.T, points, "The loss")
                 written[node] = constant(values)
             elif node.degree == 1:
                 written[node] = self._affine_at(node, points)
@@ -92,36 +95,49 @@ class Writer:
         rows, keys, leads = _multiples(node)
         if wanted is not None:
             self._name(node, {key: (r, lead) for r, key, lead in zip(rows, keys, leads, strict=True) if wanted[r]})
-        kept, uses = np.arange(node.size), defaultdict(list)
+        kept = np.arange(node.size)  # -1 where a name takes the entry's place
+        uses = defaultdict(list)
         for row, key, lead in zip(rows, keys, leads, strict=True):
             if key in self._names:
-                kept[row], (name, entry) = -1, self._names[key]
+                name, entry = self._names[key]
+                kept[row] = -1
                 uses[name].append((lead, row, entry))
         terms: list[tuple[sp.csr_array, Node]] = [(selector(kept, node.size), node)]
         for name, entries in uses.items():
             factors, places, columns = map(np.array, zip(*entries, strict=True))
             terms.append((from_entries(factors, places, columns, (node.size, name.size)), name))
-        return combine(terms, node.offset * (kept < 0))
+        return combine(terms, np.where(kept < 0, node.offset, 0.0))
 
     def _name(self, node: Affine, sums: dict[_Key, tuple[int, float]]) -> None:
-        if fresh := {key: where for key, where in sums.items() if key not in self._names}:
-            name, (rows, leads) = Input(cp.Variable(len(fresh))), map(np.array, zip(*fresh.values(), strict=True))
-            linear = Affine(dict(zip(node.children, node.matrices, strict=True)), np.zeros(node.size))
-            self.definitions.append(add([scale(take(linear, rows), 1 / leads), scale(name, -1.0)]))
-            self._names |= {key: (name, entry) for entry, key in enumerate(fresh)}
+        """Give a name to each sum that has none. `sums` holds an entry that is a multiple of it, and that factor."""
+        unnamed = {key: where for key, where in sums.items() if key not in self._names}
+        if not unnamed:
+            return
+        name = Input(cp.Variable(len(unnamed)))
+        rows, leads = map(np.array, zip(*unnamed.values(), strict=True))
+        linear = Affine(dict(zip(node.children, node.matrices, strict=True)), np.zeros(node.size))
+        self.definitions.append(add([scale(take(linear, rows), 1 / leads), scale(name, -1.0)]))
+        self._names |= {key: (name, entry) for entry, key in enumerate(unnamed)}
 
     def _affine_at(self, node: Node, points: Array) -> Node:
-        table, side, count = self.coefficients(node), points.shape[1] + 1, len(points)
+        """A node that is affine in xi, at each point: its coefficients times ``(1, point - centre)``."""
+        table = self.coefficients(node)
+        side = points.shape[1] + 1
+        count = len(points)
         if self._naming and count > _FEW_POINTS and table.has_variables:
             table = self.shortened(table, _worth_naming(table, side))
         live = live_rows(table)
         entry, axis = np.divmod(live, side)
-        basis = np.vstack([np.ones(count), (points - self.coefficients.centre).T])[axis]
-        arrays = basis.ravel(), (entry[:, None] * count + np.arange(count)).ravel(), np.arange(len(live) + 1) * count
-        return combine([(transposed(from_rows(*arrays, node.size * count)), take(table, live))])
+        factors = np.vstack([np.ones(count), (points - self.coefficients.centre).T])[axis]
+        targets = entry[:, None] * count + np.arange(count)
+        by_coefficient = from_rows(
+            factors.ravel(), targets.ravel(), np.arange(len(live) + 1) * count, node.size * count
+        )
+        return combine([(transposed(by_coefficient), take(table, live))])
 
 
 def origin_for(samples: Array) -> Array:
+    """The centre for a `Writer` of these samples."""
     mean = samples.mean(0)
     return np.where(np.abs(mean) > _OFFSET * samples.std(0), mean, 0.0)
 
@@ -134,12 +150,16 @@ def at_points(root: Node, points: Array) -> Node:
 def _worth_naming(table: Affine, side: int) -> Mask:
     """Each value at the centre that is a sum of three or more, and the slopes if that makes the rows shorter."""
     matrix = side_by_side(table.matrices)
-    is_slope, lengths = np.arange(table.size) % side > 0, np.diff(matrix.indptr)
-    names = len({key for row, key in zip(*_multiples(table)[:2], strict=True) if is_slope[row]})
-    singles, used = (
-        len(np.unique(matrix.indices[rows.repeat(lengths)])) for rows in (is_slope & (lengths == 1), is_slope)
-    )
-    return np.where(is_slope, names + singles < used, lengths > 2)
+    is_slope = np.arange(table.size) % side > 0
+    lengths = np.diff(matrix.indptr)
+
+    def count_unknowns(rows: Mask) -> int:
+        return len(np.unique(matrix.indices[rows.repeat(lengths)]))
+
+    rows, keys, _ = _multiples(table)
+    names = len({key for row, key in zip(rows, keys, strict=True) if is_slope[row]})
+    is_shorter = names + count_unknowns(is_slope & (lengths == 1)) < count_unknowns(is_slope)
+    return np.where(is_slope, is_shorter, lengths > 2)
 
 
 def _multiples(node: Affine) -> tuple[Indices, list[_Key], Array]:

@@ -1,4 +1,9 @@
-"""Products of cones, and moving a vector into one."""
+"""Products of cones, and moving a vector into one.
+
+A vector is moved to a nearby point of a cone, not always the nearest: callers need a point that is truly inside, and
+an upper bound on the distance. A semidefinite cone holds a matrix's upper triangle, column by column, with the entries
+off the diagonal times the root of two, so that packing keeps inner products.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -32,24 +37,29 @@ class Cones:
     def joined(cls, parts: Sequence["Cones"]) -> tuple["Cones", Indices]:
         """Their product, and for each of its rows the number that it has when theirs are simply stacked."""
         counts = [(p.zero, p.nonneg, sum(p.second_order), sum(cone.size for cone in p.others)) for p in parts]
-        order = np.argsort(
-            np.repeat(np.tile(np.arange(4), len(parts)), np.array(counts, np.intp).ravel()), kind="stable"
+        kind_of_row = np.repeat(np.tile(np.arange(4), len(parts)), np.array(counts, np.intp).ravel())
+        product = cls(
+            sum(part.zero for part in parts),
+            sum(part.nonneg for part in parts),
+            [size for part in parts for size in part.second_order],
+            [cone for part in parts for cone in part.others],
         )
-        curved = [size for p in parts for size in p.second_order], [cone for p in parts for cone in p.others]
-        return cls(sum(p.zero for p in parts), sum(p.nonneg for p in parts), *curved), order
+        return product, np.argsort(kind_of_row, kind="stable")
 
     @property
     def linear(self) -> int:
+        """How many rows are equalities or inequalities."""
         return self.zero + self.nonneg
 
     @cached_property
     def sizes(self) -> Indices:
-        """Of each cone, where a linear row counts as one."""
+        """The size of each cone, where a linear row counts as one."""
         curved = [*self.second_order, *(cone.size for cone in self.others)]
         return np.concatenate([np.ones(self.linear, np.intp), np.array(curved, np.intp)])
 
     @cached_property
     def starts(self) -> Indices:
+        """The first row of each cone."""
         return self.sizes.cumsum() - self.sizes
 
     @cached_property
@@ -64,10 +74,11 @@ class Cones:
 
     @property
     def kinds(self) -> set[str]:
-        """Of the cones that are not linear."""
+        """The kinds of the cones that are not linear."""
         return {cone.kind for cone in self.others} | ({"second order"} if len(self.second_order) else set())
 
     def other_rows(self) -> Iterator[tuple[Cone, Indices]]:
+        """Each of the `others`, with its rows."""
         starts = self.starts[self.linear + len(self.second_order) :]
         return ((cone, start + np.arange(cone.size)) for cone, start in zip(self.others, starts, strict=True))
 
@@ -77,13 +88,14 @@ class Cones:
         for cone in self.others:
             if cone.kind == "exponential":
                 blocks.append(sp.csr_array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]]))
-            else:
+            else:  # a power cone's dual has its bases divided by the exponents, and a semidefinite cone is its own
                 blocks.append(sp.diags_array(1 / np.append(cone.exponents, np.ones(cone.size - len(cone.exponents)))))
         return sp.csr_array(sp.block_diag(blocks, "csr"))[self.zero :], replace(self, zero=0)
 
     def entered_rows(self, table: Array, dual: bool) -> Array:
         """`entered`, for each row of a table."""
-        (cones, order), result = Cones.joined([self] * len(table)), np.empty(table.size)
+        cones, order = Cones.joined([self] * len(table))
+        result = np.empty(table.size)
         result[order] = cones.entered(table.ravel()[order], dual)
         return result.reshape(table.shape)
 
@@ -100,7 +112,7 @@ class Cones:
         result = vector.copy()
         result[self.zero : self.linear] = np.maximum(result[self.zero : self.linear], 0)
         heads, starts = np.split(self.starts[self.linear :], [len(self.second_order)])
-        if len(heads):
+        if len(heads):  # raise each head to the norm of its tail
             result[heads] = 0
             result[heads] = np.maximum(vector[heads], self.norms(result)[heads])
         for cone in set(self.others):
@@ -139,12 +151,14 @@ def unpacked(entries: Array | Indices) -> Array:
 
 
 def packed(matrices: Array) -> Array:
+    """The inverse of `unpacked`."""
     side = matrices.shape[-1]
     size = side * (side + 1) // 2
     return matrices.reshape(*matrices.shape[:-2], side**2).take(_places(size)[1], axis=-1) * triangle(size)[2]
 
 
 def _semidefinite(entries: Array, cone: Cone, dual: bool) -> Array:
+    """Negative eigenvalues are raised to zero. The cone is its own dual."""
     values, vectors = np.linalg.eigh(unpacked(np.nan_to_num(entries)))
     return entries - packed((vectors * np.minimum(values, 0)[:, None]) @ vectors.mT)
 
@@ -168,7 +182,8 @@ def _exponential(entries: Array, cone: Cone, dual: bool) -> Array:
 
 def _power(entries: Array, cone: Cone, dual: bool) -> Array:
     """The last entry is at most the weighted geometric mean of the others, in magnitude."""
-    bases, exponents = np.maximum(entries[:, :-1], 0), np.array(cone.exponents)
+    bases = np.maximum(entries[:, :-1], 0)
+    exponents = np.array(cone.exponents)
     most = ((bases / exponents if dual else bases) ** exponents).prod(1)
     return np.c_[bases, np.clip(entries[:, -1], -most, most)]
 

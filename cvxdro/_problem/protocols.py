@@ -1,20 +1,13 @@
-"""What a solver needs of a loss, of moment functions and of a support."""
+"""What a solver needs of a loss, of moment functions, and of a search for a support's worst points."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, Mask
-from cvxdro._runtime import Clock, Effort
-
-if TYPE_CHECKING:
-    from cvxdro._problem.conic_set import ConicSet
-    from cvxdro._problem.plans import PlanSet
-    from cvxdro._problem.rows import Term
-    from cvxdro._problem.transport import Transport
 
 
 @dataclass(frozen=True)
@@ -42,10 +35,10 @@ class Loss(Protocol):
 
     size: int  # of x
     width: int  # the most numbers held for each point while evaluating
-    is_sum_of_maxima: bool
-    piecewise_linear: bool
-    point_by_point: bool
-    has_domain: bool
+    is_sum_of_maxima: bool  # of functions affine in xi
+    piecewise_linear: bool  # in x
+    point_by_point: bool  # whether each point costs a call of its own, so that evaluating many is slow
+    has_domain: bool  # whether it is undefined at some x
 
     @property
     def stages(self) -> "Stages | None":
@@ -63,7 +56,8 @@ class Loss(Protocol):
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         """Slopes and intercepts, if the loss is a maximum of few functions that are affine in xi."""
 
-    def why_no_pieces(self) -> str | None: ...
+    def why_no_pieces(self) -> str | None:
+        """Why `pieces` is None, if it is."""
 
     def maxima(self, x: Array) -> Maxima:
         """The loss as a weighted sum of maxima of functions affine in xi. It must be one."""
@@ -71,7 +65,8 @@ class Loss(Protocol):
     def pinned(self, axis: int, value: float) -> "Loss":
         """The loss with a number in the place of one coordinate of xi."""
 
-    def in_domain(self, x: Array, points: Array) -> bool: ...
+    def in_domain(self, x: Array, points: Array) -> bool:
+        """Whether the loss is defined at this decision for all these points."""
 
     def require_defined(self, points: Array) -> None:
         """Raise if one of these points makes the loss NaN or infinite whatever the decision."""
@@ -108,9 +103,11 @@ class Stages(Protocol):
     def optimistic(self) -> Loss:
         """A loss below this one, from the tangents that it remembers."""
 
-    def remember(self, x: Array, points: Array) -> None: ...
+    def remember(self, x: Array, points: Array) -> None:
+        """Solve the stages at these points, and keep their tangents for `optimistic`."""
 
-    def ceilings(self, x: Array, points: Array) -> Ceilings: ...
+    def ceilings(self, x: Array, points: Array) -> Ceilings:
+        """Upper bounds on the loss at these points."""
 
     def why_not_one_program(self) -> str | None:
         """Why the whole loss is not a linear program with xi on its right-hand side, if it is not."""
@@ -126,13 +123,16 @@ class Features(Protocol):
     def size(self) -> int: ...
 
     @property
-    def width(self) -> int: ...
+    def width(self) -> int:
+        """The most numbers held for each point while evaluating."""
 
     @property
-    def degree(self) -> float: ...
+    def degree(self) -> float:
+        """As polynomials in xi: 1, 2, or infinite for anything else."""
 
     @property
-    def centre(self) -> Array: ...
+    def centre(self) -> Array:
+        """The point that the polynomials are expanded about."""
 
     @property
     def matrix(self) -> sp.csr_array:
@@ -142,18 +142,23 @@ class Features(Protocol):
     def curved(self) -> Mask:
         """Which have a term of second degree."""
 
-    def __call__(self, points: Array) -> Array: ...
+    def __call__(self, points: Array) -> Array:
+        """A row for each point."""
 
     def forms(self, rows: Indices) -> Array:
         """The polynomial part of each of these, as a symmetric matrix between two copies of ``(1, xi - centre)``."""
 
-    def beyond_polynomial(self, weights: Array) -> Callable[[Array], Array] | None: ...
+    def beyond_polynomial(self, weights: Array) -> Callable[[Array], Array] | None:
+        """The part of ``weights @ psi`` that `polynomial` leaves out, as a function of points, if there is any."""
 
-    def affine_part(self) -> Array: ...
+    def affine_part(self) -> Array:
+        """The constant and the slopes in ``xi - centre``, with a row for each feature."""
 
-    def polynomial(self, weights: Array) -> tuple[float, Array, Array]: ...
+    def polynomial(self, weights: Array) -> tuple[float, Array, Array]:
+        """The constant, linear and quadratic terms of ``weights @ psi`` in ``xi - centre``."""
 
-    def lipschitz(self, weights: Array, lower: Array, upper: Array, norm: float) -> float: ...
+    def lipschitz(self, weights: Array, lower: Array, upper: Array, norm: float) -> float:
+        """A Lipschitz constant of ``weights @ psi`` over a box."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +173,7 @@ class Found:
 
 
 class Search(ABC):
-    """Finds each sample's best point, round after round."""
+    """The pricing step of row generation: it finds each sample's best point, round after round."""
 
     zigzags = False  # whether its points swing from round to round, so that pricing at an average of them pays
 
@@ -187,70 +192,3 @@ class Search(ABC):
 
     def recall(self, sample: Indices, points: Array) -> None:  # noqa: B027
         """Learn which moves are in use."""
-
-
-class Space(ABC):
-    """A support in numbers. It lies between the corners `lower` and `upper`."""
-
-    point_shape: tuple[int, ...]
-    lower: Array
-    upper: Array
-    bounded: bool
-    listed: int  # how many points it lists; none if it is continuous
-    how_to_include: str  # what to do about samples that lie outside it
-    takes_outsiders = True  # whether a Wasserstein ball's samples may, if it can move them in
-    labels: tuple[float, ...] = ()  # the values of the last coordinate, if that is a label
-    is_box = False  # whether its corners and its labels say all that there is to say
-
-    @abstractmethod
-    def search(self, term: "Term", effort: Effort) -> Search: ...
-
-    @abstractmethod
-    def nearest(self, transport: "Transport", clock: Clock) -> Array:
-        """For each sample, the closest point."""
-
-    @abstractmethod
-    def contains(self, points: Array) -> Mask:
-        """Up to rounding."""
-
-    @abstractmethod
-    def spanning(self) -> Array:
-        """A few of its points, whose affine hull holds it all."""
-
-    @abstractmethod
-    def probes(self, count: int, around: Array | None = None) -> Array:
-        """Some points spread over it. An unbounded side is cut off beyond the points `around`."""
-
-    @abstractmethod
-    def within(self, lower: Array, upper: Array, count: int, width: int = 1) -> Array:
-        """Its points between these corners, out of at least `count`. `width` numbers will be computed for each."""
-
-    @abstractmethod
-    def zoom(self, probes: Array, keep: Callable[[Array], Array], width: int) -> Iterator[Array]:
-        """Ever narrower sets of points, each around what `keep` leaves of the last, until that narrows nothing."""
-
-    def walls(self) -> "ConicSet":
-        """What the points of a continuous one must meet, besides having a label."""
-        raise NotImplementedError
-
-    def own_copy(self, data: object) -> Array | None:
-        """Its points, if they are just this array's, which then needs no second copy."""
-        return None
-
-    def chunks(self) -> Iterator[Array]:
-        """The points that it lists, a few at a time."""
-        return iter(())
-
-    def why_inexact(self, loss: Loss, plans: "PlanSet") -> str | None:
-        """What keeps its search from being sure of the worst point, or None if nothing does."""
-        return None
-
-    def has_closed_form(self, plans: "PlanSet") -> bool:
-        """Whether it finds the best move for a linear gain without a solver."""
-        return True
-
-    def can_search(self, loss: Loss, plans: "PlanSet") -> bool:
-        return True
-
-    def require_unchanged(self) -> None:  # noqa: B027
-        """Raise if data that it reads in place has changed."""

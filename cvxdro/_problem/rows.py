@@ -1,16 +1,16 @@
-"""One scalar worst case, and the rows that stand for it."""
+"""The linear constraints that stand for a worst case, and where a solver left them."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from cvxdro._inputs import Array, Indices, Mask, fingerprints
-from cvxdro._problem.plans import PlanSet
-from cvxdro._problem.protocols import Loss
+
+_USUAL_USAGE = 4.0  # features and costs are scaled to about one, so a row with no larger entry than this is typical
 
 
 @dataclass(frozen=True)
@@ -39,48 +39,27 @@ class Rows:
         return Rows(*map(np.concatenate, zip(self.parts, other.parts, strict=True)))
 
     def values(self, x: Array, multipliers: Array) -> Array:
+        """The left-hand sides."""
         return self.coefficients @ np.concatenate([x, multipliers]) + self.constant
 
     @cached_property
     def stretch(self) -> Array:
         """How many times larger than a typical row each one is, because its point is far away."""
-        return np.abs(self.coefficients[:, self.origin.shape[1] :]).max(1, initial=4.0) / 4
+        usage = self.coefficients[:, self.origin.shape[1] :]
+        return np.abs(usage).max(1, initial=_USUAL_USAGE) / _USUAL_USAGE
 
     def distinct(self) -> "Rows":
-        key = fingerprints(self.coefficients)
-        order = np.lexsort((self.constant, key, self.sample))
-        keys, first = np.array([self.constant, key, self.sample])[:, order], np.ones(len(order), dtype=bool)
-        first[1:] = (keys[:, 1:] != keys[:, :-1]).any(0)
-        return self[order[first]]
+        """The rows without repetitions, sorted by sample."""
+        keys = np.array([self.constant, fingerprints(self.coefficients), self.sample])
+        order = np.lexsort(keys)
+        keys = keys[:, order]
+        is_first = np.ones(len(order), dtype=bool)
+        is_first[1:] = (keys[:, 1:] != keys[:, :-1]).any(0)
+        return self[order[is_first]]
 
     @property
     def parts(self) -> tuple[NDArray[Any], ...]:
         return self.sample, self.points, self.origin, self.coefficients, self.constant
-
-
-@dataclass(frozen=True)
-class Term:
-    """One scalar worst case. `selection` is the matrix that takes the problem's x to the loss's."""
-
-    loss: Loss
-    plans: PlanSet
-    selection: sp.csr_array
-    epigraph: int
-    cone_start: int = 0  # the multipliers of its set's cone are among the problem's x, from here on
-
-    def rows(self, sample: Indices, points: Array, origin: Array) -> Rows:
-        constant, slopes = self.loss.tangents(origin, points)
-        coefficients = np.hstack([slopes, -self.plans.usage(sample, points)])
-        return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
-
-    def retaken(self, old: Rows) -> tuple[Rows, Indices]:
-        """An earlier solve's rows at the parameters' current values, and which of them those are.
-
-        A row is dropped if the loss is no longer finite there, or if the ball now bars its move.
-        """
-        rows = self.rows(old.sample, old.points, old.origin)
-        kept = np.flatnonzero(np.isfinite(rows.constant) & np.isfinite(rows.coefficients).all(1))
-        return rows[kept], kept
 
 
 @dataclass
@@ -93,3 +72,10 @@ class TermState:
     bound: float = np.inf  # on the worst case at x, over the whole support
     exact: bool = True  # False if the support was searched by a heuristic
     is_member: bool = False  # whether the rows and their masses are a member of the set as they stand
+
+
+def __getattr__(name: str) -> Any:
+    """`Term` is defined in plans.py. Only saddle.py asks for it here."""
+    if name != "Term":
+        raise AttributeError(name)
+    return import_module("cvxdro._problem.plans").Term

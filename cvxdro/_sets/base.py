@@ -1,6 +1,7 @@
 """What all ambiguity sets share."""
 
 from collections.abc import Sequence
+from itertools import permutations
 
 from numpy.typing import ArrayLike
 
@@ -45,12 +46,11 @@ class _Intersection(AmbiguitySet):
         super().__init__(first.xi)
         one, other = definition_of(first), definition_of(second)
         restrictions: Sequence[Restriction] = list(dict.fromkeys([*one.restrictions, *other.restrictions]))
-        for clash in filter(None, (a.clash(b) for a in restrictions for b in restrictions if a is not b)):
-            raise ValueError(clash)
-        self._definition, self._members = (
-            Definition(first.xi, one.columns or other.columns, restrictions),
-            (first, second),
-        )
+        for a, b in permutations(restrictions, 2):
+            if clash := a.clash(b):
+                raise ValueError(clash)
+        self._definition = Definition(first.xi, one.columns or other.columns, restrictions)
+        self._members = first, second
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._members))
@@ -61,6 +61,8 @@ def definition_of(ambiguity: AmbiguitySet) -> Definition:
 
 
 def columns_for(xi: RandomVariable, samples: ArrayLike) -> Names:
-    """Where the support has no column names, results carry the samples'."""
-    fits = xi.columns is None and xi.shape and len(names_of(samples) or ()) == xi.size
-    return names_of(samples) if fits else xi.columns
+    """The column names that results carry: the support's, or where it has none the samples'."""
+    if xi.columns is not None or not xi.shape:
+        return xi.columns
+    names = names_of(samples)
+    return names if len(names or ()) == xi.size else None

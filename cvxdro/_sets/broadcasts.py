@@ -15,7 +15,8 @@ def require_no_crossing(expression: cp.Expression, label: str) -> None:
     Other broadcasts cannot come from that slip: two lengths, two random operands, or a result that goes on to meet
     a whole matrix of constants entry by entry.
     """
-    stack, seen = [(expression, False)], set()
+    stack = [(expression, False)]  # each node, and whether a matrix further up shows its broadcast to be meant
+    seen = set()
     while stack:
         node, meant = stack.pop()
         if (id(node), meant) in seen:
@@ -23,10 +24,8 @@ def require_no_crossing(expression: cp.Expression, label: str) -> None:
         seen.add((id(node), meant))
         entrywise = isinstance(node, Elementwise | Expectation) or atom_name(node) in _ENTRYWISE
         if entrywise and node.ndim == 2 and node.shape[0] == node.shape[1] > 1:
-            random, fixed = (
-                [_shape_as_written(arg) for arg in node.args if bool(random_variables(arg)) is wanted]
-                for wanted in (True, False)
-            )
+            random = [_shape_as_written(arg) for arg in node.args if random_variables(arg)]
+            fixed = [_shape_as_written(arg) for arg in node.args if not random_variables(arg)]
             meant = meant or node.shape in fixed
             crossed = [(a, b) for a in random for b in fixed if _cross(a, b, node.shape[0])]
             if crossed and not meant:
@@ -39,11 +38,12 @@ def require_no_crossing(expression: cp.Expression, label: str) -> None:
 
 
 def _cross(first: tuple[int, ...], second: tuple[int, ...], length: int) -> bool:
+    """Whether one shape is a row of this length and the other a column."""
     return {first, second} in ({(length,), (length, 1)}, {(1, length), (length, 1)})
 
 
 def _shape_as_written(operand: cp.Expression) -> tuple[int, ...]:
-    """CVXPY stretches an operand with an atom, or between two matrices by a product with a vector of ones."""
+    """An operand's shape before CVXPY stretched it: with an atom, or by a product with a vector of ones."""
     if atom_name(operand) in ("Promote", "broadcast_to"):
         return operand.args[0].shape
     if atom_name(operand) == "MulExpression" and operand.ndim == 2 and operand.args[0].shape[1:] == (1,):

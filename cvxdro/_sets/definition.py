@@ -64,6 +64,8 @@ class Numbers:
 
 @dataclass(eq=False)
 class Definition:
+    """A set as the user stated it. It makes its `numbers` when first asked, and again when a parameter changes."""
+
     xi: RandomVariable
     columns: Names
     restrictions: Sequence[Restriction] = ()
@@ -83,25 +85,27 @@ class Definition:
         return all(restriction.is_linear for restriction in self.restrictions)
 
     def find(self, kind: type[R]) -> R | None:
+        """Its first restriction of this kind."""
         return next((restriction for restriction in self.restrictions if isinstance(restriction, kind)), None)
 
     def parameters(self) -> list[cp.Parameter]:
-        return list({id(p): p for restriction in self.restrictions for p in restriction.parameters()}.values())
+        every = (parameter for restriction in self.restrictions for parameter in restriction.parameters())
+        return list({id(parameter): parameter for parameter in every}.values())
 
     def is_dpp(self) -> bool:
         return all(restriction.is_dpp() for restriction in self.restrictions)
 
     def cone_kinds(self) -> set[str]:
         """The curved cones that its moments' multipliers may need."""
-        return {
-            kind for bound in self.bounds if isinstance(bound, ConicBounds) for kind in kinds_needed(bound.constraint)
-        }
+        conic = (bound for bound in self.bounds if isinstance(bound, ConicBounds))
+        return {kind for bound in conic for kind in kinds_needed(bound.constraint)}
 
     def squares(self) -> list[Square] | None:
         """As `PlanSet.squares`, without looking for a member."""
         return (self.numbers().plans or self._unrestricted()).squares
 
     def numbers(self) -> Numbers:
+        """The set at the parameters' current values."""
         if self.scaled_as is not None:
             shared = self.scaled_as.numbers()
             if self._numbers is None or self._numbers.table is not shared.table:
@@ -109,10 +113,7 @@ class Definition:
             return self._numbers
         key = b"".join(parameter_value(parameter).tobytes() for parameter in self.parameters())
         if self._numbers is None or self._numbers.key != key:
-            known = (probes for each in self.restrictions if (probes := each.probes(self.space)) is not None)
-            probes = next(known, None)
-            probes = probes_for(self.space, self.bounds) if probes is None else probes
-            self._numbers = Numbers(key, scaled_table(self.space, probes, self.bounds))
+            self._numbers = Numbers(key, scaled_table(self.space, self._probes(), self.bounds))
         return self._numbers
 
     def table(self) -> MomentTable:
@@ -125,8 +126,25 @@ class Definition:
             plans = restriction.restrict(plans, self.table().probes, clock)
         return plans
 
+    def _probes(self) -> Array:
+        """A ball knows where its members lie. Without one, that is guessed from the bounds."""
+        for restriction in self.restrictions:
+            if (probes := restriction.probes(self.space)) is not None:
+                return probes
+        return probes_for(self.space, self.bounds)
+
     def _unrestricted(self) -> PlanSet:
+        """The set of the bounds alone. It has one sample, which moves anywhere for free."""
         table = self.table()
-        probes, (lower, upper), nowhere = table.probes, table.limits(), NoTransport(table.features.centre)
-        anchors, reach = (np.zeros(1, np.intp), probes[:1]), float(np.ptp(probes, axis=0).max()) or 1.0
-        return PlanSet(self.space, table.features, nowhere, np.ones(1), lower, upper, anchors, reach, table.cone)
+        lower, upper = table.limits()
+        return PlanSet(
+            space=self.space,
+            features=table.features,
+            transport=NoTransport(table.features.centre),
+            weights=np.ones(1),
+            lower=lower,
+            upper=upper,
+            anchors=(np.zeros(1, np.intp), table.probes[:1]),
+            reach=float(np.ptp(table.probes, axis=0).max()) or 1.0,
+            cone=table.cone,
+        )

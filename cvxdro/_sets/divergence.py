@@ -21,8 +21,8 @@ from cvxdro._sets.definition import Definition
 from cvxdro._sets.scale import PROBES
 from cvxdro._supports.box import require_inside, space_of
 
-_ANCHORS = 512
-_TRIAL = 4096
+_ANCHORS = 512  # samples that stand for all, where only their scale matters
+_TRIAL = 4096  # samples that are searched for repetitions, before all are sorted to merge them
 
 
 class DivergenceSet(AmbiguitySet):
@@ -93,6 +93,8 @@ class DivergenceSet(AmbiguitySet):
 
 @dataclass(eq=False)
 class DivergenceBall(AroundSamples):
+    """The restriction behind a `DivergenceSet`."""
+
     divergence: Divergence
     is_linear = False
 
@@ -103,8 +105,9 @@ class DivergenceBall(AroundSamples):
         return self._typical(PROBES)
 
     def restrict(self, plans: PlanSet, probes: Array, clock: Clock) -> PlanSet:
-        """The anchors only give a scale here."""
-        (points, weights), typical = self.distinct_samples, self._typical(_ANCHORS)
+        """The plans with the ball as their reweighting. The anchors only give a scale here."""
+        points, weights = self.distinct_samples
+        typical = self._typical(_ANCHORS)
         return replace(
             plans,
             reweighting=Reweighting(points, weights, self.radius_value(), self.divergence),
@@ -114,7 +117,8 @@ class DivergenceBall(AroundSamples):
     @cached_property
     def distinct_samples(self) -> tuple[Array, Array]:
         """The weighted samples, with repeated ones merged if a random few show that there are many such."""
-        (points, weights), random = self.weighted_samples(), np.random.default_rng(0)
+        points, weights = self.weighted_samples()
+        random = np.random.default_rng(0)
         keys = row_keys(points[random.choice(len(points), min(len(points), _TRIAL), replace=False)])
         if len(np.unique(keys)) == len(keys):
             return points, weights
@@ -122,7 +126,8 @@ class DivergenceBall(AroundSamples):
         return points[first], group_sums(index, weights)
 
     def _typical(self, count: int) -> Array:
+        """At most so many samples, drawn by their weights."""
         points, weights = self.weighted_samples()
-        return (
-            points if len(points) <= count else points[np.random.default_rng(0).choice(len(points), count, p=weights)]
-        )
+        if len(points) <= count:
+            return points
+        return points[np.random.default_rng(0).choice(len(points), count, p=weights)]

@@ -23,6 +23,7 @@ from cvxdro._sets.broadcasts import require_no_crossing
 from cvxdro._sets.conic import ConicBounds
 from cvxdro._sets.definition import Definition, Restriction
 from cvxdro._sets.table import Bounds, MomentBounds
+from cvxdro._tolerances import ROUNDING
 
 
 class MomentSet(AmbiguitySet):
@@ -68,8 +69,10 @@ class MomentSet(AmbiguitySet):
             The same for the second moment about the samples' mean. The samples' is divided by N, so their
             empirical distribution is a member. ``None`` leaves a moment free.
         """
-        result, columns = cls(xi, []), columns_for(xi, samples)
-        points, d = as_points(samples, xi.shape, xi.columns, "samples"), xi.size
+        result = cls(xi, [])
+        columns = columns_for(xi, samples)
+        points = as_points(samples, xi.shape, xi.columns, "samples")
+        d = xi.size
         mean, covariance = _mean_and_covariance(points)
         centred = combine([(selector(np.arange(d), d), Point(d))], -mean)
         blocks = []
@@ -107,19 +110,17 @@ class MomentSet(AmbiguitySet):
         >>> print(f"{dro.max_expectation(xi, MomentSet.delage_ye(xi, [8, 12], 0.25, 1)).value:.4f}")
         11.0000
         """
-        points, d = as_points(samples, xi.shape, xi.columns, "samples"), xi.size
-        first, second = _scalar(gamma1, "gamma1"), _scalar(gamma2, "gamma2")
+        points = as_points(samples, xi.shape, xi.columns, "samples")
+        mean_bound = _scalar(gamma1, "gamma1")
+        factor = _scalar(gamma2, "gamma2")
         mean, covariance = _mean_and_covariance(points)
-        sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
-        with serial_blas():
-            values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-        white = (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])).T / sizes
-        centred = cp.reshape(xi, (d,), order="C") - mean
-        constraints = {"the second moment within gamma2": E(cp.outer(centred, centred)) << second * covariance}
-        if len(white):
-            shift = E(white @ centred)
-            is_fixed = not first.parameters() and first.value == 0
-            constraints["the mean within gamma1"] = shift == 0 if is_fixed else cp.norm(shift) <= cp.sqrt(first)
+        whitening = _inverse_root(covariance)
+        centred = cp.reshape(xi, (xi.size,), order="C") - mean
+        constraints = {"the second moment within gamma2": E(cp.outer(centred, centred)) << factor * covariance}
+        if len(whitening):
+            shift = E(whitening @ centred)
+            is_fixed = not mean_bound.parameters() and mean_bound.value == 0  # a cone of radius zero has no interior
+            constraints["the mean within gamma1"] = shift == 0 if is_fixed else cp.norm(shift) <= cp.sqrt(mean_bound)
         blocks = [
             replace(_bounds(constraint, xi, Translator(), f"{label} of the samples'"), samples=points)
             for label, constraint in constraints.items()
@@ -134,7 +135,7 @@ class MomentSet(AmbiguitySet):
 
 
 def every_distribution(xi: RandomVariable) -> MomentSet:
-    """One set for all of a random variable's constraints, so that they share its numbers."""
+    """The set with no bounds. A random variable has just one, so that its `for_all` constraints share its numbers."""
     if "_every_distribution" not in xi.__dict__:
         xi.__dict__["_every_distribution"] = MomentSet(xi, [])
     return xi.__dict__["_every_distribution"]
@@ -142,6 +143,8 @@ def every_distribution(xi: RandomVariable) -> MomentSet:
 
 @dataclass(eq=False)
 class Moments(Restriction):
+    """The restriction behind a `MomentSet`."""
+
     bounds: Sequence[Bounds] = ()
 
     def parameters(self) -> list[cp.Parameter]:
@@ -158,6 +161,15 @@ def _mean_and_covariance(points: Array) -> tuple[Array, Array]:
     return mean, (covariance + covariance.T) / 2
 
 
+@serial_blas()
+def _inverse_root(covariance: Array) -> Array:
+    """W with ``W S W' = I``, with a row for each direction in which the samples vary, whatever the columns' units."""
+    sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    varies = values > ROUNDING
+    return (vectors[:, varies] / np.sqrt(values[varies])).T / sizes
+
+
 def _scalar(value: float | cp.Expression, name: str) -> cp.Expression:
     return cp.reshape(as_radius(value, name), (), order="C")
 
@@ -168,17 +180,7 @@ def _band(
     """``|E[feature] - middle| <= tolerance``."""
     source = tolerance if isinstance(tolerance, cp.Expression) else None
     if source is None:
-        values = as_entries(tolerance, name) if len(shape) == 1 else as_floats(tolerance, name)
-        require_finite(np.where(values == np.inf, 0, values), name)
-        if values.min() < 0:
-            raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
-        if is_table(tolerance) and values.shape == shape:
-            labels = axis_names(tolerance)
-            values = values[..., column_order(labels[-1], columns, name)]
-            if values.ndim == 2:  # rows that do not bear the columns' names are in the columns' order
-                named = labels[0] is not None and set(labels[0]) == set(columns or ())
-                values = values[column_order(labels[0] if named else labels[-1], columns, name)]
-        tolerance = cp.Constant(values)
+        tolerance = cp.Constant(_tolerances(tolerance, columns, shape, name))
     if tolerance.variables() or random_variables(tolerance):
         raise ValueError(f"{name} must be a number or a cp.Parameter, but is {tolerance}.")
     if tolerance.size != 1 and tolerance.shape != shape:
@@ -194,7 +196,24 @@ def _band(
     ]
 
 
+def _tolerances(given: Any, columns: Names, shape: tuple[int, ...], name: str) -> Array:
+    """A band's half-widths as an array. A table's entries are put in the order of the columns."""
+    values = as_entries(given, name) if len(shape) == 1 else as_floats(given, name)
+    require_finite(np.where(values == np.inf, 0, values), name)
+    if values.min() < 0:
+        raise ValueError(f"{name} must be nonnegative, but contains {values.min()}. Use None for no bound.")
+    if not is_table(given) or values.shape != shape:
+        return values
+    labels = axis_names(given)
+    values = values[..., column_order(labels[-1], columns, name)]
+    if values.ndim == 2:  # rows that do not bear the columns' names are in the columns' order
+        rows_are_named = labels[0] is not None and set(labels[0]) == set(columns or ())
+        values = values[column_order(labels[0] if rows_are_named else labels[-1], columns, name)]
+    return values
+
+
 def _bounds(constraint: Any, xi: RandomVariable, translate: Translator, label: str | None = None) -> Bounds:
+    """One of the user's constraints, checked, as linear or conic bounds."""
     if not isinstance(constraint, cp.Constraint):
         raise TypeError(
             f"A moment constraint must be a CVXPY constraint on E(...), but got a {type(constraint).__name__}. "
@@ -217,13 +236,14 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator, label: s
             require_no_crossing(side, label)
         require_sides_in_one_order(constraint)
         return ConicBounds.of(constraint, label, translate)
+    return _linear_bounds(constraint, translate, label)
+
+
+def _linear_bounds(constraint: Equality | Inequality, translate: Translator, label: str) -> MomentBounds:
+    """The terms with xi become the feature, and the others the bound."""
     expression = constraint.expr
     shapes = [side.shape for side in constraint.args]
-    if any(
-        np.prod(shape) != expression.size
-        for side, shape in zip(constraint.args, shapes, strict=True)
-        if random_variables(side) and side.size > 1
-    ):
+    if any(random_variables(side) and side.size not in (1, expression.size) for side in constraint.args):
         raise ValueError(
             f"The moment constraint `{label}` compares shapes {shapes[0]} and {shapes[1]}, which would "
             f"broadcast to {expression.shape}. Reshape the bound to match, for example with ravel()."
@@ -234,10 +254,10 @@ def _bounds(constraint: Any, xi: RandomVariable, translate: Translator, label: s
             require_finite_constants(node, f"`{label}`")
     with np.errstate(invalid="ignore"):
         root = scale(translate(expression), 1)
-    require_finite(
-        np.where(np.isinf(root.offset) & isinstance(constraint, Inequality), 0, root.offset).reshape(expression.shape),
-        f"the bound of `{label}`",
-    )
+    offset = root.offset.reshape(expression.shape)
+    if isinstance(constraint, Inequality):
+        offset = np.where(np.isinf(offset), 0, offset)  # an inequality's bound may be infinite
+    require_finite(offset, f"the bound of `{label}`")
     terms = dict(zip(root.children, root.matrices, strict=True))
     feature = Affine({child: matrix for child, matrix in terms.items() if child.degree}, np.zeros(root.size))
     bound = Affine({child: -matrix for child, matrix in terms.items() if not child.degree}, -root.offset)
@@ -254,8 +274,10 @@ def _degree_in_expectations(expression: Any, label: str) -> int:
             f"In the moment constraint `{label}`, {expression} stands outside E(...). To bound its mean, wrap it in E. "
             "To bound every outcome, narrow the support."
         )
-    inside, kind = [_degree_in_expectations(arg, label) for arg in expression.args], atom_name(expression)
-    product = kind in ("MulExpression", "multiply", "kron", "convolve") and all(inside)
-    if any(inside) and (not is_linear(expression) or product or (kind == "DivExpression" and inside[1])):
-        return 2
-    return max(inside, default=0)
+    degrees = [_degree_in_expectations(arg, label) for arg in expression.args]
+    if not any(degrees):
+        return 0
+    kind = atom_name(expression)
+    is_product = kind in ("MulExpression", "multiply", "kron", "convolve") and all(degrees)
+    is_quotient = kind == "DivExpression" and degrees[1] > 0
+    return 2 if is_product or is_quotient or not is_linear(expression) else max(degrees)

@@ -71,10 +71,12 @@ class WorstCaseExpectation(Atom):
         return DiscretizationError(self._case, x, box, None if lipschitz is None else as_number(lipschitz, "lipschitz"))
 
     def numeric(self, values: list[Any]) -> Any:
-        case, x = self._case, self._case.decision(values)
+        case = self._case
+        x = case.decision(values)
         if x is None:
             return None
         value = case.sign * self._each(lambda k: case.value(k, x), float)[()]
+        # CVXPY evaluates the objective after every plain solve, which is our only chance to check that.
         check_plain_answer(lambda objective: [case_of(atom) for atom in worst_cases(objective)])
         return value
 
@@ -125,6 +127,7 @@ class WorstCaseExpectation(Atom):
         return self._case.sign < 0 and self._fits_scope()
 
     def _fits_scope(self) -> bool:
+        """While CVXPY asks about DPP, the atom has a curvature only if its dual is affine in the parameters."""
         return not dpp_scope_active() or (self._case.reading.is_dpp and self._case.definition.is_dpp())
 
     def is_incr(self, idx: int) -> bool:
@@ -180,6 +183,7 @@ class GeneralWorstCaseExpectation(ConicWorstCaseExpectation):
 
 
 def case_of(atom: WorstCaseExpectation) -> InnerProblem:
+    """The atom's loss and set, with what is known of its value."""
     return atom._case  # noqa: SLF001
 
 
@@ -197,7 +201,8 @@ def atom_for(case: InnerProblem) -> WorstCaseExpectation:
     """The case as an atom of the first type that covers the cones of its dual."""
     if not (atoms := dual_atoms(case)):
         return WorstCaseExpectation(case)
-    kinds, cones = [ConicWorstCaseExpectation, *ConicWorstCaseExpectation.__subclasses__()], cones_of(atoms)
+    kinds = [ConicWorstCaseExpectation, *ConicWorstCaseExpectation.__subclasses__()]
+    cones = cones_of(atoms)
     return next(kind for kind in kinds if cones <= set(kind.cones))(case)
 
 
@@ -206,7 +211,9 @@ def dual_atoms(case: InnerProblem) -> list[type]:
     found = cone_atoms(case)
     nodes = [node for node in in_order(case.root) if node.has_variables or node.has_parameters]
     rules = [node.rule for node in nodes if isinstance(node, Nonlinear)]
-    for rule in {id(rule) if isinstance(rule, Stage) else type(rule): rule for rule in rules}.values():
+    # Rules of one type need the same cones, but each second stage has its own.
+    distinct = {id(rule) if isinstance(rule, Stage) else type(rule): rule for rule in rules}
+    for rule in distinct.values():
         found += rule.cone_atoms()
     for node in nodes:
         if isinstance(node, Opaque) and node.has_variables:

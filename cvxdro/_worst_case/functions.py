@@ -61,12 +61,14 @@ def max_cvar(loss: cp.Expression, ambiguity: AmbiguitySet, beta: float) -> Worst
 
 
 def _tail(loss: cp.Expression, beta: float) -> Tail:
-    beta, loss = as_number(beta, "beta"), _as_expression(loss)
+    beta = as_number(beta, "beta")
+    loss = _as_expression(loss)
     if beta >= 1:
         raise ValueError(f"beta must lie in [0, 1), but is {beta}. For the worst 5% of outcomes, pass 0.95.")
     threshold = cp.Variable(loss.shape)
     template = cp.pos(threshold)  # cp.pos checks its argument by recursion, which a deep loss would exhaust
-    return Tail(threshold + with_args(template, [loss - threshold, *template.args[1:]]) / (1 - beta), threshold, beta)
+    excess = with_args(template, [loss - threshold, *template.args[1:]])
+    return Tail(threshold + excess / (1 - beta), threshold, beta)
 
 
 def _require_set(ambiguity: object) -> None:
@@ -78,6 +80,7 @@ def _require_set(ambiguity: object) -> None:
 
 
 def _as_expression(loss: object) -> cp.Expression:
+    """The loss as a CVXPY expression, or an error that names the likely slip."""
     parts = loss if isinstance(loss, list | tuple) else [loss]
     if any(isinstance(part, cp.Constraint) for part in parts):
         raise TypeError(

@@ -1,4 +1,8 @@
-"""A worst case at given values of the variables, computed once and reused."""
+"""A worst case at given values of the variables, computed once and reused.
+
+This is the inner problem, a maximum over distributions. A dual's own formula solves it if there is one, and otherwise
+row generation does. A solver of the whole model leaves a bound and a plan, which are taken where they agree.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,7 +34,7 @@ from cvxdro._worst_case.tail import Tail, cvar_gradient, least_over_threshold, q
 _PROBES = 32  # anchors at which the size of a loss is measured
 _MOST_SPREADS = 100.0  # a larger offset in the data says nothing of the optimal value
 _ATTAINED = 1e-4  # a distribution that is off by a larger share of its terms comes with a warning
-_LEVEL = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
+_FLAT = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
 
 
 @dataclass(frozen=True)
@@ -60,18 +64,18 @@ class InnerProblem(LossAndSet):
 
     def __init__(self, loss: cp.Expression, ambiguity: AmbiguitySet, sign: int, tail: Tail | None = None) -> None:
         super().__init__(loss, ambiguity, sign)
-        self.tail, self.memo, self._ids = tail, Memo(), IdReserve()
-        sizes = [variable.size for variable in self.variables]
-        self._is_threshold = np.repeat(
-            [tail is not None and v is tail.threshold for v in self.variables], sizes
-        ).astype(bool)
+        self.tail = tail
+        self.memo = Memo()
+        self._ids = IdReserve()
+        is_threshold = [tail is not None and variable is tail.threshold for variable in self.variables]
+        self._is_threshold = np.repeat(np.array(is_threshold, bool), [variable.size for variable in self.variables])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "dual"}  # its graphs may be deep
 
     @cached_property
     def dual(self) -> ExactDual | None:
-        """For its formulas. A program that holds the dual needs one of its own."""
+        """The smallest exact dual, for its formulas. A program that holds the dual needs one of its own."""
         return smallest_dual(self)
 
     @cached_property
@@ -94,29 +98,35 @@ class InnerProblem(LossAndSet):
         for variable, value in zip(self.variables, values, strict=False):
             if value is None and not (self.tail and variable is self.tail.threshold):
                 return None
-            parts.append(
-                np.full(variable.size, np.nan) if value is None else as_floats(value, "A variable's value").ravel()
-            )
+            if value is None:
+                parts.append(np.full(variable.size, np.nan))
+            else:
+                parts.append(as_floats(value, "A variable's value").ravel())
         return np.concatenate(parts)
 
     def value(self, entry: int, x: Array) -> float:
-        if entry not in (answers := self._memo_at(x).answers) and not self._in_domain(entry, x):
+        """The worst case at x: NaN outside the loss's domain, and infinite if a second stage may be infeasible."""
+        if (known := self._memo_at(x).answers.get(entry)) is not None:
+            return known.value
+        if not self._in_domain(entry, x):
             return np.nan
-        if entry not in answers and self.variables and not self.is_feasible(x):
+        if self.variables and not self.is_feasible(x):
             return np.inf
-        return (answers.get(entry) or self.solve(entry, x, Clock())).value
+        return self.solve(entry, x, Clock()).value
 
     @serial_blas()
     def plan(self, entry: int, x: Array) -> Plan:
         """A member that attains the value: the solver's if it can be made exact, since x is optimal against that."""
-        answer, plans = self._answer(entry, x), self.plans()
+        answer = self._answer(entry, x)
+        plans = self.plans()
         if answer.tol and answer.state is not None:
             for rough in rough_plans(plans, answer.state):
                 if (plan := polished(plans, rough)) is not None and self._attains(entry, plan, answer):
                     return plan
-        state = (self.solve(entry, x, Clock()) if answer.tol else answer).state
-        assert state is not None
-        return exact_plan(plans, state)
+        if answer.tol:
+            answer = self.solve(entry, x, Clock())
+        assert answer.state is not None
+        return exact_plan(plans, answer.state)
 
     @serial_blas()
     def why_not_attained(self, entry: int, x: Array, plan: Plan) -> str | None:
@@ -155,7 +165,8 @@ class InnerProblem(LossAndSet):
     def dual_point(self, entry: int, x: Array) -> tuple[Array, Array]:
         """The decision with its best threshold, and the set's multipliers there."""
         answer = self._answer(entry, x)
-        answer = answer if answer.state is not None else self.solve(entry, x, Clock())
+        if answer.state is None:
+            answer = self.solve(entry, x, Clock())
         assert answer.state is not None
         return answer.x, answer.state.multipliers
 
@@ -180,9 +191,12 @@ class InnerProblem(LossAndSet):
     def solve(self, entry: int, x: Array, clock: Clock) -> Answer:
         """Find the worst case at x exactly."""
         self.definition.space.require_unchanged()
-        plans, loss, memo = self.plans(clock), self.losses[entry], self._memo_at(x)
-        reason, hint = self.why_heuristic(entry), memo.hints.get(entry)
-        is_news = hint is None
+        plans = self.plans(clock)
+        loss = self.losses[entry]
+        memo = self._memo_at(x)
+        reason = self.why_heuristic(entry)
+        hint = memo.hints.get(entry)
+        has_warned = hint is not None  # a solve that leaves a hint has said so if its search was a heuristic
 
         def at(x: Array) -> TermState:
             nonlocal hint
@@ -197,9 +211,10 @@ class InnerProblem(LossAndSet):
             state = at(x)
         else:
             start = x if np.isfinite(x).all() else self.with_quantiles(x)
-            at_once = self.dual and self.dual.least_over(entry, start, self._threshold_of(entry), clock)
-            x, state = at_once or least_over_threshold(at, loss, start, self._threshold_of(entry), plans)
-        if is_news and (reason or not state.exact):
+            place = self._threshold_of(entry)
+            at_once = None if self.dual is None else self.dual.least_over(entry, start, place, clock)
+            x, state = at_once or least_over_threshold(at, loss, start, place, plans)
+        if not has_warned and (reason or not state.exact):
             why = f"the support is searched by a heuristic, because {reason}" if reason else why_no_exact_dual(self)
             warn(f"This worst case is a lower bound: {why}.")
         memo.answers[entry] = Answer(state.bound, x, 0.0, state)
@@ -209,9 +224,11 @@ class InnerProblem(LossAndSet):
         """The decision with a good guess for each threshold."""
         if self.tail is None:
             return x
-        x, plans = np.where(self._is_threshold, 0.0, x), self.plans()
+        x = np.where(self._is_threshold, 0.0, x)
+        plans = self.plans()
         for entry, loss in enumerate(self.losses):
-            x[self._threshold_of(entry)] = quantile(loss, x, self._threshold_of(entry), self.tail.beta, plans)
+            place = self._threshold_of(entry)
+            x[place] = quantile(loss, x, place, self.tail.beta, plans)
         return x
 
     def why_heuristic(self, entry: int) -> str | None:
@@ -255,9 +272,11 @@ class InnerProblem(LossAndSet):
         return points[size <= max(size.min(), 10.0)]
 
     def _threshold_of(self, entry: int) -> int:
+        """Where an entry's threshold stands in x."""
         return int(np.flatnonzero(self._is_threshold)[entry])
 
     def _answer(self, entry: int, x: Array) -> Answer:
+        """What is known at x, once it has been solved for. It raises where there is no worst case to find."""
         if np.isnan(self.value(entry, x)):
             raise ValueError(
                 f"The loss {abridged(self.loss)} is not defined on the whole support at the variables' values."
@@ -267,24 +286,29 @@ class InnerProblem(LossAndSet):
         return self._memo_at(x).answers[entry]
 
     def _memo_at(self, x: Array) -> Memo:
+        """The memo for this decision and the parameters' current values. One for any others is dropped."""
         parts = [x[~self._is_threshold], *map(parameter_value, self.parameters)]
-        key, memo = b"".join(part.tobytes() for part in parts), self.memo
+        key = b"".join(part.tobytes() for part in parts)
+        memo = self.memo  # read once, since another thread may replace it
         if memo.key != key:
             self.memo = memo = Memo(key)
         return memo
 
     def _attains(self, entry: int, plan: Plan, answer: Answer) -> bool:
-        loss, (rows, mass) = self.losses[entry], plan
-        if self.tail and abs(mass @ loss.tangents(answer.x, rows.points)[1][:, self._threshold_of(entry)]) > _LEVEL:
-            return False
+        """Whether a solver's plan reaches its bound, to its tolerance, and a CVaR's threshold is best for that plan."""
+        loss = self.losses[entry]
+        rows, mass = plan
+        if self.tail is not None:
+            _, slopes = loss.tangents(answer.x, rows.points)
+            if abs(mass @ slopes[:, self._threshold_of(entry)]) > _FLAT:
+                return False
         values = loss.at(answer.x)(rows.points)
-        return bool(
-            abs(answer.value - mass @ values)
-            <= 2 * answer.tol * max(abs(answer.value), float(mass @ np.abs(values)) / 10)
-        )
+        size = max(abs(answer.value), float(mass @ np.abs(values)) / 10)
+        return bool(abs(answer.value - mass @ values) <= 2 * answer.tol * size)
 
     def _in_domain(self, entry: int, x: Array) -> bool:
-        loss, x = self.losses[entry], np.where(self._is_threshold, 0.0, x)
+        loss = self.losses[entry]
+        x = np.where(self._is_threshold, 0.0, x)
         if not np.isfinite(x).all():
             return False
         return not loss.has_domain or all(loss.in_domain(x, points) for points in self.plans().chunks())

@@ -19,9 +19,13 @@ _checking = threading.local()
 
 def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[InnerProblem]]) -> None:
     """If a plain solve has just ended, compare its solver's value with the objective's, priced on the whole support."""
-    if (solved := solver_objective()) is None or getattr(_checking, "solution", None) is solved[1]:
+    if (solved := solver_objective()) is None:
         return
-    (problem, _checking.solution), claimed = solved, solved[1].opt_val
+    problem, solution = solved
+    if getattr(_checking, "solution", None) is solution:  # pricing the objective evaluates its atoms, which call this
+        return
+    _checking.solution = solution
+    claimed = solution.opt_val
     if solves_to_evaluate(problem.objective):
         return
     priced = problem.objective.value

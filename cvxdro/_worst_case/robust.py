@@ -1,4 +1,8 @@
-"""Constraints that hold for every outcome."""
+"""Constraints that hold for every outcome.
+
+An inequality is a worst case over every distribution, constrained to be at most zero. An equality that is affine in xi
+holds everywhere if it holds at a few points whose affine hull contains the support.
+"""
 
 from typing import Any
 
@@ -40,7 +44,7 @@ def for_all(constraint: cp.Constraint) -> cp.Constraint:
     2.500
     """
     if not isinstance(constraint, Equality | Inequality):
-        advice = " Call it on each of them." * isinstance(constraint, list | tuple)
+        advice = " Call it on each of them." if isinstance(constraint, list | tuple) else ""
         raise TypeError(
             f"for_all takes one constraint with <=, >= or ==, but got a {type(constraint).__name__}.{advice}"
         )
@@ -53,7 +57,7 @@ def for_all(constraint: cp.Constraint) -> cp.Constraint:
     if not found:
         return constraint
     if isinstance(constraint, Equality):
-        return SameEverywhere(_at_telling_points(constraint.expr, found[0]), constraint.shape) == 0
+        return SameEverywhere(_at_spanning_points(constraint.expr, found[0]), constraint.shape) == 0
     try:
         return max_expectation(constraint.expr, every_distribution(found[0])) <= 0
     except cp.DCPError as error:
@@ -63,13 +67,15 @@ def for_all(constraint: cp.Constraint) -> cp.Constraint:
 
 
 @serial_blas()
-def _at_telling_points(expression: cp.Expression, xi: RandomVariable) -> cp.Expression:
-    """A row for each entry. If that is zero, the entry is zero on the whole support."""
+def _at_spanning_points(expression: cp.Expression, xi: RandomVariable) -> cp.Expression:
+    """The expression at some points, with a row for each entry. If that is zero, so is the entry everywhere."""
     try:
-        root, _ = (Reading(expression, xi, sign).root for sign in (1, -1))
+        root = Reading(expression, xi, 1).root
+        Reading(expression, xi, -1)  # it must be concave as well as convex
     except cp.DCPError:
         raise cp.DCPError(f"An equality must be affine in the variables, but {abridged(expression)} is not.") from None
-    space, last = space_of(xi.support), np.array([xi.size - 1])
+    space = space_of(xi.support)
+    last = np.array([xi.size - 1])
     labels = () if space.listed else space.labels
     degree = max((pinned(root, last, np.array([label])).degree for label in labels), default=root.degree)
     if degree > 1 and not space.listed:
@@ -98,6 +104,7 @@ class SameEverywhere(AffAtom):
         return np.take_along_axis(values[0], np.abs(values[0]).argmax(1)[:, None], 1).reshape(self._wanted)
 
     def expanded(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The first column, with the constraint that the others equal it."""
         (table,) = args
         others = [table[:, 1:] == table[:, :1] @ np.ones((1, table.shape[1] - 1))] if table.shape[1] > 1 else []
         return cp.reshape(table[:, 0], self._wanted, order="C"), others
