@@ -146,8 +146,8 @@ class ExactDual(ABC):
         """Whether the iterative methods should take this form, and not generate rows."""
         return True
 
-    def wants_cuts(self, takes_curves: bool) -> bool:
-        """Whether cuts should stand for its samples. Without `takes_curves`, the solver has no exponential cone."""
+    def wants_cuts(self, takes_curves: bool = True) -> bool:
+        """Whether cuts should stand for its samples."""
         return False
 
     def can_cut(self) -> bool:

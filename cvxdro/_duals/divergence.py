@@ -87,12 +87,8 @@ class DivergenceDual(ExactDual):
     def moments(self) -> MomentPrices:
         return self._bare.moments if self._bare else MomentPrices(self.case)
 
-    def wants_cuts(self, takes_curves: bool) -> bool:
-        if not self.can_cut():
-            return False
-        is_exponential = "exponential" in _CONES[self._ball.divergence.name]
-        is_curved = is_exponential or not all(loss.piecewise_linear for loss in self.case.losses)
-        return self.nonzeros() > _MANY_NONZEROS or (is_curved and not takes_curves) or self.shortfall() is not None
+    def wants_cuts(self, takes_curves: bool = True) -> bool:
+        return self.can_cut() and (self.nonzeros() > _MANY_NONZEROS or self.shortfall() is not None)
 
     def can_cut(self) -> bool:
         return self._space.bounded or not self._escapes

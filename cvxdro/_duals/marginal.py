@@ -27,6 +27,7 @@ from cvxdro._expressions.cone_rows import cone_rows
 from cvxdro._expressions.graph import Input, Node, add, combine, constant, scale, stack, take
 from cvxdro._expressions.growth import coordinates_seen
 from cvxdro._expressions.loss import GraphLoss, entry_losses
+from cvxdro._expressions.term_sizes import term_sizes
 from cvxdro._inputs import Array, Indices, group_maxima
 from cvxdro._membership import misses_bounds
 from cvxdro._problem import Features, TermState
@@ -99,7 +100,7 @@ class MarginalDual(ContinuousDual):
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
         state = self._solved(entry, x, clock)
         rows, mass = state.rows, state.mass
-        terms = mass @ self.case.losses[entry].magnitudes(x, rows.points)
+        terms = mass @ term_sizes(self.case.losses[entry], x, rows.points)
         is_member = not misses_bounds(self.case.plans(), rows.sample, rows.points, mass, _PROVEN)
         if not is_member or state.bound - mass @ rows.constant > _PROVEN * terms:
             warn("This worst case is only an upper bound: no distribution was found to attain it. Rescale the model.")

@@ -20,6 +20,7 @@ from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import parameter_value
 from cvxdro._expressions.recourse import ROUNDING, guard_of
+from cvxdro._expressions.term_sizes import term_sizes
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_floats
 from cvxdro._membership import advice_for_unbounded, misses_bounds
@@ -31,8 +32,6 @@ from cvxdro._solvers import inner
 from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
 from cvxdro._worst_case.tail import Tail, cvar_gradient, least_over_threshold, quantile
 
-_PROBES = 32  # anchors at which the size of a loss is measured
-_MOST_SPREADS = 100.0  # a larger offset in the data says nothing of the optimal value
 _ATTAINED = 1e-4  # a distribution that is off by a larger share of its terms comes with a warning
 _FLAT = 1e-4  # a solver's plan shows its threshold to be the best if the slope in it is below this
 
@@ -143,7 +142,7 @@ class InnerProblem(LossAndSet):
         loss = self.losses[entry]
         reached = float(mass @ loss.at(answer.x)(rows.points))
         error = abs(answer.value - reached)
-        if error <= tol * abs(answer.value) or error <= tol * float(mass @ loss.magnitudes(answer.x, rows.points)):
+        if error <= tol * abs(answer.value) or error <= tol * float(mass @ term_sizes(loss, answer.x, rows.points)):
             return None
         return f"its expectation is {self.sign * reached:.6g}, and the worst case is {self.sign * answer.value:.6g}"
 
@@ -251,25 +250,6 @@ class InnerProblem(LossAndSet):
     def floor(self, entry: int, x: Array) -> float:
         """The least loss at the points of a member of the set."""
         return float(self.losses[entry].at(x)(self.plans().anchors[1]).min())
-
-    def terms(self, entry: int, x: Array) -> float:
-        """The mean size of the terms that add up to an entry's loss, for a member of the set."""
-        intercepts, slopes = self.losses[entry].tangents(x, self._probes())
-        return float((np.abs(intercepts) + np.abs(slopes) @ np.abs(x)).mean())
-
-    def usual_size(self, entry: int, x: Array) -> float:
-        """The size of the terms that the loss compares, for a member of the set; but not much more than they vary."""
-        loss, probes = self.losses[entry], self._probes()
-        magnitudes = loss.magnitudes(x, probes)
-        spread = float(max(np.ptp(loss.at(x)(probes)), np.ptp(magnitudes)))
-        return min(float(magnitudes.mean()), _MOST_SPREADS * spread or np.inf)
-
-    def _probes(self) -> Array:
-        """Some anchors, but none so remote that it can hold hardly any mass."""
-        plans = self.plans()
-        points = plans.anchors[1][:: 1 + len(plans.anchors[1]) // _PROBES]
-        size = np.abs(plans.features(points)).max(1, initial=0)
-        return points[size <= max(size.min(), 10.0)]
 
     def _threshold_of(self, entry: int) -> int:
         """Where an entry's threshold stands in x."""
