@@ -48,7 +48,7 @@ _DISTANT = 1e4  # times the ball's budget: the cost of a move whose row branch a
 _MOST_ROUNDS = 10_000  # of row generation, by default
 _LEAST_TOL = 1e-14
 _SPDHG_TOLERANCES = (1.0, 1e-1, 1e-2, 1e-3)  # as shares of tol, tried in turn while the judge turns the answers down
-_MASTER_TOLERANCES = (1.0, 1 / 30, 1 / 900)  # the same for row generation
+_MASTER_TOLERANCES = (1.0, 1 / 30)  # the same for row generation
 _RESTART_BELOW = 1e-3  # row generation starts afresh from a point where its first tangents have shrunk to this share
 _MOST_RESTARTS = 40  # each gains a factor of 1e9 or so, and floats end at 1e308
 _MIXED_CONIC = ("GUROBI", "MOSEK", "CPLEX", "SCIP", "COPT", "XPRESS")  # CVXPY's solvers for integers beside cones
@@ -183,7 +183,7 @@ def _generating_rows(job: Job, options: Options, most_iterations: int, on_highs:
         if (rounds := most_iterations - job.progress.iterations) <= 0:
             yield Answered(Outcome(cp.USER_LIMIT))
             return
-        tol = max(options.tol * _MASTER_TOLERANCES[min(len(job.outcomes), 2)], _LEAST_TOL)
+        tol = max(options.tol * _MASTER_TOLERANCES[tries], _LEAST_TOL)
         if on_highs:
             master: Master = HighsMaster(layout, tol, options=options.solver_options)
         else:
@@ -195,7 +195,7 @@ def _generating_rows(job: Job, options: Options, most_iterations: int, on_highs:
             return
         if last.x is not None and last.status.startswith("optimal") and solver.shrinkage(last.x) < _RESTART_BELOW:
             origin = last.x
-        elif (tries := tries + 1) == 2:
+        elif (tries := tries + 1) == len(_MASTER_TOLERANCES):
             return
 
 

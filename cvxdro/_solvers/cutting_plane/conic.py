@@ -26,6 +26,7 @@ class ConicMaster:
         """`limits` bounds the magnitude of each unknown."""
         self._layout = layout
         self._solver = solver
+        self._tol = tol
         self.algorithms: tuple[str, ...] = ()
         self._accuracy = max(min(tol / 1e3, 1e-9), 1e-12)
         self._limits = np.full(layout.size, np.inf) if limits is None else limits
@@ -80,6 +81,8 @@ class ConicMaster:
         last = None
         for found in solutions(program, self._solver, clock, _ROUGH_ACCURACY if is_far else self._accuracy):
             self.algorithms = tuple(dict.fromkeys(self.algorithms + found.algorithms))
+            if found.status == "optimal_inaccurate" and self._is_accurate_enough(program, found):
+                return replace(found, status="optimal"), is_far
             if found.status == "optimal_inaccurate" and accepts_inaccurate:
                 return found, True
             if found.status != "solver_error":
@@ -88,3 +91,13 @@ class ConicMaster:
                 return last, is_far
         self._retries_help = False
         return last, is_far
+
+    def _is_accurate_enough(self, program: ConeProgram, found: ConeSolution) -> bool:
+        """Where multipliers are far from unique, a solver stalls short of what it was asked, yet well within `tol`."""
+        x, y = found.x, found.y
+        if x is None or y is None:
+            return False
+        slack = program.b - program.A @ x
+        reduced_cost = program.c + y @ program.A + (0.0 if program.P is None else program.P @ x)
+        doubt = abs(y @ slack) + np.abs(y) @ program.cones.violation(slack) + np.abs(reduced_cost) @ np.abs(x)
+        return bool(doubt <= self._tol / 10 * abs(program.objective(x)))
