@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from cvxdro._conic.simplex import TIGHTEST_HIGHS
 from cvxdro._errors import SolverError
 from cvxdro._inputs import (
     METRICS,
@@ -25,7 +26,11 @@ from cvxdro._inputs import (
 )
 from cvxdro._limits import limits
 from cvxdro._supports.box import Support, all_points, as_support, space_of
+from cvxdro._tolerances import ROUNDING, SOLVER_ACCURACY
 from cvxdro._worst_case.distribution import Distribution
+
+_LARGEST_COST = 1e6  # times that of the best plan so far. Such an arc is hardly used, and would cost the others digits.
+_MOST_SOLVES = 100  # each lowers the cost by up to ten digits, so only a very high order takes more than a few
 
 
 def wasserstein_distance(
@@ -59,20 +64,7 @@ def wasserstein_distance(
             f"{2 * len(first) * len(second):.3g} nonzeros. Raise cvxdro.limits.max_dual_nonzeros, which is "
             f"{limits.max_dual_nonzeros:.3g}."
         )
-    cost = cdist(first, second, METRICS[norm]).ravel() ** order
-    margins = sp.vstack(
-        [
-            sp.kron(sp.eye_array(len(first)), np.ones((1, len(second)))),
-            sp.kron(np.ones((1, len(first))), sp.eye_array(len(second))),
-        ]
-    )
-    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    result = linprog(
-        cost / (cost.max() or 1), A_eq=margins.tocsr()[:-1], b_eq=np.r_[supply, demand][:-1], options=tolerances
-    )
-    if not result.success:
-        raise SolverError(f"The transport problem could not be solved: {result.message}")
-    return float(cost @ np.maximum(result.x, 0)) ** (1 / order)
+    return _transport_distance(cdist(first, second, METRICS[norm]), supply, demand, order)
 
 
 def total_variation_distance(
@@ -115,6 +107,57 @@ def voronoi_projection(
     return Distribution(atoms.reshape(-1, *shape), group_sums(atom.ravel(), mass), columns=support.columns)
 
 
+def _transport_distance(distances: Array, supply: Array, demand: Array, order: float) -> float:
+    """Solve Kantorovich's linear program, until its plan and its multipliers agree on the distance.
+
+    A solver's tolerances are absolute, but the costs may span many orders of magnitude, and so may the masses. So each
+    flow is a share of the most that its arc can carry, and each solve measures costs by the distance of the last.
+    """
+    capacities = np.minimum.outer(supply, demand)
+    masses = np.r_[supply, demand]
+    sums = sp.vstack(
+        [
+            sp.kron(sp.eye_array(len(supply)), np.ones((1, len(demand)))),
+            sp.kron(np.ones((1, len(supply))), sp.eye_array(len(demand))),
+        ]
+    )
+    # One row follows from the others. Without the heaviest, that point takes up the rounding errors of the masses.
+    kept = np.delete(np.arange(len(masses)), masses.argmax())
+    margins = sp.csr_array(sp.diags_array(1 / masses) @ sums @ sp.diags_array(capacities.ravel()))[kept]
+    tolerances = {"primal_feasibility_tolerance": TIGHTEST_HIGHS, "dual_feasibility_tolerance": TIGHTEST_HIGHS}
+    distance = _mean_distance(distances, np.outer(supply, demand), order)  # of the independent coupling
+    for _ in range(_MOST_SOLVES):
+        if distance == 0:
+            return 0.0
+        unit = distance
+        with np.errstate(over="ignore"):
+            costs = np.minimum(capacities * (distances / unit) ** order, _LARGEST_COST).ravel()
+        result = linprog(costs, A_eq=margins, b_eq=np.ones(len(kept)), options=tolerances)
+        if not result.success:
+            break
+        # At a high order, even a flow of rounding size would count if it went far.
+        shares = np.where(result.x > ROUNDING, result.x, 0).reshape(distances.shape)
+        distance = _mean_distance(distances, capacities * shares, order)
+        # No share exceeds one, so any multipliers give a bound. Lowering the largest costs has kept it valid.
+        multipliers = result.eqlin.marginals
+        bound = multipliers.sum() + np.minimum(costs - multipliers @ margins, 0).sum()
+        if distance <= unit * max(bound, 0) ** (1 / order) * (1 + SOLVER_ACCURACY):
+            return distance
+    raise SolverError(
+        "The transport problem could not be solved accurately. Leave out the points whose weights are negligible, "
+        "or use a lower order."
+    )
+
+
+def _mean_distance(distances: Array, flows: Array, order: float) -> float:
+    """``sum(flows * distances ** order) ** (1 / order)``, without overflow."""
+    used = flows > 0
+    longest = distances[used].max(initial=0)
+    if longest == 0:
+        return 0.0
+    return float(longest * (flows[used] @ (distances[used] / longest) ** order) ** (1 / order))
+
+
 def _pair(p: Any, q: Any, p_weights: Any, q_weights: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     shape = (p.points if isinstance(p, Distribution) else as_floats(p, "p")).shape[1:]
     columns = p.columns if isinstance(p, Distribution) else names_of(p) if shape else None
@@ -130,5 +173,5 @@ def _weighted(data: Any, weights: Any, shape: tuple[int, ...], columns: Names, w
         points, weights = as_points(data.points, shape, None, what)[:, order], data.probabilities
     else:
         points = as_points(data, shape, columns, what)
-    mass = as_weights(weights, len(points), f"The weights of {what}")
+    mass = as_weights(weights, len(points), f"The weights of {what}", samples=data)
     return points[mass > 0], mass[mass > 0]
