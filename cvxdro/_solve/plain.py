@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import register_atom, substitute, with_sign_of
 from cvxdro._cvxpy.compiled import problem_being_compiled, solver_memory
+from cvxdro._cvxpy.derivatives import ZeroParameter, support_derivatives
 from cvxdro._duals.base import ExactDual, StandIns, lifted
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._duals.finite import FiniteDual
@@ -62,6 +63,7 @@ def _expand_stage(atom: Recourse, args: list[cp.Expression]) -> tuple[cp.Express
     node = Translator()(atom.copy(args))
     if node.degree:
         raise outside_expectation(atom)
+    support_derivatives()
     emitted = lifted(node, [], [], {id(leaf): leaf for arg in args for leaf in arg.parameters()})
     return emitted.value[0], emitted.constraints
 
@@ -70,6 +72,7 @@ def _expand_stage(atom: Recourse, args: list[cp.Expression]) -> tuple[cp.Express
 @np.errstate(all="ignore")
 def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
     case = case_of(atom)
+    support_derivatives()
     if not case.variables:
         value = partial(atom.numeric, [])
         return (cp.CallbackParam(value, atom.shape) if case.parameters else cp.Constant(value())), []
@@ -81,13 +84,14 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     case.plans()  # an empty set would make its constraint vanish
     stand_ins = {id(leaf): arg for leaf, arg in zip([*case.variables, *case.parameters], args, strict=True)}
     if (problem := problem_being_compiled()) is not None:
-        # The dual's shape may follow a parameter's value, and CVXPY 1.7 would put new data in the old solver.
-        solver_memory(problem).pop(cp.CLARABEL, None)
+        # The dual's shape may follow a parameter's value, but CVXPY would warm-start any solver from the old shape.
+        for solver in cp.settings.SOLVERS:
+            solver_memory(problem).pop(solver, None)
         watch_constraints(problem)
     emitted = dual.emit(stand_ins)
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):
-        value = value + cp.CallbackParam(_Guard(case))
+        value = value + ZeroParameter(_Guard(case))
     return value if case.sign > 0 else -value, emitted.constraints + _for_stages(atom, dual, stand_ins)
 
 
@@ -115,8 +119,7 @@ def _exact_dual(case: InnerProblem) -> ExactDual:
     remedy = 'Use prob.solve(method="dro"), which checks whether its answer is exact.'
     if case.reading.stages:
         raise SolverError(
-            "A plain solve has no exact dual for a second stage on a continuous support. "
-            'Use prob.solve(method="dro"), or a finite support.'
+            f"A plain solve has no exact dual for a second stage on a continuous support. {_advice_for_stages(case)}"
         )
     if dual is None:
         remedy = 'For a ball of order 1 there often is one. Otherwise use prob.solve(method="spdhg") or method="dro".'
@@ -124,6 +127,19 @@ def _exact_dual(case: InnerProblem) -> ExactDual:
     raise SolverError(
         f"A plain solve has no exact dual for this model on a continuous support, because {why_no_exact_dual(case)}. "
         f"{remedy}"
+    )
+
+
+def _advice_for_stages(case: InnerProblem) -> str:
+    """Send the user to a method only if its search is exact. Otherwise it is slow, and only gives a bound."""
+    space = case.definition.space
+    reasons = (space.why_inexact(loss, case.plans()) for loss in case.losses)
+    if (reason := next(filter(None, reasons), None)) is None:
+        return 'Use prob.solve(method="dro"), or a finite support.'
+    return (
+        f"No method is exact for it either, because {reason}. A finite support, such as "
+        "box.sample(500, include=samples), gives a lower bound on the worst case. A decision_rule in the place of "
+        "the second stage gives an upper bound, unless xi multiplies it."
     )
 
 
