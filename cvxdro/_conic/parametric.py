@@ -1,44 +1,49 @@
-"""One small cone program, solved for many values of its data."""
+"""One small cone program whose data varies, and the programs that are derived from it.
+
+An *instance* is the program at one value of its inputs and coefficients. `instances.py` solves many of them.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
-from cvxdro._conic.highs import new_model, own_scheduler
-from cvxdro._conic.rescaling import Rescaling, balanced
-from cvxdro._conic.simplex import DualSimplex
-from cvxdro._conic.solvers import Clarabel, solved
+from cvxdro._conic.rescaling import balanced
+from cvxdro._conic.simplex import DISTANT, DualSimplex
 from cvxdro._conic.symmetric_cones import SymmetricCones
-from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices, Mask, group_maxima
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
-from cvxdro._runtime import Clock, current_effort
+from cvxdro._sparse import diagonal
+from cvxdro._tolerances import FACTOR_ROUNDING
 
-# So many programs share one warm start. The numbers are fixed, so that no answer depends on who solves which.
-_CHUNK, _QUICK_CHUNK = 128, 512
-_TOLERANCE = 1e-9
-_LARGE = 1e4
-_STATUS = highspy.HighsModelStatus
+_WEIGHT_OF_LIMITS = 1e-4  # an upper limit may be huge and mean nothing, so it sets a scale only where nothing else does
 
 
-class Solutions(NamedTuple):
-    """A value is infinite where there is no solution. `slopes` are in the inputs. `points` are empty unless kept."""
+class Bounds(NamedTuple):
+    """The rows that only bound one unknown, and the bounds that they make, which never cross."""
 
-    values: Array
-    slopes: Array
-    points: Array
+    is_bound: Mask
+    lower: Array
+    upper: Array
+
+
+class Scaled(NamedTuple):
+    """A program in other units. The original's unknowns are `lengths` times its, and the value `unit` times its."""
+
+    parametric: "ParametricProgram"
+    lengths: Array
+    unit: float
 
 
 @dataclass(frozen=True)
 class ParametricProgram:
     """The first `inputs` unknowns of the `program` are given. So are coefficients g, on which some entries of A depend.
 
-    Those are ``varying @ g``, at `rows` and `columns` where the program's own A is empty.
+    Those are ``varying @ g``, at `rows` and `columns` where the program's own A is empty. The rows are equalities.
     """
 
     program: ConeProgram
@@ -49,179 +54,164 @@ class ParametricProgram:
 
     @classmethod
     def fixed(cls, program: ConeProgram, inputs: int) -> "ParametricProgram":
+        """One with no coefficients."""
         return cls(program, inputs, np.zeros(0, np.intp), np.zeros(0, np.intp), sp.csr_array((0, 0)))
 
     def at(self, g: Array) -> ConeProgram:
+        """The program for these coefficients. Its inputs are still unknowns."""
         if not len(self.rows):
             return self.program
-        more = sp.csr_array((self.varying @ g, (self.rows, self.columns)), self.program.A.shape)
-        return replace(self.program, A=self.program.A + more)
+        entries = sp.csr_array((self.varying @ g, (self.rows, self.columns)), self.program.A.shape)
+        return replace(self.program, A=self.program.A + entries)
 
-    def in_units(self, inputs: Array, g: Array) -> tuple["ParametricProgram", Rescaling]:
-        """The program in units that suit data of these usual sizes. A size of zero is unknown."""
-        known = np.flatnonzero(inputs)
-        pinned = sp.eye_array(len(self.program.c), format="csr")[known]
-        usual, places = self.at(g).extended(ConeProgram(self.program.c, pinned, inputs[known], Cones(zero=len(known))))
+    def in_units(self, inputs: Array, g: Array) -> Scaled:
+        """The program in units that suit data of these sizes. A size of zero is unknown."""
+        parametric = self._with_even_products(inputs, g)
+        usual, places = parametric._with_inputs_fixed(inputs, g)  # noqa: SLF001
         units = balanced(usual)
-        factors = units.rows.diagonal()[places[: len(self.program.b)]]
-        units = replace(units, rows=sp.diags_array(factors, format="csr"))
+        # A distant inequality is divided by its side, so that a solver sees nearly 0 <= 1 and no huge number.
+        factors = units.rows.diagonal()[places]
+        sides = factors * parametric.program.b
+        inequalities = np.arange(self.program.cones.zero, self.program.cones.linear)
+        distant = inequalities[sides[inequalities] > DISTANT]
+        factors[distant] /= np.exp2(np.floor(np.log2(sides[distant])))
+        program = replace(units, rows=diagonal(factors)).applied_to(parametric.program)
         varying = sp.csr_array(self.varying * (factors[self.rows] * units.columns[self.columns])[:, None])
-        return replace(self, program=units.applied_to(self.program), varying=varying), units
+        return Scaled(replace(self, program=program, varying=varying), units.columns, units.unit)
 
     def homogeneous(self) -> "ParametricProgram":
-        """Its value is the rate at which this one's grows along a direction of the inputs."""
+        """The program whose value is the rate at which this one's grows along a direction of the inputs."""
         return replace(self, program=replace(self.program, b=0 * self.program.b, offset=0.0))
 
-    def violation(self) -> "ParametricProgram":
-        """Its value is the least sum of slacks that makes this one feasible. They are its last unknowns."""
-        program, slacks = self.program, self._slacks
-        size, count = len(program.c), slacks.shape[1]
-        wider = replace(
-            program, c=np.repeat([0.0, 1.0], [size, count]), A=sp.hstack([program.A, -slacks], "csr"), offset=0.0
-        )
-        signs = ConeProgram(
-            wider.c, -sp.eye_array(count, size + count, k=size, format="csr"), np.zeros(count), Cones(nonneg=count)
-        )
-        wider, places = wider.extended(signs)
-        return replace(self, program=wider, rows=places[self.rows])
+    def violation(self, sizes: Array | None = None) -> "ParametricProgram":
+        """The program for the least sum of slacks that makes this one feasible. They are its last unknowns.
+
+        Each slack is measured as a share of its row's size, which is one by default.
+        """
+        program = self.program
+        slacks = self._slack_columns if sizes is None else diagonal(sizes) @ self._slack_columns
+        width, count = len(program.c), slacks.shape[1]
+        costs = np.repeat([0.0, 1.0], [width, count])
+        loose = replace(program, c=costs, A=sp.hstack([program.A, -slacks], "csr"), offset=0.0)
+        signs = -sp.eye_array(count, width + count, k=width, format="csr")
+        loose, places = loose.extended(ConeProgram(costs, signs, np.zeros(count), Cones(nonneg=count)))
+        return replace(self, program=loose, rows=places[self.rows])
 
     def loosened(self) -> "ParametricProgram":
-        """With those slacks as further inputs, in front of the others."""
-        program, count = self.program, self._slacks.shape[1]
-        wider = replace(
-            program, c=np.append(np.zeros(count), program.c), A=sp.hstack([-self._slacks, program.A], "csr")
-        )
-        return replace(self, program=wider, inputs=self.inputs + count, columns=self.columns + count)
-
-    def solve(self, inputs: Array, g: Array, keep: bool = False) -> Solutions:
-        """For each row of the two tables, on the threads or the executor of the solve that is under way."""
-        simplex, step = (self._simplex, _QUICK_CHUNK) if self.is_quick() else (None, _CHUNK)
-        chunks = [(inputs[k : k + step], g[k : k + step]) for k in range(0, max(len(inputs), 1), step)]
-        solve = partial(_solve_chunk, self, simplex, keep)
-        parts = current_effort().map(solve, chunks, f"{len(inputs):,} second stages")
-        return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def is_quick(self) -> bool:
-        """Whether a kernel solves it now, in microseconds, with no call to a solver."""
-        return current_effort().compiled and self._simplex is not None
+        """This program with the slacks of `violation` as further inputs, in front of the others."""
+        count = self._slack_columns.shape[1]
+        costs = np.append(np.zeros(count), self.program.c)
+        program = replace(self.program, c=costs, A=sp.hstack([-self._slack_columns, self.program.A], "csr"))
+        return replace(self, program=program, inputs=self.inputs + count, columns=self.columns + count)
 
     @cached_property
-    def bounds(self) -> tuple[Mask, Array, Array]:
-        """The rows that only bound one unknown, and the bounds that they make, which never cross."""
-        program, size = self.program, len(self.program.c)
-        row = np.flatnonzero(np.diff(program.A.indptr) == 1)
-        row = np.setdiff1d(row[(row >= program.cones.zero) & (row < program.cones.linear)], self.rows)
-        column, entry = program.A.indices[program.A.indptr[row]], program.A.data[program.A.indptr[row]]
-        lower, upper = (
-            sign
-            * group_maxima(
-                column[sign * entry < 0], sign * (program.b[row] / entry)[sign * entry < 0], np.full(size, -np.inf)
-            )
-            for sign in (1, -1)
-        )
-        is_sound = (lower <= upper) & (np.arange(size) >= self.inputs)
-        is_bound = np.isin(np.arange(len(program.b)), row[is_sound[column] & (entry != 0)])
-        return is_bound, np.where(is_sound, lower, -np.inf), np.where(is_sound, upper, np.inf)
+    def bounds(self) -> Bounds:
+        program, cones = self.program, self.program.cones
+        width = len(program.c)
+        rows = np.flatnonzero(np.diff(program.A.indptr) == 1)
+        rows = rows[(rows >= cones.zero) & (rows < cones.linear)]
+        columns = program.A.indices[program.A.indptr[rows]]
+        entries = program.A.data[program.A.indptr[rows]]
+        below, above = entries < 0, entries > 0
+        lower = group_maxima(columns[below], program.b[rows[below]] / entries[below], np.full(width, -np.inf))
+        upper = -group_maxima(columns[above], -program.b[rows[above]] / entries[above], np.full(width, -np.inf))
+        # Bounds that cross, and those on an input, stay rows: they can make the program infeasible.
+        is_usable = (lower <= upper) & (np.arange(width) >= self.inputs)
+        is_bound = np.zeros(len(program.b), bool)
+        is_bound[rows[is_usable[columns] & (below | above)]] = True
+        return Bounds(is_bound, np.where(is_usable, lower, -np.inf), np.where(is_usable, upper, np.inf))
 
     @cached_property
     def split(self) -> tuple[ConeProgram, sp.csr_array]:
         """The program in the unknowns that are not given, without the rows of `bounds`, and the inputs' columns."""
-        program, count, kept = self.program, self.inputs, ~self.bounds[0]
+        program, count = self.program, self.inputs
+        kept = ~self.bounds.is_bound
         rows = program.A[kept]
         return replace(program, c=program.c[count:], A=rows[:, count:], b=program.b[kept]), rows[:, :count]
 
     @cached_property
-    def _simplex(self) -> DualSimplex | None:
+    def simplex(self) -> DualSimplex | None:
+        """The compiled method, if the program is small and linear, and only its right-hand side varies."""
         if len(self.rows) or not self.program.is_linear:
             return None
-        return DualSimplex.of(self.split[0], *(side[self.inputs :] for side in self.bounds[1:]))
+        return DualSimplex.of(self.split[0], self.bounds.lower[self.inputs :], self.bounds.upper[self.inputs :])
 
     @cached_property
-    def _slacks(self) -> sp.csr_array:
+    def _slack_columns(self) -> sp.csr_array:
         """A column for each way to loosen a row: both ways for an equality, and for a cone toward its middle."""
-        cones, height = self.program.cones, len(self.program.b)
+        cones = self.program.cones
+        height = len(self.program.b)
         inward = SymmetricCones.of(Cones(cones.zero, cones.nonneg, cones.second_order)).identity
         for cone in cones.others:
-            own = {"exponential": [-1, 1, 1], "power": [1] * (cone.size - 1) + [0]}.get(cone.kind)
-            inward = np.append(inward, own or SymmetricCones.of(Cones(others=[cone])).identity)
-        inward[: cones.zero], inward[self.bounds[0]] = 1, 0
-        matrix = sp.csr_array((inward, (np.arange(height), cones.owner)))[:, np.unique(cones.owner[inward != 0])]
-        matrix.eliminate_zeros()
-        return sp.hstack([matrix, -sp.eye_array(height, cones.zero)], format="csr")
+            if cone.kind == "exponential":
+                inward = np.append(inward, [-1, 1, 1])
+            elif cone.kind == "power":
+                inward = np.append(inward, [1] * (cone.size - 1) + [0])
+            else:
+                inward = np.append(inward, SymmetricCones.of(Cones(others=[cone])).identity)
+        inward[: cones.zero] = 1
+        inward[self.bounds.is_bound] = 0
+        by_cone = sp.csr_array((inward, (np.arange(height), cones.owner)), (height, len(cones.sizes)))
+        columns = by_cone[:, np.unique(cones.owner[inward != 0])]
+        columns.eliminate_zeros()
+        return sp.hstack([columns, -sp.eye_array(height, cones.zero)], format="csr")
+
+    def _with_inputs_fixed(self, inputs: Array, g: Array) -> tuple[ConeProgram, Indices]:
+        """The program with an equality for each input whose size is known, and where its own rows went."""
+        known = np.flatnonzero(inputs)
+        fixing = sp.eye_array(len(self.program.c), format="csr")[known]
+        usual, places = self.at(g).extended(ConeProgram(self.program.c, fixing, inputs[known], Cones(zero=len(known))))
+        return usual, places[: len(self.program.b)]
+
+    def _with_even_products(self, inputs: Array, g: Array) -> "ParametricProgram":
+        """The same program, with each ``z^2 <= p q`` written as ``z^2 <= (k p) (q / k)``, in factors of like size.
+
+        CVXPY writes squares and powers with the cone ``|(p - q, 2 z)| <= p + q``, where q is often one. That loses as
+        many digits as p is far from q, and no scaling of whole cones can mend it.
+        """
+        program, cones = self.program, self.program.cones
+        heads = cones.heads[np.array(cones.second_order) > 2]
+        if not len(heads):
+            return self
+        usual, places = self._with_inputs_fixed(inputs, g)
+        factors = np.ones(len(program.b))
+        factors[heads] = _even_factors(usual, places[heads])
+        factors[heads + 1] = 1 / factors[heads]
+        # One step at a time, since their product has entries that cancel.
+        turn = rotation(cones)
+        A, b = diagonal(factors) @ (turn @ program.A), factors * (turn @ program.b)
+        back = sp.csr_array(diagonal(1 / (turn @ turn).diagonal()) @ turn)
+        return replace(self, program=replace(program, A=sp.csr_array(back @ A), b=back @ b))
 
 
-def _solve_chunk(
-    parametric: ParametricProgram, simplex: DualSimplex | None, keep: bool, chunk: tuple[Array, Array]
-) -> Solutions:
-    if simplex is None:
-        return _by_solver(parametric, *chunk, keep)
-    (inputs, g), (rest, given), costs = chunk, parametric.split, parametric.program.c
-    points, duals, is_proven = simplex.solve(rest.b - (given @ inputs.T).T)
-    points = np.hstack([inputs, points[:, : len(rest.c)]])
-    slopes = costs[: parametric.inputs] - duals @ given
-    found = Solutions(points @ costs + rest.offset, slopes, points[:, : len(costs) * keep].copy())
-    if not is_proven.all():
-        for whole, part in zip(found, _by_solver(parametric, inputs[~is_proven], g[~is_proven], keep), strict=True):
-            whole[~is_proven] = part
-    return found
+def _even_factors(program: ConeProgram, heads: Indices) -> Array:
+    """For each of these cones, the power of two k that evens out its factors p and q.
+
+    It is the least-squares fit of `balanced`, with the logarithm of each k as one more unknown.
+    """
+    cones, (height, width) = program.cones, program.A.shape
+    data = sp.coo_array(rotation(cones) @ sp.hstack([program.A, program.b[:, None]], format="csr"))
+    data.eliminate_zeros()
+    by_cone = sp.eye_array(len(cones.sizes), format="csr")[cones.owner]
+    by_column = sp.eye_array(width + 1, width, format="csr")  # the constants have no factor
+    each_row = sp.eye_array(height, format="csr")
+    by_product = sp.csr_array((each_row[heads] - each_row[heads + 1]).T)
+    system = sp.hstack([by_product[data.row], by_cone[data.row], by_column[data.col]], format="csr")
+    is_upper_limit = (data.col == width) & (data.row >= cones.zero) & (data.row < cones.linear) & (data.data > 0)
+    weighted = sp.csr_array(system.T * np.where(is_upper_limit, _WEIGHT_OF_LIMITS, 1.0))
+    normal = weighted @ system + FACTOR_ROUNDING * sp.eye_array(system.shape[1])  # the fit may not be unique
+    logs = spsolve(sp.csc_array(normal), -weighted @ np.log2(np.abs(data.data)))
+    return np.asarray(np.exp2(np.round(logs[: len(heads)])))
 
 
-def _by_solver(parametric: ParametricProgram, inputs: Array, g: Array, keep: bool) -> Solutions:
-    count, size = len(inputs), len(parametric.program.c)
-    found = Solutions(np.empty(count), np.zeros((count, parametric.inputs)), np.full((count, size * keep), np.nan))
-    with own_scheduler():
-        (_solve_linear if parametric.program.is_linear else _solve_conic)(parametric, inputs, g, found)
-    return found
+def rotation(cones: Cones) -> sp.csr_array:
+    """The map that replaces the first two entries of each second-order cone by their sum and their difference.
 
-
-def _solve_linear(parametric: ParametricProgram, inputs: Array, g: Array, found: Solutions) -> None:
-    program, count, (is_bound, lower, upper) = parametric.program, parametric.inputs, parametric.bounds
-    highs = new_model(replace(program, A=program.A[~is_bound], b=program.b[~is_bound]))
-    highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
-    for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
-        highs.setOptionValue(name, _TOLERANCE)
-    highs.setOptionValue("presolve", "off")
-    highs.setOptionValue("simplex_scale_strategy", 0 if not len(parametric.rows) else 2)
-    given, entries = np.arange(count, dtype=np.int32), g @ parametric.varying.T
-    places = list(zip((np.cumsum(~is_bound) - 1)[parametric.rows].tolist(), parametric.columns.tolist(), strict=True))
-    for k, values in enumerate(inputs):
-        highs.changeColsBounds(count, given, values, values)
-        for (row, column), entry in zip(places, entries[k].tolist(), strict=True):
-            highs.changeCoeff(row, column, entry)
-        highs.run()
-        if (status := highs.getModelStatus()) not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kUnbounded):
-            highs.clearSolver()
-            _solve_conic(parametric, inputs[k : k + 1], g[k : k + 1], Solutions(*(part[k : k + 1] for part in found)))
-        elif status == _STATUS.kOptimal:
-            solution = highs.getSolution()
-            found.values[k], found.slopes[k] = highs.getObjectiveValue(), solution.col_dual[:count]
-            if found.points.size:
-                found.points[k] = solution.col_value
-        else:
-            found.values[k] = np.inf if status == _STATUS.kInfeasible else -np.inf
-
-
-def _solve_conic(parametric: ParametricProgram, inputs: Array, g: Array, found: Solutions) -> None:
-    count, last = parametric.inputs, None
-    for k, values in enumerate(inputs):
-        if last is None or len(parametric.rows):
-            last = parametric.at(g[k])
-            given, rest = last.A[:, :count], replace(last, c=last.c[count:], A=last.A[:, count:])
-        program = replace(rest, b=last.b - given @ values, offset=last.offset + last.c[:count] @ values)
-        outcome = Clarabel()(program, _TOLERANCE, Clock())
-        size = float(np.abs(program.b).max(initial=1.0))
-        if outcome.status != "optimal" and size > _LARGE:  # a solver mistakes large data for a ray
-            outcome = solved(replace(program, b=program.b / size), accuracy=_TOLERANCE)
-            outcome.x = None if outcome.x is None else outcome.x * size
-        elif outcome.status not in ("optimal", "infeasible", "unbounded"):
-            outcome = solved(program, accuracy=_TOLERANCE)
-        if outcome.status in ("infeasible", "unbounded"):
-            found.values[k] = np.inf if outcome.status == "infeasible" else -np.inf
-        elif outcome.x is None or outcome.y is None:
-            raise SolverError("No solver could finish a second stage. Rescale it, or bound its variables.")
-        else:
-            # By the dual's value, the tangent stays below the function even if the solve is rough.
-            found.values[k] = program.offset - outcome.y @ program.b
-            found.slopes[k] = last.c[:count] + outcome.y @ given
-            if found.points.size:
-                found.points[k] = np.append(values, outcome.x)
+    The cone then says that both are nonnegative, and that their product is at least the sum of the others' squares.
+    """
+    heads = cones.heads[np.array(cones.second_order) > 1]
+    height = len(cones.owner)
+    signs = np.ones(height)
+    signs[heads + 1] = -1
+    places = np.append(heads, heads + 1), np.append(heads + 1, heads)
+    return sp.csr_array(diagonal(signs) + sp.csr_array((np.ones(2 * len(heads)), places), (height, height)))

@@ -71,9 +71,14 @@ class Recourse(Atom, Ruled):
             if xi is None
             else as_points(points, xi.shape, xi.columns, "points")
         )
+        stage.forget()
         argument = stage.argument([Translator()(arg) for arg in self.args])
         inputs, g = stage.rule.tables(np.broadcast_to(at_current_values(argument, table), (argument.size, len(table))))
-        costs, unknowns = stage.rule.function.solutions(inputs, g, ROUNDING)
+        violation = stage.guard_rule.function
+        is_feasible = violation(inputs, g[:, : violation.scaled.varying.shape[1]])[0] <= ROUNDING
+        costs = np.full(len(table), np.inf)
+        unknowns = np.full((len(table), len(stage.rule.function.scaled.program.c)), np.nan)
+        costs[is_feasible], unknowns[is_feasible] = stage.rule.function.solutions(inputs[is_feasible], g[is_feasible])
         values = ByVariable(
             np.reshape(read(unknowns), (-1, *y.shape)) for y, read in zip(stage.variables, stage.readers, strict=True)
         )
@@ -176,7 +181,11 @@ def require_own_variables(stages: Iterable[Recourse], outside: Iterable[cp.Varia
 def guard_of(atom: Recourse) -> cp.Expression | None:
     """It exceeds one where the second stage is infeasible, if that can be. The one is a size for tolerances."""
     stage, is_guard = atom.get_data()
-    return None if is_guard or stage.is_complete() else Recourse(stage, atom.args, is_guard=True) + 1
+    return (
+        None
+        if is_guard or stage.is_complete()
+        else Recourse(stage, atom.args[: stage.guard_operands], is_guard=True) + 1
+    )
 
 
 def at_current_values(root: Node, points: Array) -> Array:

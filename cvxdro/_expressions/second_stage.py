@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._conic.parametric import ParametricProgram
-from cvxdro._conic.value_function import ValueFunction
+from cvxdro._conic.value_function import ValueFunction, Violation
 from cvxdro._cvxpy import Atom, atom_name, hidden_operands, subexpressions, substitute, with_args, with_sign_of
 from cvxdro._cvxpy.compiled import ConeForm, Readout
 from cvxdro._expressions.atoms import by_rule
@@ -31,6 +31,7 @@ from cvxdro._problem import ConeProgram, Cones
 from cvxdro._supports.box import space_of
 
 _PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "convolve")
+_OUTCOMES = 64  # at which the sizes of the data are observed
 
 
 class _Link(NamedTuple):
@@ -57,35 +58,41 @@ class SecondStage:
         self.signs = objective.expr.is_nonneg(), objective.expr.is_nonpos()
         self.operands = [*(expression for expression, _ in self._inputs), *self._data]
         self.bends = [operand.is_convex() - operand.is_concave() for operand in self.operands]
-        program = self._compiled(self.sign * objective.expr, [*constraints, *self._extra])
-        argument = self.argument([Translator()(operand) for operand in self.operands])
-        usual, is_random = self._usual_sizes(argument), any(random_variables(data) for data in self._data)
-        self._usual_coefficients = usual[program.inputs :] + (usual[program.inputs :] == 0)
-        function = ValueFunction.of(program, usual[: program.inputs], self._usual_coefficients)
+        self._program = self._compiled(self.sign * objective.expr, [*constraints, *self._extra])
+        self._observed = self._observe()
+        function, self._violation = self._functions()
         if not self._data:
             function.require_bounded(np.zeros((1, 0)))
-        self.rule, self.guard_rule = Stage(function, is_random), Stage(function.violation, is_random)
+        is_random = any(random_variables(data) for data in self._data)
+        self.rule = Stage(function, is_random)
+        # Coefficients that only stand in the cost cannot make the stage infeasible, so its guard leaves them out.
+        has_coefficients = len(self._violation.scaled.rows) > 0
+        self.guard_operands = len(self.operands) if has_coefficients else len(self._inputs)
+        self.guard_rule = Stage(self._violation, is_random and has_coefficients)
 
     def argument(self, operands: list[Node]) -> Node:
-        """The inputs and then the coefficients, from the graphs of the operands."""
+        """The inputs and then the coefficients, from the graphs of the operands, or of the guard's."""
         count = len(self._inputs)
         factors = [
             with_leaves(link.factor, {link.data: node})
-            for link, node in zip(self._links, operands[count:], strict=True)
+            for link, node in zip(self._links, operands[count:], strict=False)
         ]
         return stack([*operands[:count], *factors])
 
     def forget(self) -> None:
-        for rule in (self.rule, self.guard_rule):
-            rule.function.forget()
+        """Prepare for a solve that does not depend on earlier ones, nor on what the parameters' values once were."""
+        if any(operand.parameters() for operand in self.operands):
+            observed = self._observe()
+            if not np.array_equal(observed, self._observed):
+                self._observed = observed
+                self.rule.function, self._violation = self._functions()
+                self.guard_rule.function = self._violation
+        self.rule.function.forget()
+        self._violation.forget()
 
     def is_complete(self) -> bool:
         """Whether it is feasible whatever its inputs and coefficients are."""
-        if self._has_varying_rows:
-            return False
-        function, g = self.rule.function.violation, self._usual_coefficients
-        at_zero = function(np.eye(1, function.scaled.inputs), g[None])[0]
-        return bool(at_zero[0] <= 1e-9 and (np.abs(function.slope_range(g) * function.lengths)[:, 1:] <= 1e-9).all())
+        return self._violation.is_always_zero()
 
     def _stand_ins(self, problem: cp.Problem) -> dict[int, Any]:
         own, done, is_later = set(map(id, self.variables)), dict[int, Any](), dict[int, bool]()
@@ -182,7 +189,6 @@ class SecondStage:
         ]
         program, rest = replace(program, c=program.c[order], A=program.A[:, order]), rest[len(self.variables) :]
         results = sp.vstack([sp.csr_array((0, len(order))), *(readout.matrix for readout in rest[::2])], format="csr")
-        self._has_varying_rows = bool(np.isin(results.indices, program.A.indices).any())
         if not links:
             return ParametricProgram.fixed(program, len(first))
         # The first input is one, so an operand's offset goes in that column.
@@ -198,18 +204,39 @@ class SecondStage:
         joined, places = program.extended(
             ConeProgram(program.c, results, np.zeros(results.shape[0]), Cones(zero=results.shape[0]))
         )
-        self._has_varying_rows |= bool(np.isin(results.indices, inner.col).any())
         return ParametricProgram(joined, len(first), places[len(program.b) + pairs[:, 0]], pairs[:, 1], varying)
 
-    def _usual_sizes(self, argument: Node) -> Array:
-        """With the variables at zero. A size that is not known yet is zero too."""
+    def _observe(self) -> Array:
+        """The magnitudes of the inputs and the coefficients, with a column for each of some outcomes.
+
+        The variables are taken to be zero, and so are the parameters that have no value yet.
+        """
+        argument = self.argument([Translator()(operand) for operand in self.operands])
         leaves = [node for node in in_order(argument) if isinstance(node, Input)]
         unset = [node for node in leaves if node.has_variables or node.leaf.value is None]
         values: dict[Node, Array] = {node: np.zeros((node.size, 1)) for node in unset}
-        probes = np.zeros((1, 0)) if self._xi is None else space_of(self._xi.support).probes(64)
-        sizes = np.nan_to_num(np.abs(evaluate(argument, probes, values)), posinf=0).mean(1)
-        sizes[0] *= len(self._links) > 0
+        outcomes = np.zeros((1, 0)) if self._xi is None else space_of(self._xi.support).probes(_OUTCOMES)
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(np.abs(evaluate(argument, outcomes, values)), posinf=0)
+        if not self._links:
+            sizes[0] = 0  # only a product's offset uses the first input
         return sizes
+
+    def _functions(self) -> tuple[ValueFunction, Violation]:
+        """The stage's value and its violation, in units that suit the observed data."""
+        count = self._program.inputs
+        usual = _usual_sizes(self._observed)
+        inputs = usual[:count]
+        coefficients = np.where(usual[count:] > 0, usual[count:], 1.0)
+        # A few remote outcomes must not excuse a violation at the others, so this is no mean.
+        typical = np.quantile(self._observed[:count], 0.5, axis=1, method="lower")
+        violation = Violation.measuring(self._program, inputs, coefficients, typical)
+        return ValueFunction.of(self._program, inputs, coefficients), violation
+
+
+def _usual_sizes(observed: Array) -> Array:
+    """A guess at the size of each input and coefficient, or zero for none. It only chooses the solvers' units."""
+    return observed.mean(1)
 
 
 def _read_out(readout: Readout, unknowns: Array) -> Array:

@@ -1,7 +1,8 @@
 """Each sample's worst point of a box, with a proof, for a loss that is a linear program in xi.
 
-Under the 1-norm, that point keeps each coordinate or moves it to a side (Byeon, Fang and Kim, arXiv 2211.05903). If
-such vertices are few, they are all tried. Otherwise a mixed-integer program searches them.
+The problem is to maximise Q(xi), less a linear term and a weighted 1-norm of xi - origin, where Q is convex. Its
+solution keeps each coordinate or moves it to a side (Byeon, Fang and Kim, arXiv 2211.05903). If such vertices are few,
+they are all tried. Otherwise Q is written by its dual, and a mixed-integer program chooses multipliers and moves.
 """
 
 import itertools
@@ -14,32 +15,37 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._conic.highs import new_model, own_scheduler
+from cvxdro._conic.instances import is_compiled, solve_instances
 from cvxdro._conic.value_function import ValueFunction
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array
+from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConeProgram, Cones, ConicSet
-from cvxdro._runtime import Effort, OutOfTime
+from cvxdro._runtime import Clock, Effort, OutOfTime
+from cvxdro._tolerances import FACTOR_ROUNDING
 
-EXACT = 1e-9
+PROOF_TOLERANCE = FACTOR_ROUNDING  # in the function's scaled units; it is added to each bound from branching
 
-_FEW, _FEW_IF_QUICK = 2**7, 2**12  # vertices that take about as long to try as one mixed-integer program
-_BATCH = 2**15
-# The best point is nearly always known, so only the proof is wanted.
-_SMALL_PROGRAM = {
+# So many vertices take about as long to try as one mixed-integer program, by HiGHS and by the compiled simplex method.
+_FEW = 2**7
+_FEW_IF_QUICK = 2**12
+_BATCH = 2**15  # instances that are solved between two looks at the clock
+# The best point is nearly always known, so only the proof is wanted, and HiGHS's heuristics are wasted.
+_HIGHS_OPTIONS = {
     "mip_rel_gap": 0.0,
-    "mip_abs_gap": EXACT,
-    "mip_feasibility_tolerance": EXACT,
+    "mip_abs_gap": PROOF_TOLERANCE,
+    "mip_feasibility_tolerance": PROOF_TOLERANCE,
     "mip_heuristic_effort": 0.0,
     "mip_detect_symmetry": False,
     "mip_allow_restart": False,
     "mip_pscost_minreliable": 0,
     **{f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")},
 }
+_STATUS = highspy.HighsModelStatus
 
 
 @dataclass(frozen=True)
 class Vertices:
-    """A move from an origin is worth the function, less `tilt` times the move and `costs` times its sizes.
+    """A move from an origin is worth the function, less `moment_slope` times the move and `costs` times its sizes.
 
     `ranges` holds the function's least and largest slopes, or finite stand-ins unless it `is_bounded`.
     `sides` holds the box's lower and upper sides, and NaN where a coordinate has none to go to.
@@ -48,87 +54,120 @@ class Vertices:
     function: ValueFunction
     ranges: Array
     is_bounded: bool
-    tilt: Array
+    moment_slope: Array
     costs: Array
     sides: Array
 
     def best(self, origins: Array, levels: Array, effort: Effort) -> tuple[Array, Array]:
         """Each origin's best point, and a bound on how far its worth exceeds the level."""
-        may_pay = (self.ranges * [[-1], [1]] > self._charges.reshape(2, -1)) & ~np.isnan(self.sides)
+        largest_gains = self.ranges * [[-1], [1]]
+        may_pay = (largest_gains > self._charges.reshape(2, -1)) & ~np.isnan(self.sides)
         choices = [[np.nan, *sides[pays]] for sides, pays in zip(self.sides.T, may_pay.T, strict=True)]
         count = math.prod(map(len, choices))
-        if self.is_bounded and count <= (_FEW_IF_QUICK if self.function.scaled.is_quick() else _FEW):
-            ends, step = np.array(list(itertools.product(*choices))), _BATCH // count
-            tried = (self._by_trial(ends, origins[k : k + step], effort) for k in range(0, len(origins), step))
+        few = _FEW_IF_QUICK if is_compiled(self.function.scaled) else _FEW
+        if self.is_bounded and count <= few:
+            ends = np.array(list(itertools.product(*choices)))
+            step = _BATCH // count
+            tried = (self._by_enumeration(ends, origins[k : k + step], effort) for k in range(0, len(origins), step))
             points, worth = map(np.concatenate, zip(*tried, strict=True))
             if np.isfinite(worth).all():
                 return points, np.maximum(worth - levels, 0)
-        task, starts = partial(self._by_branching, effort.clock.remaining), list(zip(origins, levels, strict=True))
-        points, excess = map(np.array, zip(*effort.map(task, starts, f"{len(starts):,} samples' proofs"), strict=True))
+        # Another process cannot read our clock, so it gets the time that is left now.
+        time_left = effort.clock.remaining if effort.executor else effort.clock
+        starts = list(zip(origins, levels, strict=True))
+        results = effort.map(partial(self._by_branching, time_left), starts, f"{len(starts):,} samples' proofs")
+        points, excess = map(np.array, zip(*results, strict=True))
         return points, excess
 
     @property
     def _charges(self) -> Array:
         """For a unit of each move down, and then of each move up."""
-        return np.append(self.costs - self.tilt, self.costs + self.tilt)
+        return np.append(self.costs - self.moment_slope, self.costs + self.moment_slope)
 
-    def _by_trial(self, ends: Array, origins: Array, effort: Effort) -> tuple[Array, Array]:
-        """A row of `ends` says where each coordinate goes. It stays where that is NaN."""
+    def _by_enumeration(self, ends: Array, origins: Array, effort: Effort) -> tuple[Array, Array]:
+        """Each origin's best point and its worth. A row of `ends` says where each coordinate goes, or NaN to stay."""
         effort.clock.check()
-        function, points = self.function, np.where(np.isnan(ends), origins[:, None], ends)
-        inputs, moves = points.reshape(-1, len(self.tilt)) / function.lengths, points - origins[:, None]
-        values = function.unit * function.scaled.solve(inputs, inputs[:, :0]).values.reshape(len(origins), -1)
-        worth = values - moves @ self.tilt - np.abs(moves) @ self.costs
+        function = self.function
+        points = np.where(np.isnan(ends), origins[:, None], ends)
+        inputs = points.reshape(-1, len(self.costs)) / function.lengths
+        values = function.unit * solve_instances(function.scaled, inputs, inputs[:, :0]).values
+        moves = points - origins[:, None]
+        worth = values.reshape(len(origins), -1) - moves @ self.moment_slope - np.abs(moves) @ self.costs
         return points[np.arange(len(origins)), worth.argmax(1)], worth.max(1)
 
-    def _by_branching(self, seconds: float, start: tuple[Array, float]) -> tuple[Array, float]:
-        """The unknowns are the program's multipliers y, their weight w, and each move's gain and whether it is made.
+    def _by_branching(self, time_left: Clock | float, start: tuple[Array, float]) -> tuple[Array, float]:
+        """One origin's best point, and a bound on how far its worth exceeds the level."""
+        origin, level = start
+        program, moves = self._mixed_integer_program(origin, level)
+        clock = time_left if isinstance(time_left, Clock) else Clock(time_left)
+        highs = new_model(program)
+        for name, value in _HIGHS_OPTIONS.items():
+            highs.setOptionValue(name, value)
+        highs.setOptionValue("time_limit", Clock(max(clock.remaining, 0)).with_grace().remaining)
+        with own_scheduler():
+            highs.run()
+        status = highs.getModelStatus()
+        if status == _STATUS.kTimeLimit:
+            raise OutOfTime
+        if status in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):
+            return origin, 0.0  # the second stage is infeasible whatever xi is, and its own constraint says so
+        if status != _STATUS.kOptimal:
+            raise SolverError(f"HiGHS ended the search of the box with status {highs.modelStatusToString(status)!r}.")
+        made = moves[np.array(highs.getSolution().col_value)[program.discrete] > 0.5]
+        point = origin.copy()
+        point[made % len(origin)] = self.sides.ravel()[made]
+        bound = highs.getInfo().mip_dual_bound if len(moves) else highs.getObjectiveValue()
+        # The unit is a guess. If it is far too large, the tolerance leaves a gap that the judge will see.
+        return point, self.function.unit * (max(-bound, 0.0) + PROOF_TOLERANCE)
 
-        With unbounded slopes, w may fall below one, which scales every y into the ranges and keeps the excess's sign.
+    def _mixed_integer_program(self, origin: Array, level: float) -> tuple[ConeProgram, Indices]:
+        """The program for the largest excess over the level, negated, and the moves that its booleans stand for.
+
+        Its unknowns are the stage's multipliers y, their weight w, each move's gain for a unit of length, and whether
+        each move is made. A gain is the move's rate times its boolean, by McCormick's inequalities. With unbounded
+        slopes, w may fall below one, which scales every y into the ranges and keeps the excess's sign.
         """
-        function, d = self.function, len(self.tilt)
-        program, unit, lengths = function.scaled.program, function.unit, function.lengths
-        (least, most), origin, level = self.ranges * lengths / unit, start[0], start[1] / unit
-        slopes = sp.hstack([program.A[:, :d].T, program.c[:d, None]], format="csr")  # of (y, w)
-        weight, height = sp.eye_array(1, slopes.shape[1], k=slopes.shape[1] - 1, format="csr"), slopes.shape[1]
-        room = np.abs(self.sides - origin).ravel() / np.tile(lengths, 2)
-        charge = self._charges * np.tile(lengths, 2) / unit
-        top = np.append(-least, most) - (charge if self.is_bounded else np.minimum(charge, 0))
-        bottom = np.append(-most, least) - (charge if self.is_bounded else np.maximum(charge, 0))
-        moves = np.flatnonzero((room > 0) & (top > 0))
-        rates = (sp.vstack([-slopes, slopes]) - sp.csr_array(charge[:, None]) @ weight).tocsr()[moves]
-        count, each, bottom = len(moves), sp.eye_array(len(moves)), np.minimum(bottom[moves], 0)
-        lower = np.r_[
-            np.where(np.arange(height - 1) < program.cones.zero, -np.inf, 0), self.is_bounded, np.zeros(2 * count)
-        ]
-        box = ConicSet.box(lower, np.r_[np.full(height - 1, np.inf), 1, np.full(2 * count, np.inf)])
+        program, unit, lengths = self.function.scaled.program, self.function.unit, self.function.lengths
+        d = len(origin)
+        least, most = self.ranges * lengths / unit
+        distances = np.abs(self.sides - origin).ravel() / np.tile(lengths, 2)
+        charges = self._charges * np.tile(lengths, 2) / unit
+
+        # A move's rate is the slope along it, less w times its charge.
+        least_charges = charges if self.is_bounded else np.minimum(charges, 0)
+        largest_charges = charges if self.is_bounded else np.maximum(charges, 0)
+        largest_rates = np.append(-least, most) - least_charges
+        moves = np.flatnonzero((distances > 0) & (largest_rates > 0))
+        least_rates = np.minimum(np.append(-most, least) - largest_charges, 0)[moves]
+        count = len(moves)
+
+        # These matrices act on (y, w).
+        width = len(program.b) + 1
+        slopes = sp.hstack([program.A[:, :d].T, program.c[:d, None]], format="csr")
+        reduced_costs = sp.hstack([program.A[:, d:].T, program.c[d:, None]])
+        weight = sp.eye_array(1, width, k=width - 1, format="csr")
+        rates = (sp.vstack([-slopes, slopes]) - sp.csr_array(charges[:, None]) @ weight).tocsr()[moves]
+
+        gains = sp.eye_array(count)
         rows = sp.block_array(
             [
-                [sp.hstack([program.A[:, d:].T, program.c[d:, None]]), None, None],
-                [sp.vstack([slopes, -slopes]), None, None],
-                [None, each, sp.diags_array(-top[moves])],
-                [-rates, each, sp.diags_array(-bottom)],
+                [reduced_costs, None, None],  # == 0
+                [sp.vstack([slopes, -slopes]), None, None],  # within the ranges
+                [None, gains, sp.diags_array(-largest_rates[moves])],  # no gain unless the move is made
+                [-rates, gains, sp.diags_array(-least_rates)],  # and then at most its rate
             ],
             format="csr",
         )
-        b = np.r_[np.zeros(len(program.c) - d), most, -least, np.zeros(count), -bottom, box.b]
-        gain = np.r_[
-            np.append(-program.b, program.offset - level) + origin / lengths @ slopes, room[moves], np.zeros(count)
-        ]
-        A, boolean = sp.vstack([rows, box.A], format="csr"), range(height + count, height + 2 * count)
-        highs = new_model(
-            ConeProgram(-gain, A, b, Cones(len(program.c) - d, len(b) - len(program.c) + d), boolean=boolean)
+        least_multipliers = np.where(np.arange(width - 1) < program.cones.zero, -np.inf, 0)
+        least_weight = 1 if self.is_bounded else 0
+        box = ConicSet.box(
+            np.r_[least_multipliers, least_weight, np.zeros(2 * count)],
+            np.r_[np.full(width - 1, np.inf), 1, np.full(2 * count, np.inf)],
         )
-        for name, value in (_SMALL_PROGRAM | {"time_limit": max(seconds, 0) + 0.4}).items():
-            highs.setOptionValue(name, value)
-        with own_scheduler():
-            highs.run()
-        if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kTimeLimit:
-            raise OutOfTime
-        if status in (highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible):
-            return origin, 0.0  # the second stage is infeasible whatever xi is, and its own constraint says so
-        if status != highspy.HighsModelStatus.kOptimal:
-            raise SolverError(f"HiGHS ended the search of the box with status {highs.modelStatusToString(status)!r}.")
-        point, made = origin.copy(), moves[np.array(highs.getSolution().col_value[height + count :]) > 0.5]
-        point[made % d] = self.sides.ravel()[made]
-        return point, unit * max(-(highs.getInfo().mip_dual_bound if count else highs.getObjectiveValue()), 0.0)
+        equalities = len(program.c) - d
+        b = np.r_[np.zeros(equalities), most, -least, np.zeros(count), -least_rates, box.b]
+        excess_at_origin = np.append(-program.b, program.offset - level / unit) + origin / lengths @ slopes
+        excess = np.r_[excess_at_origin, distances[moves], np.zeros(count)]
+        A = sp.vstack([rows, box.A], format="csr")
+        booleans = range(width + count, width + 2 * count)
+        return ConeProgram(-excess, A, b, Cones(equalities, len(b) - equalities), boolean=booleans), moves
