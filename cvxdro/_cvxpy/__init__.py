@@ -22,6 +22,7 @@ from cvxpy.utilities.scopes import dpp_scope, dpp_scope_active
 
 __all__ = ["AffAtom", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "Wrap", "dpp_scope", "dpp_scope_active"]
 
+# Classes that some releases name otherwise.
 _ALIASES = {
     "power": "Power",
     "PowerApprox": "Power",
@@ -73,9 +74,14 @@ def hidden_operands(atom: Any) -> list[cp.Expression]:
 def with_args(atom: Any, args: Sequence[cp.Expression]) -> Any:
     """The atom on other arguments of the same shapes. Unlike ``copy``, it neither checks nor rewrites them."""
     twin = object.__new__(type(atom))
-    state = {key: value for key, value in vars(atom).items() if key[-9:] != "__cache__" and key[:5] != "_lazy"}
+    state = {key: value for key, value in vars(atom).items() if not _is_cache(key)}
     vars(twin).update(state, args=list(args))
     return twin
+
+
+def _is_cache(attribute: str) -> bool:
+    """Whether CVXPY keeps an answer about an atom's arguments, such as its curvature, under this name."""
+    return attribute.endswith("__cache__") or attribute.startswith("_lazy")
 
 
 def cones_of(atoms: Iterable[type]) -> set[str]:
@@ -85,12 +91,14 @@ def cones_of(atoms: Iterable[type]) -> set[str]:
 
 
 def _tables(cone: str) -> list[list[type]]:
+    """CVXPY's lists of the atoms that need a cone. Not every release has all of them."""
     return [getattr(atom_tables, name) for name in _CONE_TABLES[cone] if hasattr(atom_tables, name)]
 
 
 def subexpressions(root: Any) -> Iterator[Any]:
     """Each distinct node of a tree, once."""
-    seen, stack = set(), [root]
+    seen = set()
+    stack = [root]
     while stack:
         node = stack.pop()
         if id(node) not in seen:
@@ -106,13 +114,19 @@ def substitute(problem: cp.Problem, replacements: dict[int, Any]) -> tuple[Any, 
 
     def visit(node: Any) -> Any:
         if isinstance(node, list):  # the constraints of the problem inside a partial_optimize
-            return node if all(map(operator.is_, new := list(map(visit, node)), node)) else new
+            items = list(map(visit, node))
+            return node if _are_same(items, node) else items
         if id(node) not in done:
             args = list(map(visit, node.args))
-            done[id(node)] = node if all(map(operator.is_, args, node.args)) else _copy(node, args)
+            done[id(node)] = node if _are_same(args, node.args) else _copy(node, args)
         return done[id(node)]
 
     return visit(problem.objective), [visit(constraint) for constraint in problem.constraints]
+
+
+def _are_same(first: list[Any], second: list[Any]) -> bool:
+    """Whether the lists hold the same objects. ``==`` would make constraints of them."""
+    return all(map(operator.is_, first, second))
 
 
 def _copy(node: Any, args: list[Any]) -> Any:
@@ -134,6 +148,7 @@ def solves_to_evaluate(root: Any) -> bool:
 
 
 def is_partial_problem(node: Any) -> bool:
+    """Whether it is the result of ``partial_optimize``."""
     return isinstance(node, PartialProblem)
 
 
@@ -145,7 +160,9 @@ def partial_problem(node: Any) -> tuple[cp.Problem, list[cp.Variable]]:
 
 def with_sign_of(atom: cp.Expression, expression: cp.Expression) -> cp.Expression:
     """What stands in for an atom, with the atom's sign, on which the DCP rules around it may rest."""
-    return nonneg_wrap(expression) if atom.is_nonneg() else nonpos_wrap(expression) if atom.is_nonpos() else expression
+    if atom.is_nonneg():
+        return nonneg_wrap(expression)
+    return nonpos_wrap(expression) if atom.is_nonpos() else expression
 
 
 def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list[Any]]], conic: bool) -> None:
@@ -167,7 +184,8 @@ def register_atom(kind: type, expand: Callable[[Any, list[Any]], tuple[Any, list
     kinds: list[Any] = [kind, *kind.__subclasses__()] if conic else [kind]
     CANON_METHODS.update(dict.fromkeys(kinds, canonicalize))
     # Beside a quadratic objective, CVXPY picks a solver from the types in the tree, not from atoms().
-    (atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS).extend(kinds)
+    basic_table = atom_tables.SOC_ATOMS if conic else atom_tables.NONPOS_ATOMS
+    basic_table.extend(kinds)
     for cone in _CONE_TABLES:
         for table in _tables(cone):
             table.extend(each for each in kinds if cone in getattr(each, "cones", ()))

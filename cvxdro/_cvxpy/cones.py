@@ -15,33 +15,44 @@ from cvxdro._inputs import Indices, group_maxima
 from cvxdro._problem import ConicSet
 from cvxdro._problem.cones import Cone, Cones, triangle
 
+# An entry is noise if it is this small beside the largest in its row and in its column: a few hundred roundings.
+_NOISE = 1e-13
+
 
 def conic_set(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> ConicSet:
     """The values of the variable, in C order, that some DCP constraints allow at their parameters' current values."""
     constraints = list(map(as_norm_bound, constraints))
-    plain = cp.Variable(variable.shape) if any(variable.attributes.values()) else variable
-    form = ConeForm(cp.Minimize(0), [*constraints, *([] if plain is variable else [plain == variable])], [plain])
-    program, own = form.program, form.readouts[0].matrix.indices
+    plain = variable
+    if any(variable.attributes.values()):  # CVXPY may replace such a variable, so its columns are read from a copy
+        plain = cp.Variable(variable.shape)
+        constraints = [*constraints, plain == variable]
+    form = ConeForm(cp.Minimize(0), constraints, [plain])
+    program = form.program
+    own = form.readouts[0].matrix.indices
     hidden = np.setdiff1d(program.A.indices, own)
     return ConicSet(_without_rounding(program.A[:, own]), program.A[:, hidden], program.b, program.cones)
 
 
 def _without_rounding(matrix: sp.csr_array) -> sp.csr_array:
-    """An inverse has noise where it should have zeros, and a scaling would take that for a size."""
+    """The matrix without the noise that an inverse has in place of zeros, which a scaling would take for sizes."""
     entries = matrix.tocoo()
     sizes = np.abs(entries.data)
-    rows, columns = (group_maxima(at, sizes, np.zeros(max(matrix.shape)))[at] for at in entries.coords)
-    kept = sizes > 1e-13 * np.minimum(rows, columns)
+    row_sizes = group_maxima(entries.row, sizes, np.zeros(matrix.shape[0]))
+    column_sizes = group_maxima(entries.col, sizes, np.zeros(matrix.shape[1]))
+    kept = sizes > _NOISE * np.minimum(row_sizes[entries.row], column_sizes[entries.col])
     return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
 
 
 def runs(cones: Cones) -> list[tuple[Cone, Indices]]:
     """Each run of equal cones, with the numbers of its rows as a matrix that has one cone in each column."""
     linear = [Cone("zero", cones.zero), Cone("nonneg", cones.nonneg)]
-    every, found, start = [*linear, *(Cone("second order", size) for size in cones.second_order), *cones.others], [], 0
+    every = [*linear, *(Cone("second order", size) for size in cones.second_order), *cones.others]
+    found = []
+    start = 0
     for cone, equal in groupby(cone for cone in every if cone.size):
         count = len(list(equal))
-        for width in [1] * count if cone.kind == "semidefinite" else [count]:
+        widths = [1] * count if cone.kind == "semidefinite" else [count]  # CVXPY takes those one at a time
+        for width in widths:
             found.append((cone, start + np.arange(width * cone.size).reshape(width, -1).T))
             start += width * cone.size
     return found
@@ -52,11 +63,11 @@ def in_cones(entries: Callable[[Indices], cp.Expression], cones: Cones) -> list[
     alike: dict[Cone, list[Indices]] = {}
     for cone, rows in runs(cones):
         alike.setdefault(cone, []).append(rows)
-    return [
-        in_cone(cone, rows, entries)
-        for cone, parts in alike.items()
-        for rows in (parts if cone.kind == "semidefinite" else [np.hstack(parts)])
-    ]
+    constraints = []
+    for cone, parts in alike.items():
+        batches = parts if cone.kind == "semidefinite" else [np.hstack(parts)]
+        constraints += [in_cone(cone, rows, entries) for rows in batches]
+    return constraints
 
 
 def in_cone(cone: Cone, rows: Indices, entries: Callable[[Indices], cp.Expression]) -> cp.Constraint:
@@ -78,7 +89,8 @@ def in_cone(cone: Cone, rows: Indices, entries: Callable[[Indices], cp.Expressio
     if kind == "power":
         return cp.PowConeND(slack(rows[:-1]), slack(rows[-1]), np.tile(np.c_[list(cone.exponents)], rows.shape[1]))
     row, column, factor = triangle(cone.size)
-    side, entry = row[-1] + 1, np.arange(cone.size)
+    side = row[-1] + 1
+    entry = np.arange(cone.size)
     half = sp.csr_array((factor, (row * side + column, entry)), (side**2, cone.size))  # `>>` takes the symmetric part
     return cp.reshape(half @ slack(rows[:, 0]), (side, side), order="C") >> 0
 
@@ -91,12 +103,16 @@ def atoms_needing(kinds: Iterable[str]) -> list[type]:
 @cache
 def _atom_needing(kind: str) -> type:
     square = cp.Variable((2, 2))
-    return type({"second order": cp.norm(square[0]), "semidefinite": cp.lambda_max(square)}.get(kind, cp.exp(square)))
+    examples = {"second order": cp.norm(square[0]), "semidefinite": cp.lambda_max(square)}
+    return type(examples.get(kind, cp.exp(square)))
 
 
 def kinds_needed(constraint: cp.Constraint) -> set[str]:
     """The kinds of curved cone that a constraint may need. No parameter needs a value for this."""
     own = {cp.constraints.PSD: "semidefinite", cp.SOC: "second order", cp.ExpCone: "exponential"}
-    is_linear = isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
-    kinds = cones_of(constraint.atoms()) | (set() if is_linear else {own.get(type(constraint), "power")})
-    return kinds | (set() if all(arg.is_pwl() for arg in constraint.args) else {"second order"})
+    kinds = cones_of(constraint.atoms())
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
+        kinds.add(own.get(type(constraint), "power"))
+    if not all(arg.is_pwl() for arg in constraint.args):
+        kinds.add("second order")
+    return kinds

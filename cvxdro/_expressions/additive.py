@@ -1,4 +1,7 @@
-"""Reading each entry of a vector as a maximum of pieces ``u(x) + g(xi)``, for all entries at once."""
+"""Reading each entry of a vector as a maximum of pieces ``u(x) + g(xi)``, for all entries at once.
+
+In such a piece, which point is worst does not depend on the decision, so the points can be compared once and for all.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +23,7 @@ class AdditivePieces(NamedTuple):
     owner: Indices
 
 
-_Pieces = tuple[Node, Indices]
+_Pieces = tuple[Node, Indices]  # all of a node's pieces, and the entry that each belongs to
 
 
 def additive_pieces(root: Node) -> AdditivePieces | None:
@@ -38,27 +41,32 @@ def additive_pieces(root: Node) -> AdditivePieces | None:
             return None
     pieces, owner = known.get(root, (root, np.arange(root.size)))
     top = as_affine(pieces)
-    terms = list(zip(top.children, top.matrices, strict=True))
-    decided, random = ({child: m for child, m in terms if bool(child.degree) == kind} for kind in (False, True))
-    return AdditivePieces(Affine(decided, top.offset), Affine(random, np.zeros(top.size)), owner)
+    decided = top.part(lambda child: not child.degree, with_offset=True)
+    random = top.part(lambda child: child.degree, with_offset=False)
+    return AdditivePieces(decided, random, owner)
 
 
 def _is_mixed(node: Node) -> bool:
+    """Whether it depends on xi, and also on a variable or a parameter."""
     return bool(node.degree) and (node.has_variables or node.has_parameters)
 
 
 def _of_sum(node: Affine, known: dict[Node, _Pieces]) -> _Pieces | None:
-    """Each entry may hold one maximum, with a positive factor. The entry's other summands join each of its pieces."""
-    terms = list(zip(node.children, node.matrices, strict=True))
-    rest = Affine({child: matrix for child, matrix in terms if child not in known}, node.offset)
-    maxima = [(known[child], sp.coo_array(matrix)) for child, matrix in terms if child in known]
-    held = sum((np.bincount(m.row[m.data != 0], minlength=node.size) for _, m in maxima), np.zeros(node.size))
-    if held.max() > 1 or any((matrix.data < 0).any() for _, matrix in maxima):
+    """The pieces of a sum, if each entry holds at most one maximum, with a positive factor.
+
+    The entry's other summands join each of that maximum's pieces.
+    """
+    rest = node.part(lambda child: child not in known, with_offset=True)
+    maxima = [(known[child], sp.coo_array(matrix)) for matrix, child in node.terms() if child in known]
+    maxima_per_entry = np.zeros(node.size)
+    for _, matrix in maxima:
+        maxima_per_entry += np.bincount(matrix.row[matrix.data != 0], minlength=node.size)
+    if maxima_per_entry.max() > 1 or any((matrix.data < 0).any() for _, matrix in maxima):
         return None
-    owners = [np.flatnonzero(held == 0)]
+    owners = [np.flatnonzero(maxima_per_entry == 0)]  # each of these entries is its own only piece
     parts = [take(rest, owners[0])]
     for (pieces, owner), matrix in maxima:
-        pairs = sp.coo_array(matrix @ selector(owner, matrix.shape[1]).T)
+        pairs = sp.coo_array(matrix @ selector(owner, matrix.shape[1]).T)  # a factor for each entry and piece
         parts.append(add([scale(take(pieces, pairs.col), pairs.data), take(rest, pairs.row)]))
         owners.append(pairs.row.astype(np.intp))
     return stack(parts), np.concatenate(owners)

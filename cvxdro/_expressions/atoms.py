@@ -36,7 +36,10 @@ from cvxdro._sparse import from_dense, stacked, transposed
 
 
 def by_rule(atom: cp.Expression, args: list[Node]) -> Node | None:
-    """The atom of these translated arguments, or None if it has no rule. The signs of ``atom.args`` must be true."""
+    """The atom's node on these translated arguments, or None if it has no rule.
+
+    The signs of ``atom.args`` must be true.
+    """
     if isinstance(atom, Ruled):
         return atom.as_node(args)
     rule = _RULES.get(atom_name(atom))
@@ -48,38 +51,46 @@ def is_linear(atom: cp.Expression) -> bool:
     return atom_name(atom) in _LINEAR
 
 
-def _labels(shape: tuple[int, ...]) -> Indices:
+def _positions(shape: tuple[int, ...]) -> Indices:
+    """Each entry's position in the flat node, arranged in the given shape."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 def _values(node: Any, shape: tuple[int, ...]) -> Array:
+    """The numbers of a constant node."""
     return node.offset.reshape(shape)
 
 
 def _broadcast(atom: Atom, args: list[Node]) -> list[Node]:
+    """The arguments, each stretched to the atom's shape."""
     return [
-        node if arg.shape == atom.shape else take(node, np.broadcast_to(_labels(arg.shape), atom.shape))
+        node if arg.shape == atom.shape else take(node, np.broadcast_to(_positions(arg.shape), atom.shape))
         for node, arg in zip(args, atom.args, strict=True)
     ]
 
 
 def _sign(expression: cp.Expression) -> int:
-    return 1 if expression.is_nonneg() else -1 if expression.is_nonpos() else 0
+    """1 if it is nonnegative, -1 if it is nonpositive, and 0 if that is unknown."""
+    if expression.is_nonneg():
+        return 1
+    return -1 if expression.is_nonpos() else 0
 
 
 def _columns(atom: Atom, node: Node) -> tuple[Node, int]:
     """The argument of a reducing atom, laid out so that each result comes from one column, and the height."""
-    labels, axis = _labels(atom.args[0].shape), getattr(atom, "axis", None)
-    if axis is not None and labels.ndim:
+    positions = _positions(atom.args[0].shape)
+    axis = getattr(atom, "axis", None)
+    if axis is not None and positions.ndim:
         axes = np.atleast_1d(axis).tolist()
-        labels = np.moveaxis(labels, axes, range(len(axes)))
-    return take(node, labels), node.size // atom.size
+        positions = np.moveaxis(positions, axes, range(len(axes)))
+    return take(node, positions), node.size // atom.size
 
 
 def _rearrange(atom: Atom, args: list[Node]) -> Node:
     """An atom that only moves entries: running it on their numbers shows where each one goes."""
     starts = np.cumsum([0] + [node.size for node in args])
-    numbered = [_labels(arg.shape) + (start + 1.0) for arg, start in zip(atom.args, starts, strict=False)]
+    # Numbering from one lets the zeros that an atom such as `diag` fills in become the index -1.
+    numbered = [_positions(arg.shape) + (start + 1.0) for arg, start in zip(atom.args, starts, strict=False)]
     source = as_floats(atom.numeric([np.asarray(n) for n in numbered]), "An index").astype(np.intp) - 1
     return take(args[0] if len(args) == 1 else stack(args), source)
 
@@ -91,9 +102,14 @@ def _multiply(atom: Atom, args: list[Node]) -> Node:
 
 def _divide(atom: Atom, args: list[Node]) -> Node:
     top, bottom = _broadcast(atom, args)
-    if is_constant(bottom) and not _values(bottom, (-1,)).all():
-        raise ValueError(f"{atom} divides by zero. Every entry of a divisor must be nonzero.")
-    inverse = constant(1 / _values(bottom, (-1,))) if is_constant(bottom) else Nonlinear(rules.Power(-1), bottom)
+    inverse: Node
+    if is_constant(bottom):
+        divisors = _values(bottom, (-1,))
+        if not divisors.all():
+            raise ValueError(f"{atom} divides by zero. Every entry of a divisor must be nonzero.")
+        inverse = constant(1 / divisors)
+    else:
+        inverse = Nonlinear(rules.Power(-1), bottom)
     return times(top, inverse, (_sign(atom.args[0]), _sign(atom.args[1])))
 
 
@@ -105,7 +121,9 @@ def _bilinear(atom: Atom, args: list[Node], left: Indices, right: Indices, resul
 
 
 def _matmul(atom: Atom, args: list[Node]) -> Node | None:
-    (left, right), (first, second) = args, atom.args
+    """A matrix product. With a constant factor it is one matrix on the other, flattened in C order."""
+    left, right = args
+    first, second = atom.args
     if not (first.ndim and second.ndim):
         return None
     inner = first.shape[-1]
@@ -116,16 +134,17 @@ def _matmul(atom: Atom, args: list[Node]) -> Node | None:
     if max(first.ndim, second.ndim) <= 2 and is_constant(right):
         matrix = from_dense(_values(right, (inner, columns)).T)
         return combine([(matrix if rows == 1 else sp.kron(sp.eye_array(rows), matrix, "csr"), left)])
-    i = _labels(first.shape if first.ndim > 1 else (1, inner))[..., :, :, None]
-    j = _labels(second.shape if second.ndim > 1 else (inner, 1))[..., None, :, :]
-    i, j = (np.moveaxis(labels, -2, 0) for labels in np.broadcast_arrays(i, j))
-    return _bilinear(atom, args, i, j, _labels(i.shape[1:]))
+    # Otherwise list every scalar product, with the summed axis first, and add them up.
+    i = _positions(first.shape if first.ndim > 1 else (1, inner))[..., :, :, None]
+    j = _positions(second.shape if second.ndim > 1 else (inner, 1))[..., None, :, :]
+    i, j = (np.moveaxis(positions, -2, 0) for positions in np.broadcast_arrays(i, j))
+    return _bilinear(atom, args, i, j, _positions(i.shape[1:]))
 
 
 def _kron(atom: Atom, args: list[Node]) -> Node:
-    first, second = (_labels(arg.shape) for arg in atom.args)
+    first, second = (_positions(arg.shape) for arg in atom.args)
     left, right = np.kron(first, np.ones_like(second)), np.kron(np.ones_like(first), second)
-    return _bilinear(atom, args, left, right, _labels(atom.shape))
+    return _bilinear(atom, args, left, right, _positions(atom.shape))
 
 
 def _convolve(atom: Atom, args: list[Node]) -> Node:
@@ -134,6 +153,7 @@ def _convolve(atom: Atom, args: list[Node]) -> Node:
 
 
 def _magnitude(atom: Atom, node: Node) -> Node:
+    """The absolute value of the atom's first argument, which is affine if its sign is known."""
     sign = _sign(atom.args[0])
     return scale(node, sign) if sign else Nonlinear(rules.Max(), both_signs(node), 2)
 
@@ -146,7 +166,9 @@ def _power(atom: Atom, args: list[Node]) -> Node | None:
     p = exponent(atom)
     if p is None:
         return None
-    return constant(np.ones(atom.size)) if p == 0 else args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
+    if p == 0:
+        return constant(np.ones(atom.size))
+    return args[0] if p == 1 else Nonlinear(rules.Power(p), args[0])
 
 
 def _quad_over_lin(atom: Atom, args: list[Node]) -> Node | None:
@@ -157,6 +179,7 @@ def _quad_over_lin(atom: Atom, args: list[Node]) -> Node | None:
 
 
 def _quad_form(atom: Atom, args: list[Node]) -> Node | None:
+    """``v @ P @ v``. With variables in v, it is a weighted sum of squares along the eigenvectors of P."""
     vector, matrix = args
     if not vector.has_variables:
         i, j = np.indices((vector.size, vector.size))
@@ -165,14 +188,16 @@ def _quad_form(atom: Atom, args: list[Node]) -> Node | None:
         return None
     with serial_blas():
         eigenvalues, eigenvectors = np.linalg.eigh(_values(matrix, (vector.size, vector.size)))
+    # CVXPY accepts a matrix whose eigenvalues have the wrong sign by rounding.
     eigenvalues = np.maximum(eigenvalues, 0) if atom.is_atom_convex() else np.minimum(eigenvalues, 0)
     squares = Nonlinear(rules.Power(2), combine([(sp.csr_array(eigenvectors.T), vector)]))
     return combine([(sp.csr_array(eigenvalues[None]), squares)])
 
 
-def _probe(atom: Atom, args: list[Node]) -> Node:
+def _from_unit_vectors(atom: Atom, args: list[Node]) -> Node:
     """An atom that is linear in its only argument: its values at the unit vectors are its matrix."""
-    size, shape = args[0].size, atom.args[0].shape
+    size = args[0].size
+    shape = atom.args[0].shape
     images = (atom.numeric([np.eye(1, size, entry).reshape(shape)]) for entry in range(size))
     matrix = stacked([from_dense(np.reshape(image, (1, -1))) for image in images])
     return combine([(transposed(matrix), args[0])])
@@ -195,8 +220,8 @@ _LINEAR: _Rules = {
     "kron": _kron,
     "convolve": _convolve,
     "Sum": lambda atom, args: column_sums(*_columns(atom, args[0])),
-    "cumsum": _probe,
-    "Trace": _probe,
+    "cumsum": _from_unit_vectors,
+    "Trace": _from_unit_vectors,
 }
 _RULES: _Rules = {
     **_LINEAR,

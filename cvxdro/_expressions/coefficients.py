@@ -1,4 +1,8 @@
-"""The coefficients of a graph that is affine in xi, as a graph without xi."""
+"""The coefficients of a graph that is affine in xi, as a graph without xi.
+
+Each entry is ``b(x) + a(x) @ (xi - centre)``. This is forward-mode differentiation in xi, with graphs for values. An
+entry's d + 1 coefficients stand together, b first.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +20,15 @@ from cvxdro._expressions.graph import (
     times,
 )
 from cvxdro._inputs import Array, Indices
-from cvxdro._sparse import from_rows, picked
+from cvxdro._sparse import from_rows, picked, row_counts
 
 
 class Coefficients:
     """Gives, for a node that is affine in xi, each entry's value at the centre and then its d slopes."""
 
     def __init__(self, centre: Array) -> None:
-        self.centre, self._side = centre, len(centre) + 1
+        self.centre = centre
+        self._side = len(centre) + 1  # coefficients for each entry
         self._known: dict[Node, Node] = {}
 
     def __call__(self, root: Node) -> Affine:
@@ -33,36 +38,43 @@ class Coefficients:
         return as_affine(self._known[root])
 
     def heights(self, node: Node) -> Node:
+        """Each entry's value at the centre."""
         return take(self(node), np.arange(node.size) * self._side)
 
     def slopes(self, node: Node) -> Node:
-        """Entry by entry, and within each entry axis by axis."""
+        """The slopes, entry by entry, and within each entry axis by axis."""
         return take(self(node), np.arange(node.size * self._side).reshape(-1, self._side)[:, 1:])
 
     def _of(self, node: Node) -> Node:
+        """A node's coefficients, from its children's."""
         side = self._side
-        heights = np.where(np.arange(side), -1, np.arange(node.size)[:, None])
+        without_slopes = np.full((node.size, side), -1)  # the index that follows each entry with d zeros
+        without_slopes[:, 0] = np.arange(node.size)
         if not node.degree:
-            return take(node, heights)
+            return take(node, without_slopes)
         if isinstance(node, Point):
             return constant(np.c_[self.centre, np.eye(node.size)])
         if isinstance(node, Affine):
-            terms = [
-                (for_each(m, side), self._known[child]) if child.degree else (picked(m, heights.ravel()), child)
-                for m, child in zip(node.matrices, node.children, strict=True)
-            ]
+            terms = []
+            for matrix, child in node.terms():
+                if child.degree:
+                    terms.append((for_each(matrix, side), self._known[child]))
+                else:
+                    terms.append((picked(matrix, without_slopes.ravel()), child))
             return combine(terms, np.outer(node.offset, np.eye(1, side)).ravel())
         assert isinstance(node, Product)
-        factor, other = node.children[:: 1 if node.children[1].degree else -1]
-        table = as_affine(self._known[other])
-        live = live_rows(table)
+        k = node.fixed_factor()
+        assert k is not None
+        factor = node.children[k]
+        table = as_affine(self._known[node.children[1 - k]])
+        live = live_rows(table)  # most slopes are zero, and need no product
         return placed(times(take(factor, live // side), take(table, live)), live, table.size)
 
 
 def for_each(matrix: sp.csr_array, count: int) -> sp.csr_array:
     """The Kronecker product with an identity: the matrix for vectors in which each entry has become `count`."""
     rows = picked(matrix, np.repeat(np.arange(matrix.shape[0]), count))
-    copy = np.repeat(np.tile(np.arange(count), matrix.shape[0]), np.diff(rows.indptr))
+    copy = np.repeat(np.tile(np.arange(count), matrix.shape[0]), row_counts(rows))
     columns = rows.indices.astype(np.intp) * count + copy
     return from_rows(rows.data, columns, rows.indptr, matrix.shape[1] * count)
 
@@ -73,7 +85,11 @@ def live_rows(node: Affine) -> Indices:
 
 
 def row_lengths(node: Affine) -> Array:
-    return sum((np.diff(matrix.indptr) for matrix in node.matrices), np.zeros(node.size))
+    """The number of terms in each entry."""
+    lengths = np.zeros(node.size)
+    for matrix in node.matrices:
+        lengths += row_counts(matrix)
+    return lengths
 
 
 def placed(node: Node, places: Indices, size: int) -> Node:
@@ -86,6 +102,6 @@ def placed(node: Node, places: Indices, size: int) -> Node:
 def split_by_degree(root: Node) -> tuple[Affine, Affine]:
     """The summands that are affine in xi, with the offset, and the others."""
     root = as_affine(root)
-    terms = list(zip(root.children, root.matrices, strict=True))
-    straight, curved = ({child: m for child, m in terms if (child.degree > 1) == kind} for kind in (False, True))
-    return Affine(straight, root.offset), Affine(curved, np.zeros(root.size))
+    affine = root.part(lambda child: child.degree <= 1, with_offset=True)
+    nonlinear = root.part(lambda child: child.degree > 1, with_offset=False)
+    return affine, nonlinear

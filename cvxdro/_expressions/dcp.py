@@ -1,5 +1,6 @@
 """The DCP rules, applied one atom at a time and to signs that are true.
 
+These are the rules of disciplined convex programming (Grant, Boyd and Ye, 2006).
 CVXPY's sign of an atom holds on the atom's domain. A solver keeps variables there, but nothing does so for xi or a
 parameter: ``xi**3`` is called nonnegative.
 """
@@ -29,9 +30,14 @@ class Summary(Leaf):
 
     def __init__(self, source: cp.Expression, atom: cp.Expression, signs: tuple[bool, bool]) -> None:
         super().__init__(source.shape)
-        self.source, self.atom, self.signs = source, atom, signs
-        self._constant, self._convex, self._concave = atom.is_constant(), atom.is_convex(), atom.is_concave()
-        self._variables, self._parameters = atom.variables()[:1], atom.parameters()[:1]
+        self.source = source
+        self.atom = atom
+        self.signs = signs  # whether it is nonnegative, and whether nonpositive
+        self._constant = atom.is_constant()
+        self._convex = atom.is_convex()
+        self._concave = atom.is_concave()
+        self._variables = atom.variables()[:1]
+        self._parameters = atom.parameters()[:1]
 
     def is_constant(self) -> bool:
         return self._constant
@@ -87,7 +93,8 @@ def sign_holds(atom: cp.Expression, has_variables: bool) -> bool:
         return not isinstance(atom, AffAtom)  # such an atom inherits the sign rule of a sum
     if name == "Power":
         p = exponent(atom)
-        return atom.args[0].is_nonneg() or (p is not None and (p == 1 or p % 2 != 1))
+        may_be_odd = p is None or (p != 1 and p % 2 == 1)
+        return atom.args[0].is_nonneg() or not may_be_odd
     return name in ("quad_over_lin", "cumprod") and atom.args[-1].is_nonneg()
 
 
@@ -98,8 +105,8 @@ def hides_a_parameter(atom: cp.Expression) -> bool:
 
 def curvature_message(loss: Summary, sign: int) -> str:
     """Why the loss is not convex (sign 1) or not concave (sign -1)."""
-    wanted, opposite = ("convex", "concave")[::sign]
-    ours, other = ("max", "min")[::sign]
+    wanted, opposite = ("convex", "concave") if sign > 0 else ("concave", "convex")
+    ours, other = ("max", "min") if sign > 0 else ("min", "max")
     message = f"{ours}_expectation needs an expression that is {wanted} in the variables under the DCP rules"
     if loss.is_dcp():
         meaning = "a gain, to be maximised" if sign > 0 else "a loss, to be minimised"
@@ -107,7 +114,7 @@ def curvature_message(loss: Summary, sign: int) -> str:
             f"{message}, but {loss} is {opposite}, not {wanted}. "
             f"If it is {meaning}, its worst case is {other}_expectation."
         )
-    culprit = loss
+    culprit = loss  # the innermost part that breaks the rules
     while (inner := next((arg for arg in culprit.atom.args if not arg.is_dcp()), None)) is not None:
         culprit = inner
     parts = ", ".join(f"{arg} is {_kind(arg)} with {arg.sign.lower()} sign" for arg in culprit.atom.args[:10])

@@ -1,4 +1,7 @@
-"""A decision that is affine in what has been seen of xi."""
+"""A decision that is affine in what has been seen of xi.
+
+This is the affine decision rule of Ben-Tal, Goryashko, Guslitzer and Nemirovski (2004).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -88,16 +91,20 @@ def decision_rule(xi: RandomVariable, shape: int | tuple[int, ...] = (), sees: A
     """
     if not isinstance(xi, RandomVariable):
         raise TypeError(f"The first argument of decision_rule must be a RandomVariable, but is a {type(xi).__name__}.")
-    shape = tuple(
-        as_count(length, "Each length in shape") for length in (shape if isinstance(shape, tuple | list) else [shape])
-    )
-    whole, flat = shape + xi.shape, (math.prod(shape), xi.size)
-    mask = np.ones(whole) if sees is None else _as_mask(sees, xi, whole)
-    # CVXPY compiles a variable with three axes slowly, and warns of that.
-    offset, variable = cp.Variable(shape), cp.Variable(whole if len(whole) <= 2 else flat)
-    seen = cp.multiply(np.broadcast_to(mask, whole).reshape(flat), cp.reshape(variable, flat, order="C"))
+    lengths = shape if isinstance(shape, tuple | list) else [shape]
+    shape = tuple(as_count(length, "Each length in shape") for length in lengths)
+    slopes_shape = shape + xi.shape
+    matrix_shape = math.prod(shape), xi.size
+    mask = np.ones(slopes_shape) if sees is None else _as_mask(sees, xi, slopes_shape)
+    offset = cp.Variable(shape)
+    if len(slopes_shape) <= 2:
+        slopes = variable = cp.Variable(slopes_shape)
+    else:  # CVXPY compiles a variable with three axes slowly, and warns of that
+        variable = cp.Variable(matrix_shape)
+        slopes = cp.reshape(variable, slopes_shape, order="C")
+    mask_matrix = np.broadcast_to(mask, slopes_shape).reshape(matrix_shape)
+    seen = cp.multiply(mask_matrix, cp.reshape(variable, matrix_shape, order="C"))
     expression = offset + cp.reshape(seen @ cp.reshape(xi, (xi.size,), order="C"), shape, order="C")
-    slopes = variable if len(whole) <= 2 else cp.reshape(variable, whole, order="C")
     return DecisionRule(expression, _Parts(xi, offset, slopes))
 
 

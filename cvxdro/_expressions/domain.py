@@ -21,18 +21,23 @@ def implied_constraints(loss: cp.Expression | Reading) -> list[cp.Constraint]:
     limits = loss.limits if isinstance(loss, Reading) else _limits(loss)
     limits = [limit for limit in limits if limit.is_dcp and limit.node.has_variables and not limit.node.degree]
     leaves = (node.leaf for limit in limits for node in in_order(limit.node) if isinstance(node, Input))
-    lift, constraints = Lift(np.zeros((1, 0)), {id(leaf): leaf for leaf in leaves}), []
+    lift = Lift(np.zeros((1, 0)), {id(leaf): leaf for leaf in leaves})  # at one point, with no coordinates
+    constraints = []
     for limit in limits:
         inside = cp.reshape(lift(limit.node), limit.shape, order="C")
         if limit.cone is Inequality:
             constraints.append(inside >= 0)
+        elif limit.cone is Equality:
+            constraints.append(inside == 0)
         else:
-            constraints.append(inside == 0 if limit.cone is Equality else inside >> 0)
+            constraints.append(inside >> 0)
     return constraints + lift.constraints
 
 
 def _limits(loss: cp.Expression) -> list[Limit]:
+    """The domains of all the atoms in a loss."""
     terms = Translator().terms(loss)
     if not terms[-1].is_dcp():
-        terms = Translator(Evidence.CLAIMS, Ranges(next(iter(random_variables(loss)), None))).terms(loss)
+        xi = next(iter(random_variables(loss)), None)
+        terms = Translator(Evidence.CLAIMS, Ranges(xi)).terms(loss)
     return [limit for term in terms for limit in term.limits]

@@ -1,6 +1,8 @@
 """Values and gradients of a graph at many points at once.
 
 A node's value is an array of shape (size, points), or (size, 1) if it is the same at every point.
+Gradients come from reverse-mode differentiation (Griewank and Walther, 2008): a node's *adjoint* is the derivative of
+the root by it.
 """
 
 from typing import Any, TypeAlias
@@ -15,6 +17,13 @@ from cvxdro._expressions.graph import Affine, Applied, Input, Node, Nonlinear, O
 from cvxdro._inputs import Array, as_floats, require_finite
 
 Values: TypeAlias = dict[Node, Array]
+
+_DOMAIN_SLACK = 1e-6  # how far outside a domain a solver's answer may lie, as a share of the argument's size or of one
+
+# CVXPY's gradients are tested by a step of this share of the argument's size. The tangent may then cross the function
+# by the second share of its values, which allows for the rounding in atoms such as eigenvalues.
+_TEST_STEP = 1e-3
+_TEST_SLACK = 1e-7
 
 
 def parameter_value(parameter: cp.Expression) -> Array:
@@ -37,13 +46,14 @@ def evaluate(node: Node, points: Array, values: Values) -> Array:
 
 @np.errstate(all="ignore")
 def evaluate_all(order: list[Node], points: Array, values: Values) -> None:
-    """The same for nodes that are listed after their children."""
+    """Add to `values` those of some nodes, which are listed after their children."""
     for part in order:
         if part not in values:
             values[part] = _value(part, [values[child] for child in part.children], points)
 
 
 def _value(node: Node, children: list[Array], points: Array) -> Array:
+    """A node's value, from its children's."""
     match node:
         case Affine():
             total = node.offset[:, None]
@@ -57,7 +67,8 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
             inside = _inside(node, argument)
             if inside is argument:
                 return node.rule.value(argument)
-            return node.rule.value(inside) + (node.rule.slope(inside) * (argument - inside))[0]
+            along_tangent = node.rule.slope(inside) * (argument - inside)
+            return node.rule.value(inside) + along_tangent[0]
         case Point():
             return points.T
         case Input():
@@ -66,8 +77,10 @@ def _value(node: Node, children: list[Array], points: Array) -> Array:
             return node.function(points).reshape(len(points), node.size).T
     assert isinstance(node, Opaque)
     if isinstance(node.atom, Elementwise) and all(child.size in (1, node.size) for child in node.children):
-        return as_floats(node.atom.numeric([c.copy() for c in np.broadcast_arrays(*children)]), "An atom's value")
-    return np.reshape([atom_value(node.atom, args) for args in _point_by_point(node, children)], (-1, node.size)).T
+        arguments = [child.copy() for child in np.broadcast_arrays(*children)]
+        return as_floats(node.atom.numeric(arguments), "An atom's value")
+    values = [atom_value(node.atom, args) for args in _point_by_point(node, children)]
+    return np.reshape(values, (-1, node.size)).T
 
 
 def atom_value(atom: Any, args: list[Array]) -> Array:
@@ -98,17 +111,19 @@ def _inside(node: Nonlinear, argument: Array) -> Array:
 def outside_domain(node: Node, points: Array, values: Values) -> NDArray[np.bool_]:
     """For each point, whether the children lie outside the node's domain by more than a solver's tolerance."""
     arguments = [evaluate(child, points, values) for child in node.children]
-    slack = 1e-6 * max(np.abs(argument).max(initial=1) for argument in arguments)
+    slack = _DOMAIN_SLACK * max(np.abs(argument).max(initial=1) for argument in arguments)
     if isinstance(node, Opaque):
         margins = [evaluate(margin, points, values) + slack for margin in node.margins]
         margins.append(np.where(np.isfinite(evaluate(node, points, values)), 0.0, -1.0))
     else:
         assert isinstance(node, Nonlinear) and node.rule.edge is not None
-        margins = [arguments[0] - (node.rule.edge if node.rule.steep else -slack)]
+        least = node.rule.edge if node.rule.steep else -slack
+        margins = [arguments[0] - least]
     return np.any([np.broadcast_to((margin < 0).any(0), len(points)) for margin in margins], axis=0)
 
 
 def _point_by_point(node: Opaque, children: list[Array]) -> list[list[Array]]:
+    """For each point, the atom's arguments in their own shapes."""
     (count,) = np.broadcast_shapes(*(child.shape[1:] for child in children))
     shapes = [arg.shape for arg in node.atom.args]
     return [
@@ -124,15 +139,17 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
     The intercept is summed node by node. As ``value - slope @ x`` it would be lost to rounding at a large x.
     """
     root = order[-1]
-    adjoints, intercept = {root: np.ones((1, count))}, np.zeros(count)
+    adjoints = {root: np.ones((1, count))}
+    intercept = np.zeros(count)
     if not root.has_variables:
         return adjoints, intercept + values[root][0]
     for node in reversed(order):
         if not node.has_variables:
             continue
         adjoint = adjoints[node]
-        curved = isinstance(node, Opaque) or (isinstance(node, Nonlinear) and not node.rule.homogeneous)
-        if curved:
+        # A node's own tangent has the intercept f(a) - slope @ a, which is zero if it is positively homogeneous.
+        has_intercept = isinstance(node, Opaque) or (isinstance(node, Nonlinear) and not node.rule.homogeneous)
+        if has_intercept:
             intercept += (adjoint * values[node]).sum(0)
         elif isinstance(node, Affine):
             intercept += node.offset @ adjoint
@@ -140,7 +157,7 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
             if child.has_variables:
                 part = _pull_back(node, k, adjoint, values)
                 adjoints[child] = adjoints[child] + part if child in adjoints else part
-                if curved:
+                if has_intercept:
                     intercept -= (part * values[child]).sum(0)
             elif isinstance(node, Affine):
                 intercept += (_pull_back(node, k, adjoint, values) * values[child]).sum(0)
@@ -148,6 +165,7 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
 
 
 def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
+    """What a node adds to the adjoint of its child k."""
     match node:
         case Affine():
             return node.operators[k].T @ adjoint
@@ -157,7 +175,8 @@ def _pull_back(node: Node, k: int, adjoint: Array, values: Values) -> Array:
             argument = values[node.children[0]].reshape(node.width, node.size, -1)
             return (node.rule.slope(_inside(node, argument)) * adjoint).reshape(node.children[0].size, -1)
     assert isinstance(node, Opaque)
-    slopes = [_checked_jacobian(node, k, args) for args in _point_by_point(node, [values[c] for c in node.children])]
+    children = [values[child] for child in node.children]
+    slopes = [_checked_jacobian(node, k, args) for args in _point_by_point(node, children)]
     return np.array([slopes[min(j, len(slopes) - 1)] @ column for j, column in enumerate(adjoint.T)]).T
 
 
@@ -167,13 +186,15 @@ def _checked_jacobian(node: Opaque, k: int, args: list[Array]) -> Array:
     Some of CVXPY's gradients are wrong in some releases, and a wrong one would cut off the optimum. So each
     is tried against the atom's values on both sides.
     """
-    atom, shape = node.atom, node.atom.args[k].shape
+    atom = node.atom
+    shape = atom.args[k].shape
     refusal = SolverError(
         f"CVXPY has no reliable gradient for the atom {type(atom).__name__}, which this method needs. "
         "A plain prob.solve() on a finite support needs no gradient."
     )
     try:
-        found = [*jacobians(atom, args), *[None] * k][k]
+        listed = jacobians(atom, args)
+        found = listed[k] if k < len(listed) else None  # outside its domain an atom may list one None for all
     except (NotImplementedError, ValueError, TypeError, IndexError) as error:
         raise refusal from error
     if found is None:
@@ -182,23 +203,42 @@ def _checked_jacobian(node: Opaque, k: int, args: list[Array]) -> Array:
     if jacobian.size != args[k].size * node.size:
         raise refusal
     jacobian = jacobian.reshape(shape + atom.shape, order="F").reshape(args[k].size, node.size)
-    step = 1e-3 * (np.abs(args[k]).max() or 1) * np.random.default_rng(0).normal(size=shape)
-    step = step + step.T if len(shape) == 2 and np.array_equal(args[k], args[k].T) else step
-    here, bends = atom_value(atom, args), np.array([[atom.is_atom_convex()], [-1 * atom.is_atom_concave()]])
-    for move in (step, -step):
-        rise = atom_value(atom, [*args[:k], args[k] + move, *args[k + 1 :]]) - here
-        if np.any(bends * (rise - move.ravel() @ jacobian) < -1e-7 * (np.abs(here) + np.abs(rise))):
-            raise refusal
+    if not _is_tangent(atom, args, k, jacobian):
+        raise refusal
     return jacobian
 
 
+def _is_tangent(atom: Any, args: list[Array], k: int, jacobian: Array) -> bool:
+    """Whether the plane with this slope stays below a convex atom, or above a concave one, a step to either side."""
+    argument = args[k]
+    size = np.abs(argument).max() or 1
+    step = _TEST_STEP * size * np.random.default_rng(0).normal(size=argument.shape)
+    if argument.ndim == 2 and np.array_equal(argument, argument.T):
+        step = step + step.T  # the atom may be defined for symmetric matrices only
+    here = atom_value(atom, args)
+    for move in (step, -step):
+        rise = atom_value(atom, [*args[:k], argument + move, *args[k + 1 :]]) - here
+        above_plane = rise - move.ravel() @ jacobian
+        slack = _TEST_SLACK * (np.abs(here) + np.abs(rise))
+        if atom.is_atom_convex() and np.any(above_plane < -slack):
+            return False
+        if atom.is_atom_concave() and np.any(above_plane > slack):
+            return False
+    return True
+
+
 class Folded:
-    """A graph at fixed variables, with each part that is affine in xi reduced to one matrix product."""
+    """A graph at fixed variables, with each part that is affine in xi reduced to one matrix product.
+
+    The `frontier` holds the slopes and the intercepts of the largest such parts.
+    """
 
     @np.errstate(all="ignore")
     def __init__(self, root: Node, variables: Values, dimension: int) -> None:
-        self.root, self._dimension = root, dimension
-        self._fixed, self._slopes = dict(variables), dict[Node, Array]()
+        self.root = root
+        self._dimension = dimension
+        self._fixed = dict(variables)  # values at xi = 0
+        self._slopes: Values = {}
         self._origin = np.zeros((1, dimension))
         self.frontier: dict[Node, tuple[Array, Array]] = {}
         self._above = []
@@ -227,6 +267,7 @@ class Folded:
         return values
 
     def _slope(self, root: Node) -> Array:
+        """The derivative by xi of a node that is affine in it."""
         if isinstance(root, Point):
             return np.eye(root.size)
         if not root.degree:
@@ -237,6 +278,7 @@ class Folded:
         return self._slopes[root]
 
     def _own_slope(self, node: Node) -> Array:
+        """The derivative of a sum or a product, from its children's."""
         slope = np.zeros((node.size, self._dimension))
         for k, child in enumerate(node.children):
             if not child.degree:

@@ -17,6 +17,10 @@ from cvxdro._expressions.lipschitz import lipschitz_constants
 from cvxdro._inputs import DUAL_NORM, Array, Indices, Mask, require_defined
 from cvxdro._sparse import picked
 
+# As for a graph's matrices, but this one multiplies many points at a time, so a dense product pays sooner.
+_DENSE_ENTRIES = 2**14
+_DENSE_ENTRIES_PER_NONZERO = 4
+
 
 @dataclass(frozen=True)
 class MomentFeatures:
@@ -32,19 +36,26 @@ class MomentFeatures:
 
     @property
     def width(self) -> int:
+        """The number of values for each point that evaluating the `others` holds."""
         return 1 if self.others is None else self.others.root.size
 
     @cached_property
     def degree(self) -> float:
+        """1 or 2 for polynomials, and otherwise infinity."""
         first, _, rest = self._used
-        return np.inf if len(rest) else 2 if first.any() else 1
+        if len(rest):
+            return np.inf
+        return 2 if first.any() else 1
 
     @cached_property
     def curved(self) -> Mask:
-        columns = np.arange(self.matrix.shape[1])
-        return abs(self.matrix) @ (1.0 * ((columns >= self._side) & (columns < self._side**2))) > 0
+        """Which features have a term of degree two."""
+        is_quadratic = np.zeros(self.matrix.shape[1])
+        is_quadratic[self._side : self._side**2] = 1
+        return abs(self.matrix) @ is_quadratic > 0
 
     def forms(self, rows: Indices) -> Array:
+        """The polynomial part of each of these features, as a symmetric form in z."""
         upper = self.matrix[rows][:, : self._side**2].toarray().reshape(len(rows), self._side, self._side)
         return (upper + upper.mT) / 2
 
@@ -59,6 +70,7 @@ class MomentFeatures:
         return abs(self.matrix) @ np.append(np.outer(z, z), rest)
 
     def __call__(self, points: Array) -> Array:
+        """psi, with a row for each point."""
         first, second, rest = self._used
         z = np.vstack([np.ones(len(points)), (points - self.centre).T])
         basis = z[first] * z[second]
@@ -83,9 +95,8 @@ class MomentFeatures:
         """A Lipschitz constant of ``weights @ psi`` over a box."""
         _, linear, quadratic = self.polynomial(weights)
         hessian = quadratic + quadratic.T
-        steepest = (
-            np.abs(linear + hessian @ ((lower + upper) / 2 - self.centre)) + np.abs(hessian) @ (upper - lower) / 2
-        )
+        middle_slope = linear + hessian @ ((lower + upper) / 2 - self.centre)
+        steepest = np.abs(middle_slope) + np.abs(hessian) @ (upper - lower) / 2
         constant = float(np.linalg.norm(steepest, DUAL_NORM[norm]))
         mix = np.abs(weights @ self.matrix[:, self._side**2 :])
         if self.others is not None and mix.any():
@@ -96,8 +107,8 @@ class MomentFeatures:
         """``factor * psi[rows] + shift``."""
         if not len(rows):
             return replace(self, matrix=picked(self.matrix, rows))
-        ones = selector(np.zeros(len(rows), dtype=np.intp), self.matrix.shape[1], shift)
-        return replace(self, matrix=selector(rows, self.size, factor) @ self.matrix + ones)
+        shifts = selector(np.zeros(len(rows), dtype=np.intp), self.matrix.shape[1], shift)
+        return replace(self, matrix=selector(rows, self.size, factor) @ self.matrix + shifts)
 
     def mapped(self, matrix: sp.csr_array) -> "MomentFeatures":
         """``matrix @ psi``."""
@@ -105,6 +116,7 @@ class MomentFeatures:
 
     @property
     def _side(self) -> int:
+        """The length of z."""
         return len(self.centre) + 1
 
     @cached_property
@@ -120,8 +132,10 @@ class MomentFeatures:
 
     @cached_property
     def _compact(self) -> Array | sp.csr_array:
+        """The columns in use, in the form that multiplies fastest."""
         matrix = self.matrix[:, self._columns]
-        return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**14 + 4 * matrix.nnz else matrix
+        is_faster_dense = matrix.shape[0] * matrix.shape[1] < _DENSE_ENTRIES + _DENSE_ENTRIES_PER_NONZERO * matrix.nnz
+        return matrix.toarray() if is_faster_dense else matrix
 
     def _other_values(self, points: Array) -> Array:
         assert self.others is not None
@@ -135,10 +149,12 @@ def moment_features(roots: Sequence[Node], centre: Array) -> MomentFeatures:
     side = len(centre) + 1
     if not roots:
         return MomentFeatures(centre, sp.csr_array((0, side**2)), None)
-    root, expand = stack(roots), _Expansion(centre)
+    root = stack(roots)
+    expand = _Expansion(centre)
     matrix = selector(np.zeros(root.size, dtype=np.intp), side**2, root.offset)
-    blocks, others = [], []
-    for factor, child in zip(root.matrices, root.children, strict=True):
+    blocks = []
+    others = []
+    for factor, child in root.terms():
         if child.degree <= 2:
             matrix = matrix + factor @ expand(child)
         else:
@@ -154,7 +170,8 @@ class _Expansion:
     """Gives the coefficients of a polynomial node, with ``z[i] * z[j]`` for i <= j in column ``i * (d + 1) + j``."""
 
     def __init__(self, centre: Array) -> None:
-        self._centre, self._side = centre, len(centre) + 1
+        self._centre = centre
+        self._side = len(centre) + 1
         self._values: Values = {}
         self._known: dict[Node, sp.csr_array] = {}
 
@@ -170,7 +187,7 @@ class _Expansion:
         if isinstance(node, Point):
             return self._constant(self._centre) + selector(np.arange(1, self._side), self._side**2)
         if isinstance(node, Affine):
-            parts = (matrix @ self._known[child] for matrix, child in zip(node.matrices, node.children, strict=True))
+            parts = (matrix @ self._known[child] for matrix, child in node.terms())
             return sum(parts, self._constant(node.offset))
         return self._product(self._known[node.children[0]], self._known[node.children[-1]])  # a product, or a square
 

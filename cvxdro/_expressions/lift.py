@@ -33,12 +33,13 @@ class Lift:
 
     def __init__(self, points: Array, stand_ins: dict[int, cp.Expression], sizes: Array | None = None) -> None:
         self.constraints: list[cp.Constraint] = []
-        self._points, self._stand_ins = points, stand_ins
+        self._points = points
+        self._stand_ins = stand_ins
         self._sizes = np.ones(len(points)) if sizes is None else sizes
         self._keeps_parameters = any(arg.parameters() for arg in stand_ins.values())
         self._lifted: dict[Node, Lifted] = {}
         self._numbers: Values = {}
-        self._products: dict[Node, int] = {}
+        self._products: dict[Node, int] = {}  # how many each lifted expression holds
 
     def __call__(self, node: Node, count: int | None = None) -> Lifted:
         """The node as a flat array or expression, repeated for `count` points if it is not random."""
@@ -52,6 +53,7 @@ class Lift:
         return selector(np.repeat(np.arange(node.size), count), node.size) @ self._lifted[node]
 
     def _count(self, node: Node) -> int:
+        """The number of copies of the node that are lifted."""
         return len(self._points) if node.degree else 1
 
     def _is_computed(self, node: Node) -> bool:
@@ -69,6 +71,7 @@ class Lift:
         return node.rule.edge is not None or node.rule.has_parameters or isinstance(node.rule, Nonnegative | Stage)
 
     def _computed(self, node: Node) -> Lifted:
+        """The node's numbers, or a parameter that computes them anew at each solve."""
         if node.has_parameters and self._keeps_parameters:
             return cp.CallbackParam(partial(_numbers, node, self._points), node.size * self._count(node))
         return _numbers(node, self._points, self._numbers)
@@ -77,7 +80,8 @@ class Lift:
         """The lifted node, with a new variable in its place where a chain of products grows long."""
         expression = self._lift(node)
         if isinstance(node, Affine | Product):
-            self._products[node] = isinstance(node, Product) + sum(self._products.get(c, 0) for c in node.children)
+            below = sum(self._products.get(child, 0) for child in node.children)
+            self._products[node] = below + 1 if isinstance(node, Product) else below
         if not isinstance(node, Product) or self._products[node] <= _MOST_PRODUCTS:
             return expression
         if not node.has_variables:
@@ -87,18 +91,20 @@ class Lift:
             assert not isinstance(expression, np.ndarray)
             if expression.is_convex() != expression.is_concave():  # an equality would no longer be DPP
                 return expression
-        self._products[node], link = 0, cp.Variable(expression.size)
+        self._products[node] = 0
+        link = cp.Variable(expression.size)
         self.constraints.append(link == expression)
         return link
 
     def _lift(self, node: Node) -> Lifted:
+        """A node with variables or parameters, from its lifted children."""
         count = self._count(node)
         match node:
             case Input():
                 return cp.vec(self._stand_ins[id(node.leaf)], order="C")
             case Affine():
                 total = np.repeat(node.offset, count)
-                for matrix, child in zip(node.matrices, node.children, strict=True):
+                for matrix, child in node.terms():
                     spread = sp.eye_array(count) if child.degree else np.ones((count, 1))
                     total = total + sp.kron(matrix, spread, "csr") @ self(child, self._count(child))
                 return total
@@ -106,10 +112,11 @@ class Lift:
                 return cp.multiply(*(self(child, count) for child in node.children))
             case Nonlinear(rule=Stage() as stage):
                 entries = np.arange(node.children[0].size)
-                inputs, g = (take(node.children[0], part) for part in np.split(entries, [stage.inputs * node.size]))
-                value, rows = stage.extensive_form(
-                    self(inputs, count), self(g, count) if g.size else np.zeros(0), node.size * count
-                )
+                inputs = take(node.children[0], entries[: stage.inputs * node.size])
+                varying = take(node.children[0], entries[stage.inputs * node.size :])  # in the stage's matrix
+                lifted_inputs = self(inputs, count)
+                lifted_varying = self(varying, count) if varying.size else np.zeros(0)
+                value, rows = stage.extensive_form(lifted_inputs, lifted_varying, node.size * count)
                 self.constraints += rows
                 return value
             case Nonlinear():
@@ -119,28 +126,32 @@ class Lift:
         return self._point_by_point(node, count)
 
     def _nonlinear(self, node: Nonlinear, argument: cp.Expression) -> cp.Expression:
+        """A rule down each column of its lifted argument."""
         width, length = argument.shape
         if isinstance(node.rule, Huber) and node.rule.has_parameters:
             return self._epigraph(node, self._huber(cp.vec(argument, order="C"), node.rule.threshold), True)
         if not node.has_variables or not node.rule.piecewise_linear:
             return self._epigraph(node, cp.vec(node.rule.atom(argument), order="C"), node.rule.convex)
+        # Piecewise-linear rules are written out, so that a far point's rows and variables can be scaled to its size.
         sizes = np.tile(self._sizes, node.size) if node.degree else np.ones(length)
         level = scaled(cp.Variable(length), sizes)
         excess = cp.vec(argument, order="C") - selector(np.tile(np.arange(length), width), length) @ level
         if isinstance(node.rule, Max):
             self.constraints.append(scaled(excess, 1 / np.tile(sizes, width)) <= 0)
             return level
+        # The sum of the k largest entries is the least over t of k t + sum(pos(a - t)).
         assert isinstance(node.rule, SumLargest)
         above = cp.sum(cp.reshape(cp.pos(excess), (width, length), order="C"), axis=0)
         return self._epigraph(node, min(node.rule.count, width) * level + above, True)
 
     def _huber(self, argument: cp.Expression, threshold: Callable[[], Array]) -> cp.Expression:
-        """Written out, because CVXPY does not put a parameter's value in the place of a threshold."""
+        """The Huber function, written out: CVXPY does not put a parameter's value in the place of a threshold."""
         inner = cp.Variable(argument.size)
         slope = cp.CallbackParam(threshold, 1, nonneg=True) if self._keeps_parameters else threshold()
         return cp.square(inner) + 2 * slope[0] * cp.abs(argument - inner)
 
     def _point_by_point(self, node: Opaque, count: int) -> cp.Expression:
+        """A copy of an atom without a rule for each point."""
         pairs = list(zip(node.children, node.atom.args, strict=True))
         columns = [
             node.atom.copy([self._operand(child, original, count, j) for child, original in pairs])
@@ -163,6 +174,7 @@ class Lift:
         return cp.symmetric_wrap(operand) if is_square and original.is_symmetric() else operand
 
     def _epigraph(self, node: Node, expression: cp.Expression, convex: bool) -> cp.Expression:
+        """An affine stand-in: a new variable that bounds a convex expression above, or a concave one below."""
         if not node.has_variables or expression.is_affine():
             return expression
         bound = cp.Variable(expression.size)
@@ -171,6 +183,7 @@ class Lift:
 
 
 def _numbers(node: Node, points: Array, known: Values | None = None) -> Array:
+    """The flat values of a node without variables, which must be finite."""
     numbers = evaluate(node, points, {} if known is None else known)
     require_defined(numbers.T, points, "The loss")
     return numbers.reshape(-1)
@@ -185,10 +198,12 @@ def nonzeros_per_point(root: Node) -> float:
     """An estimate of the matrix entries that lifting adds for each point."""
     total = 0
     for node in in_order(root):
-        if isinstance(node, Affine) and node.has_variables and node.degree:
-            total += sum(m.nnz for m, child in zip(node.matrices, node.children, strict=True) if child.has_variables)
-        elif isinstance(node, Nonlinear) and node.has_variables and node.degree:
+        if not (node.has_variables and node.degree):
+            continue
+        if isinstance(node, Affine):
+            total += sum(matrix.nnz for matrix, child in node.terms() if child.has_variables)
+        elif isinstance(node, Nonlinear):
             total += node.size * node.rule.nonzeros(node.width)
-        elif isinstance(node, Opaque) and node.has_variables and node.degree:
+        elif isinstance(node, Opaque):
             total += sum(child.size for child in node.children)
     return total

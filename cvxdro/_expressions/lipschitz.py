@@ -1,4 +1,8 @@
-"""Lipschitz constants in xi over a box, by interval arithmetic on a graph."""
+"""Lipschitz constants in xi over a box, by interval arithmetic on a graph.
+
+Each node gets a range and a constant for each entry. The parts that are affine in xi have exact ones. Above those, the
+sum, product and chain rules bound the slopes over the ranges, so the constants hold but may be loose.
+"""
 
 import numpy as np
 
@@ -6,15 +10,19 @@ from cvxdro._expressions.evaluate import Folded
 from cvxdro._expressions.graph import Affine, Applied, Node, Nonlinear, Opaque, Product, in_order
 from cvxdro._inputs import DUAL_NORM, Array
 
+_Bounds = tuple[Array, Array, Array]  # for each entry: its least value, its greatest, and a Lipschitz constant
+
 
 @np.errstate(all="ignore")
 def lipschitz_constants(graph: Folded, lower: Array, upper: Array, norm: float) -> Array:
     """For each entry of the graph, a bound on its change per unit of distance within the box."""
-    centre, half = (lower + upper) / 2, (upper - lower) / 2
-    known: dict[Node, tuple[Array, Array, Array]] = {}  # least values, greatest values, Lipschitz constants
+    centre = (lower + upper) / 2
+    half = (upper - lower) / 2
+    known: dict[Node, _Bounds] = {}
     for node, (slope, intercept) in graph.frontier.items():
-        middle, reach = slope @ centre + intercept[:, 0], np.abs(slope) @ half
-        known[node] = middle - reach, middle + reach, np.linalg.norm(slope, DUAL_NORM[norm], axis=1)
+        middle = slope @ centre + intercept[:, 0]
+        radius = np.abs(slope) @ half
+        known[node] = middle - radius, middle + radius, np.linalg.norm(slope, DUAL_NORM[norm], axis=1)
 
     for node in in_order(graph.root, known.__contains__):
         if isinstance(node, Applied):
@@ -24,28 +32,34 @@ def lipschitz_constants(graph: Folded, lower: Array, upper: Array, norm: float) 
     return np.nan_to_num(known[graph.root][2], nan=np.inf, posinf=np.inf)
 
 
-def _applied(node: Applied, centre: Array, half: Array, norm: float) -> tuple[Array, Array, Array]:
+def _applied(node: Applied, centre: Array, half: Array, norm: float) -> _Bounds:
+    """The bounds of a user's function, from the Euclidean constant that was given with it."""
     given = node.function.lipschitz
     if given is None:
         raise ValueError(
             f"The Lipschitz constant of {node.function} is unknown. Pass it as xi.apply(f, lipschitz=...)."
         )
-    middle, reach = node.function(centre[None]).ravel(), given * np.linalg.norm(half)
-    stretch = np.sqrt(len(centre)) if norm == np.inf else 1.0  # the most Euclidean length in a unit step
-    return middle - reach, middle + reach, np.full(node.size, given * stretch)
+    middle = node.function(centre[None]).ravel()
+    radius = given * np.linalg.norm(half)
+    step_length = np.sqrt(len(centre)) if norm == np.inf else 1.0  # the most Euclidean length in a unit step
+    return middle - radius, middle + radius, np.full(node.size, given * step_length)
 
 
-def _compose(node: Node, children: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
+def _compose(node: Node, children: list[_Bounds]) -> _Bounds:
+    """A node's bounds, from its children's."""
     match node:
         case Affine():
-            middle, reach, constant = node.offset.copy(), np.zeros(node.size), np.zeros(node.size)
+            middle = node.offset.copy()
+            radius = np.zeros(node.size)
+            constant = np.zeros(node.size)
             for matrix, (low, high, inner) in zip(node.matrices, children, strict=True):
                 middle += matrix @ (low + high) / 2
-                reach += abs(matrix) @ (high - low) / 2
+                radius += abs(matrix) @ (high - low) / 2
                 constant += abs(matrix) @ inner
-            return middle - reach, middle + reach, constant
+            return middle - radius, middle + radius, constant
         case Product():
-            (*left, left_constant), (*right, right_constant) = children
+            *left, left_constant = children[0]
+            *right, right_constant = children[1]
             corners = np.array([a * b for a in left for b in right])
             constant = np.abs(left).max(0) * right_constant + np.abs(right).max(0) * left_constant
             return corners.min(0), corners.max(0), constant

@@ -26,38 +26,50 @@ class Spans:
     def __init__(self, variables: list[cp.Variable]) -> None:
         ends = np.cumsum([0] + [variable.size for variable in variables])
         self.of = {id(variable): slice(ends[k], ends[k + 1]) for k, variable in enumerate(variables)}
-        self.size, self.variables = int(ends[-1]), variables
+        self.size = int(ends[-1])
+        self.variables = variables
 
     def __reduce__(self) -> tuple[type, tuple[list[cp.Variable]]]:
         return Spans, (self.variables,)  # a copy of a variable has another id()
 
 
 class GraphLoss:
-    """f(x, xi), where x holds the given variables one after the other, each in C order."""
+    """f(x, xi), where x holds the given variables one after the other, each in C order.
+
+    The `Loss` protocol describes the methods that it shares with that.
+    """
 
     def __init__(self, root: Node, variables: list[cp.Variable] | Spans, dimension: int) -> None:
-        self.root, self._order, self._dimension = root, in_order(root), dimension
         spans = variables if isinstance(variables, Spans) else Spans(variables)
-        self._spans = {n: spans.of[id(n.leaf)] for n in self._order if isinstance(n, Input) and n.has_variables}
-        curved = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
-        self._limited = [node for node in curved if has_domain(node)]
-        self.size, self._all_spans, self._pinned = spans.size, spans, dict[tuple[int, float], "GraphLoss"]()
-        self.piecewise_linear = all(isinstance(n, Nonlinear) and n.rule.piecewise_linear for n in curved)
-        self.has_domain = bool(self._limited)
-        above = [node for node in self._order if node.degree > 1]
-        sizes = [n.size for node in above for n in (node, *node.children)]
-        self.width = max(1, *sizes, sum(sizes) // 64)  # all nodes' values are held at once
-        self.stages = Stages(self, dimension) if any(node.degree for node, _ in stages_among(self._order)) else None
-        self.point_by_point = any(isinstance(node, Opaque) for node in above) or self.stages is not None
+        self.root = root
+        self.size = spans.size
+        self._order = in_order(root)
         self._top = as_affine(root)
-        self.is_sum_of_maxima = all(
-            node.degree <= 1
-            or (isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.children[0].degree <= 1)
-            for node in self._top.children
+        self._dimension = dimension
+        self._all_spans = spans
+        inputs = [node for node in self._order if isinstance(node, Input) and node.has_variables]
+        self._spans = {node: spans.of[id(node.leaf)] for node in inputs}
+        self._pinned: dict[tuple[int, float], GraphLoss] = {}
+
+        nonlinear_in_x = [node for node in self._order if isinstance(node, Nonlinear | Opaque) and node.has_variables]
+        self._with_domain = [node for node in nonlinear_in_x if has_domain(node)]
+        self.has_domain = bool(self._with_domain)
+        self.piecewise_linear = all(
+            isinstance(node, Nonlinear) and node.rule.piecewise_linear for node in nonlinear_in_x
         )
+
+        nonlinear_in_xi = [node for node in self._order if node.degree > 1]
+        sizes = [part.size for node in nonlinear_in_xi for part in (node, *node.children)]
+        # Callers size their batches of points by this. All nodes' values are held at once, so a deep graph counts too.
+        self.width = max(1, *sizes, sum(sizes) // 64)
+        has_random_stage = any(node.degree for node, _ in stages_among(self._order))
+        self.stages = Stages(self, dimension) if has_random_stage else None
+        self.point_by_point = has_random_stage or any(isinstance(node, Opaque) for node in nonlinear_in_xi)
+        self.is_sum_of_maxima = all(node.degree <= 1 or _is_maximum_of_affine(node) for node in self._top.children)
 
     @property
     def piece_vector(self) -> Node | None:
+        """A vector, affine in xi, whose largest entry is the loss. None if there is a reason `why_no_pieces`."""
         return None if self.why_no_pieces() else self._listed_pieces
 
     @cached_property
@@ -77,14 +89,14 @@ class GraphLoss:
 
     def magnitudes(self, x: Array, points: Array) -> Array:
         """At each point, the size of the terms that add up to the loss, or that are compared in a maximum."""
-        values, sizes = self.variables_at(x), Values()
+        values = self.variables_at(x)
+        sizes: Values = {}
         evaluate(self.root, points, values)
         for node in self._order:
             parts = [sizes[child] for child in node.children]
             if isinstance(node, Affine):
-                sizes[node] = sum(
-                    (abs(m) @ p for m, p in zip(node.operators, parts, strict=True)), abs(node.offset)[:, None]
-                )
+                terms = (abs(matrix) @ part for matrix, part in zip(node.operators, parts, strict=True))
+                sizes[node] = sum(terms, abs(node.offset)[:, None])
             elif isinstance(node, Product):
                 sizes[node] = parts[0] * parts[1]
             elif isinstance(node, Nonlinear) and node.rule.homogeneous:
@@ -108,13 +120,13 @@ class GraphLoss:
         adjoints, intercepts = tangents(self._order, values, len(points))
         for node, span in self._spans.items():
             slopes[:, span] += adjoints[node].T
-        for part in self._limited:
+        for part in self._with_domain:
             if isinstance(part, Opaque):  # unlike a rule, it has no valid tangent outside its domain
                 intercepts[outside_domain(part, points, values)] = np.nan
         return intercepts, slopes
 
     def grouped(self, points: Array, group: Indices) -> Callable[[Array], Evaluated]:
-        return grouped(self, self._all_spans.variables, points, group)
+        return grouped(self, self.root, self._all_spans.variables, points, group)
 
     def pieces(self, x: Array) -> tuple[Array, Array] | None:
         if self.piece_vector is None:
@@ -124,20 +136,25 @@ class GraphLoss:
 
     @np.errstate(all="ignore")
     def maxima(self, x: Array) -> Maxima:
-        frontier, top = self._folded(self._top, x).frontier, self._top
+        top = self._top
+        frontier = self._folded(top, x).frontier
         if top.degree <= 1:
-            return Maxima(frontier[top][0], frontier[top][1][:, 0], np.ones(1, np.intp), np.ones(1))
-        straight = np.append(np.zeros(self._dimension), top.offset)  # slopes, then the intercept
-        tables, widths, weights = [straight[None]], [1], [1.0]
-        for matrix, node in zip(top.matrices, top.children, strict=True):
+            slopes, intercepts = frontier[top]
+            return Maxima(slopes, intercepts[:, 0], np.ones(1, np.intp), np.ones(1))
+        # A piece is a row of slopes and then an intercept. The affine summands come first, as a maximum of one piece.
+        affine = np.append(np.zeros(self._dimension), top.offset)
+        tables = []
+        widths = [1]
+        weights = [1.0]
+        for matrix, node in top.terms():
             if isinstance(node, Nonlinear) and node.degree > 1:
                 table = np.hstack(frontier[node.children[0]]).reshape(node.width, node.size, -1)
                 tables += list(table.swapaxes(0, 1)[matrix.indices])
                 widths += [node.width] * matrix.nnz
                 weights += list(matrix.data)
             else:
-                straight += matrix.data @ np.hstack(frontier[node])[matrix.indices]
-        table = np.vstack(tables)
+                affine += matrix.data @ np.hstack(frontier[node])[matrix.indices]
+        table = np.vstack([affine, *tables])
         return Maxima(table[:, :-1], table[:, -1], np.cumsum(widths), np.array(weights))
 
     def pinned(self, axis: int, value: float) -> "GraphLoss":
@@ -147,11 +164,12 @@ class GraphLoss:
         return self._pinned[axis, value]
 
     def with_root(self, root: Node) -> "GraphLoss":
+        """Another loss in the same variables."""
         return GraphLoss(root, self._all_spans, self._dimension)
 
     def in_domain(self, x: Array, points: Array) -> bool:
         values = self.variables_at(x)
-        return not any(outside_domain(node, points, values).any() for node in self._limited)
+        return not any(outside_domain(node, points, values).any() for node in self._with_domain)
 
     def require_defined(self, points: Array) -> None:
         values: Values = {}
@@ -163,11 +181,16 @@ class GraphLoss:
         return float(lipschitz_constants(self._folded(self.root, x), lower, upper, norm)[0])
 
     def variables_at(self, x: Array) -> Values:
+        """The values of the variables' nodes. x is one decision, or has a row for each point."""
         columns = np.atleast_2d(x).T
         return {node: columns[span] for node, span in self._spans.items()}
 
     def _folded(self, node: Node, x: Array) -> Folded:
         return Folded(node, self.variables_at(x), self._dimension)
+
+
+def _is_maximum_of_affine(node: Node) -> bool:
+    return isinstance(node, Nonlinear) and isinstance(node.rule, Max) and node.children[0].degree <= 1
 
 
 def entry_losses(root: Node, variables: list[cp.Variable], dimension: int) -> list[GraphLoss]:

@@ -11,6 +11,7 @@ from cvxdro._cvxpy import AffAtom, Leaf, subexpressions
 from cvxdro._expressions.names import Labelled, entry_names
 from cvxdro._inputs import Array, as_floats, as_number
 from cvxdro._supports.box import Continuum, Support, space_of, support_from
+from cvxdro._tolerances import FACTOR_ROUNDING
 
 
 class _RandomLeaf(Labelled, Leaf):
@@ -68,7 +69,8 @@ class RandomVariable(_RandomLeaf):
         self._name = name or "xi"
         space = space_of(self.support)
         nonneg = bool(space.lower.min() >= 0)
-        super().__init__(space.point_shape, nonneg=nonneg, nonpos=not nonneg and bool(space.upper.max() <= 0))
+        nonpos = not nonneg and bool(space.upper.max() <= 0)  # CVXPY takes only one of the two
+        super().__init__(space.point_shape, nonneg=nonneg, nonpos=nonpos)
 
     def apply(self, function: Callable[[Array], ArrayLike], *, lipschitz: float | None = None) -> cp.Expression:
         """A random expression from a vectorised NumPy function.
@@ -113,13 +115,15 @@ class AppliedFunction(_RandomLeaf):
     def __init__(self, xi: RandomVariable, function: Callable[[Array], ArrayLike], lipschitz: float | None):
         if not callable(function):
             raise TypeError(f"xi.apply needs a function, but got a {type(function).__name__}.")
-        self.xi, self.function, self.lipschitz = xi, function, lipschitz
-        probes = space_of(xi.support).probes(
-            xi.size + 6
-        )  # a count unlike d, so that a reduction over the wrong axis shows
-        together, alone = self(probes), self(probes[-2:])
+        self.xi = xi
+        self.function = function
+        self.lipschitz = lipschitz
+        # The number of points differs from d, so that a reduction over the wrong axis shows.
+        probes = space_of(xi.support).probes(xi.size + 6)
+        together = self(probes)
+        alone = self(probes[-2:])
         size = np.abs(together[np.isfinite(together)]).max(initial=0)
-        if not np.allclose(together[-2:], alone, rtol=1e-9, atol=1e-9 * size, equal_nan=True):
+        if not np.allclose(together[-2:], alone, rtol=FACTOR_ROUNDING, atol=FACTOR_ROUNDING * size, equal_nan=True):
             raise ValueError(
                 f"{self.name()} gives a point different results in different calls. It must treat each "
                 "point on its own: compute statistics such as a mean beforehand."
@@ -194,6 +198,7 @@ def random_variables(root: Any) -> list[RandomVariable]:
 
 
 def outside_expectation(expression: cp.Expression) -> ValueError:
+    """The error for a random expression that CVXPY was asked to evaluate or compile."""
     return ValueError(
         f"The random expression {expression} is used outside an expectation, where it has no value. "
         "For a constraint that must hold for every outcome, write cvxdro.for_all(constraint). For g <= 0 to hold with "

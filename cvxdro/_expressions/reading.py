@@ -26,7 +26,7 @@ from cvxdro._expressions.graph import (
 )
 from cvxdro._expressions.random_variable import AppliedFunction, Expectation, RandomVariable
 from cvxdro._expressions.ranges import Ranges
-from cvxdro._expressions.recourse import Recourse, require_own_variables
+from cvxdro._expressions.recourse import Recourse, recourse, require_own_variables
 from cvxdro._expressions.rules import Nonnegative
 from cvxdro._expressions.translate import Evidence, Limit, Translated, Translator, warn_of_slow_atoms
 from cvxdro._expressions.walk import abridged
@@ -34,6 +34,8 @@ from cvxdro._inputs import require_finite
 from cvxdro._supports.box import space_of
 
 _PROBES = 1000  # support points at which a sign that could not be proven is checked at once
+
+Translator.second_stage = staticmethod(recourse)
 
 
 class Reading:
@@ -46,12 +48,13 @@ class Reading:
         self._xi = xi
         terms = Translator().terms(loss)
         _require_loss(terms, xi)
-        if not _fits(terms[-1], sign):
+        if not _has_curvature(terms[-1], sign):
             terms = self._with_more_evidence(loss, sign)
         warn_of_slow_atoms(terms)
-        self._terms, self._signs = terms, terms[-1].signs  # while we hold the terms, other losses can share them
+        self._terms = terms  # while we hold them, other losses can share them
+        self._signs = terms[-1].signs
         self.limits: list[Limit] = [limit for term in terms for limit in term.limits]
-        self.root = _with_forgotten_parts(terms)
+        self.root = _with_cancelled_parts(terms)
         self.variables: list[cp.Variable] = [term.source for term in terms if isinstance(term.source, cp.Variable)]
         self.stages: list[Recourse] = [term.source for term in terms if isinstance(term.source, Recourse)]
         require_own_variables(self.stages, self.variables)
@@ -62,7 +65,10 @@ class Reading:
         self._sources = [term.source for term in terms]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle and deepcopy recurse, but not into what they have seen. So they get every part children first."""
+        """The state, with every part listed children first.
+
+        Pickle and deepcopy recurse, but not into what they have seen, so a deep loss then does not exhaust the stack.
+        """
         nodes = [node for root in (self.root, *(limit.node for limit in self.limits)) for node in in_order(root)]
         return {"_sources": self._sources, "_nodes": nodes} | vars(self) | {"_terms": []}
 
@@ -72,25 +78,29 @@ class Reading:
         return self._signs if any(self._signs) else Ranges(self._xi).signs(self.root)
 
     def _with_more_evidence(self, loss: cp.Expression, sign: int) -> list[Translated]:
+        """The terms of a loss whose curvature rests on signs that the sign rules alone do not give."""
         proven = Translator(Evidence.RANGES, Ranges(self._xi)).terms(loss)
-        if _fits(proven[-1], sign):
+        if _has_curvature(proven[-1], sign):
             return proven
         claimed = Translator(Evidence.CLAIMS, Ranges(self._xi)).terms(loss)
-        if not _fits(claimed[-1], sign) or self._is_refuted(claimed[-1].node):
+        if not _has_curvature(claimed[-1], sign) or self._is_refuted(claimed[-1].node):
             raise cp.DCPError(curvature_message(proven[-1], sign))
         return claimed
 
     def _is_refuted(self, root: Node) -> bool:
+        """Whether a term whose sign was only claimed has the other sign at some point of the support."""
         probes = space_of(self._xi.support).probes(_PROBES)
-        checks = (n for n in in_order(root) if isinstance(n, Nonlinear) and isinstance(n.rule, Nonnegative))
-        return any((evaluate(n.children[0], probes, {}) < 0).any() for n in checks if not n.has_parameters)
+        checks = (node for node in in_order(root) if isinstance(node, Nonlinear) and isinstance(node.rule, Nonnegative))
+        claimed = (check.children[0] for check in checks if not check.has_parameters)
+        return any((evaluate(node, probes, {}) < 0).any() for node in claimed)
 
 
-def _fits(loss: Summary, sign: int) -> bool:
+def _has_curvature(loss: Summary, sign: int) -> bool:
     return loss.is_convex() if sign > 0 else loss.is_concave()
 
 
 def _require_loss(terms: list[Translated], xi: RandomVariable) -> None:
+    """Refuse another random variable, an ``E``, and constants that are not finite."""
     for term in terms:
         source = term.source
         other = source.xi if isinstance(source, AppliedFunction) else source
@@ -111,6 +121,7 @@ def _require_loss(terms: list[Translated], xi: RandomVariable) -> None:
 
 
 def _is_dpp(terms: list[Translated], sign: int) -> bool:
+    """Whether the loss keeps its curvature under the DPP rules, so that CVXPY can compile it once."""
     summaries: dict[int, Summary] = {}
     with dpp_scope():
         for term in terms:
@@ -119,10 +130,10 @@ def _is_dpp(terms: list[Translated], sign: int) -> bool:
             if args and hides_a_parameter(atom):
                 return False
             summaries[id(term)] = Summary(term.source, atom, term.signs)
-    return _fits(summaries[id(terms[-1])], sign)
+    return _has_curvature(summaries[id(terms[-1])], sign)
 
 
-def _with_forgotten_parts(terms: list[Translated]) -> Node:
+def _with_cancelled_parts(terms: list[Translated]) -> Node:
     """The graph, plus zero times what a solver must still see although the value does not depend on it.
 
     That is a variable or a domain whose coefficient is zero, and a check on each limit that no variable moves.
@@ -132,8 +143,10 @@ def _with_forgotten_parts(terms: list[Translated]) -> Node:
     nodes = dict.fromkeys(term.node for term in terms if term.node not in present)
     parts = [node for node in nodes if has_domain(node) or (isinstance(node, Input) and node.has_variables)]
     for term in terms:
-        for margin in (limit.margin for limit in term.limits if not limit.margin.has_variables):
-            if not (isinstance(margin, Affine) and is_constant(margin) and margin.offset.min() >= 0):
+        for limit in term.limits:
+            margin = limit.margin
+            always_holds = isinstance(margin, Affine) and is_constant(margin) and margin.offset.min() >= 0
+            if not (margin.has_variables or always_holds):
                 complaint = (
                     f"Whatever the variables are, {term} is outside its domain for some xi or for its constants "
                     "and parameters. The loss must be defined on the whole support."

@@ -41,15 +41,19 @@ def with_point(root: Node, replacement: Callable[[Point], Node]) -> Node:
     for node in in_order(root, lambda node: not node.degree):
         if isinstance(node, Point):
             done[node] = replacement(node)
+        elif node.degree:
+            done[node] = rebuilt(node, [done[child] for child in node.children])
         else:
-            done[node] = rebuilt(node, [done[child] for child in node.children]) if node.degree else node
+            done[node] = node
     return done[root]
 
 
 def with_leaves(root: Node, replacements: dict[Node, Node]) -> Node:
+    """The graph with the given nodes replaced."""
     done = dict(replacements)
     for node in in_order(root, replacements.__contains__):
-        done[node] = done.get(node) or rebuilt(node, [done[child] for child in node.children])
+        if node not in done:
+            done[node] = rebuilt(node, [done[child] for child in node.children])
     return done[root]
 
 
@@ -57,8 +61,10 @@ def pinned(root: Node, axes: Indices, values: Array) -> Node:
     """The graph with numbers in the place of some coordinates of xi."""
 
     def replacement(point: Point) -> Node:
-        kept, offset = np.arange(point.size), np.zeros(point.size)
-        kept[axes], offset[axes] = -1, values
+        kept = np.arange(point.size)
+        kept[axes] = -1
+        offset = np.zeros(point.size)
+        offset[axes] = values
         return combine([(selector(kept, point.size), point)], offset)
 
     return with_point(root, replacement) if len(axes) else root

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from cvxdro._inputs import Array
+from cvxdro._tolerances import TINY
 
 # Where the slope is infinite at the edge of the domain, the last tangent is taken this far inside.
 _INSIDE = 1e-9
@@ -19,7 +20,7 @@ _INSIDE = 1e-9
 class Rule(ABC):
     """A convex or concave function."""
 
-    degree: float = np.inf
+    degree: float = np.inf  # as a polynomial
     has_parameters = False
     piecewise_linear = False
     homogeneous = False  # whether every tangent passes through the origin
@@ -37,7 +38,8 @@ class Rule(ABC):
         return None
 
     @abstractmethod
-    def value(self, a: Array) -> Array: ...
+    def value(self, a: Array) -> Array:
+        """The result, with the first axis reduced."""
 
     @abstractmethod
     def slope(self, a: Array) -> Array:
@@ -52,14 +54,15 @@ class Rule(ABC):
         return [] if self.piecewise_linear else self.atom(cp.Variable((2, 2))).atoms()
 
     def nonzeros(self, width: int) -> int:
-        """In a cone program, for each result."""
+        """An estimate of the matrix entries that each result takes in a cone program."""
         return width
 
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The least and the greatest result for arguments in these ranges; NaN if they leave the domain."""
         # Each rule is monotone in each argument on either side of its turning point.
-        extremes = lower, upper, np.clip(self.turning_point, lower, upper), np.where(-lower > upper, lower, upper)
-        values = np.array([self.value(argument) for argument in extremes])
+        nearest = np.clip(self.turning_point, lower, upper)
+        farthest = np.where(-lower > upper, lower, upper)
+        values = np.array([self.value(argument) for argument in (lower, upper, nearest, farthest)])
         return values.min(0), values.max(0)
 
     def lipschitz(self, inner: Array, lower: Array, upper: Array) -> Array:
@@ -68,13 +71,14 @@ class Rule(ABC):
 
 
 class Max(Rule):
-    piecewise_linear = homogeneous = True
+    piecewise_linear = True
+    homogeneous = True
 
     def value(self, a: Array) -> Array:
         return a.max(0)
 
     def slope(self, a: Array) -> Array:
-        if len(a) == 2:
+        if len(a) == 2:  # the usual case, for which a comparison is much faster than argmax
             second = a[1] > a[0]
             return np.array([~second, second], dtype=float)
         slope = np.zeros(a.shape)
@@ -90,14 +94,18 @@ class Max(Rule):
 
 @dataclass
 class SumLargest(Rule):
+    """The sum of the `count` largest arguments. A fraction takes that share of the next one."""
+
     count: float
-    piecewise_linear = homogeneous = True
+    piecewise_linear = True
+    homogeneous = True
 
     def value(self, a: Array) -> Array:
         return (self.slope(a) * a).sum(0)
 
     def slope(self, a: Array) -> Array:
-        return np.clip(self.count - (-a).argsort(0).argsort(0), 0.0, 1.0)
+        rank = (-a).argsort(0).argsort(0)
+        return np.clip(self.count - rank, 0.0, 1.0)
 
     def atom(self, a: cp.Expression) -> cp.Expression:
         return cp.hstack([cp.sum_largest(column, self.count) for column in a.T])
@@ -125,7 +133,7 @@ class Norm2(Rule):
         return np.linalg.norm(a, axis=0)
 
     def slope(self, a: Array) -> Array:
-        return a / np.maximum(self.value(a), np.finfo(float).tiny)
+        return a / np.maximum(self.value(a), TINY)
 
     def atom(self, a: cp.Expression) -> cp.Expression:
         return cp.norm(a, 2, axis=0)
@@ -163,7 +171,8 @@ class Power(Rule):
 
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         least, greatest = super().bounds(lower + 0.0, upper)  # -0.0 would count as the other side of a pole
-        across = (self.p < 0) & (self.p % 2 == 1) & (lower[0] < 0) & (upper[0] >= 0)
+        has_odd_pole = self.p < 0 and self.p % 2 == 1
+        across = has_odd_pole & (lower[0] < 0) & (upper[0] >= 0)
         return np.where(across, -np.inf, least), np.where(across, np.inf, greatest)
 
     def lipschitz(self, inner: Array, lower: Array, upper: Array) -> Array:
@@ -198,6 +207,8 @@ class Log(Rule):
 
 
 class Entropy(Rule):
+    """``-a log(a)``."""
+
     convex = False
     edge = _INSIDE
     turning_point = 1 / np.e
@@ -213,6 +224,8 @@ class Entropy(Rule):
 
 
 class Logistic(Rule):
+    """``log(1 + exp(a))``, computed without overflow."""
+
     def value(self, a: Array) -> Array:
         return np.maximum(a[0], 0) + np.log1p(np.exp(-np.abs(a[0])))
 
@@ -224,6 +237,8 @@ class Logistic(Rule):
 
 
 class Huber(Rule):
+    """The square of a up to the threshold, and beyond that its tangent there, as ``cp.huber`` is."""
+
     def __init__(self, threshold: cp.Expression) -> None:
         self.has_parameters = bool(threshold.parameters())
         self._threshold = threshold if self.has_parameters else cp.Constant(np.array(threshold.value))

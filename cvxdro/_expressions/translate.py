@@ -1,6 +1,10 @@
-"""From a CVXPY expression to a graph."""
+"""From a CVXPY expression to a graph.
 
-from collections.abc import Sequence
+Each subexpression becomes a *term*, which holds its node, its curvature, its true signs and its domain. Terms are made
+children first and without recursion, since a loss may be thousands of atoms deep.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from weakref import WeakValueDictionary
@@ -44,6 +48,7 @@ from cvxdro._expressions.ranges import Ranges
 from cvxdro._expressions.rules import Nonnegative
 from cvxdro._expressions.walk import abridged, children_first
 from cvxdro._inputs import Array, as_floats, require_finite
+from cvxdro._tolerances import FACTOR_ROUNDING
 
 
 class Evidence(IntEnum):
@@ -72,7 +77,8 @@ class Translated(Summary):
         self, source: cp.Expression, atom: cp.Expression, signs: tuple[bool, bool], node: Node, limits: list[Limit]
     ) -> None:
         super().__init__(source, atom, signs)
-        self.node, self.limits = node, limits
+        self.node = node
+        self.limits = limits
         self.operands = hidden_operands(source) if isinstance(source, Atom) else []
 
     def constant(self) -> Array:
@@ -88,8 +94,13 @@ _SHARED: WeakValueDictionary[int, Translated] = WeakValueDictionary()
 class Translator:
     """Translates expressions. A subexpression that they share becomes one node."""
 
+    # Makes a second stage of a problem and its own variables. That translates the problem's data in turn, so it cannot
+    # be imported here, and `reading.py` supplies it.
+    second_stage: Callable[[cp.Problem, list[cp.Variable]], cp.Expression]
+
     def __init__(self, evidence: Evidence = Evidence.RULES, ranges: Ranges | None = None) -> None:
-        self._evidence, self._ranges = evidence, ranges
+        self._evidence = evidence
+        self._ranges = ranges
         self._done: dict[int, Translated] = {}  # a term holds its source, so the id stays taken
 
     def __call__(self, expression: cp.Expression) -> Node:
@@ -102,27 +113,39 @@ class Translator:
         """A term for each subexpression, arguments first."""
         parts = children_first(expression, _operands)
         require_one_order(parts)
-        shared = _SHARED if self._evidence is Evidence.RULES else {}
         for part in parts:
             if is_partial_problem(part):
                 self._done[id(part)] = self._done[id(_operands(part)[0])]
             elif id(part) not in self._done:
-                known = part if isinstance(part, Translated) else shared.get(id(part))
-                if known is None or not (known is part or self._is_current(known)):
-                    known = shared[id(part)] = self._atom(part) if isinstance(part, Atom) else _leaf(part)
-                self._done[id(part)] = known
+                self._done[id(part)] = self._term(part)
         return [self._done[id(part)] for part in parts if not is_partial_problem(part)]
+
+    def _term(self, part: cp.Expression) -> Translated:
+        """The term of a part whose arguments are done. It is an earlier loss's, if that still holds."""
+        if isinstance(part, Translated):
+            return part
+        is_shared = self._evidence is Evidence.RULES  # other evidence depends on the support
+        known = _SHARED.get(id(part)) if is_shared else None
+        if known is not None and self._is_current(known):
+            return known
+        term = self._atom(part) if isinstance(part, Atom) else _leaf(part)
+        if is_shared:
+            _SHARED[id(part)] = term
+        return term
 
     def _is_current(self, term: Translated) -> bool:
         """Whether the constants under a term from an earlier loss are as they were then."""
-        source, node = term.source, term.node
+        source = term.source
+        node = term.node
         if isinstance(source, cp.Constant) and isinstance(node, Affine):
             return np.array_equal(as_floats(source.value, "A constant").ravel(), node.offset)
         return all(old is self._done[id(arg)] for old, arg in zip(term.atom.args, source.args, strict=True))
 
     def _atom(self, source: cp.Expression) -> Translated:
         args = [self._done[id(arg)] for arg in source.args]
-        atom, nodes, hidden = with_args(source, args), [arg.node for arg in args], hidden_operands(source)
+        nodes = [arg.node for arg in args]
+        atom = with_args(source, args)
+        hidden = hidden_operands(source)
         _require_supported(source, hidden)
         limits = self._limits(atom) if any(node.has_variables for node in nodes) else []
         if isinstance(source, Expectation):
@@ -150,27 +173,28 @@ class Translator:
             f"The loss is not convex: that needs {atom} never to be {name}, but it is {name} for some xi or for the "
             "parameters' values. A factor on a convex term must be nonnegative on the whole support."
         )
-        return (sign > 0, sign < 0), scale(Nonlinear(Nonnegative(complaint), scale(node, sign)), sign)
+        checked = Nonlinear(Nonnegative(complaint), scale(node, sign))
+        return (sign > 0, sign < 0), scale(checked, sign)
 
     def _limits(self, atom: cp.Expression) -> list[Limit]:
+        """The constraints of the atom's own domain."""
         if not (atom.is_atom_convex() or atom.is_atom_concave()):
             return []  # the loss is refused
         limits = []
         for constraint in own_domain(atom):
             inside = -constraint.expr if isinstance(constraint, Inequality) else constraint.expr
-            node, margin = (self.terms(part)[-1].node for part in (inside, _margin(constraint)))
+            node = self.terms(inside)[-1].node
+            margin = self.terms(_margin(constraint))[-1].node
             limits.append(Limit(node, inside.shape, type(constraint), margin, constraint.is_dcp()))
         return limits
 
 
 def _operands(part: cp.Expression) -> Sequence[cp.Expression]:
-    """A ``partial_optimize`` stands for the second stage that it is."""
+    """What a part is translated from: an atom's arguments, or the second stage that a ``partial_optimize`` is."""
     if not is_partial_problem(part):
         return part.args if isinstance(part, Atom) else ()
-    from cvxdro._expressions.recourse import recourse  # it translates its own data in turn
-
     if "_as_recourse" not in vars(part):
-        vars(part)["_as_recourse"] = recourse(*partial_problem(part))
+        vars(part)["_as_recourse"] = Translator.second_stage(*partial_problem(part))
     return [vars(part)["_as_recourse"]]
 
 
@@ -179,7 +203,7 @@ def _margin(constraint: cp.Constraint) -> cp.Expression:
     expression = constraint.expr
     if isinstance(constraint, Inequality):
         return -expression
-    rounding = 1e-9 * cp.max(cp.abs(constraint.args[0]))
+    rounding = FACTOR_ROUNDING * cp.max(cp.abs(constraint.args[0]))
     if isinstance(constraint, Equality):
         return rounding - cp.abs(expression)
     return rounding + cp.lambda_min((expression + expression.T) / 2)
@@ -196,8 +220,10 @@ def _leaf(source: cp.Expression) -> Translated:
         return Translated(source, source, _signs_of_constant(node), node, [])
     if isinstance(source, RandomVariable):
         node = Point(source.size)
+    elif isinstance(source, AppliedFunction):
+        node = Applied(source)
     else:
-        node = Applied(source) if isinstance(source, AppliedFunction) else Input(source)
+        node = Input(source)
     return Translated(source, source, (source.is_nonneg(), source.is_nonpos()), node, [])
 
 
@@ -230,7 +256,9 @@ def _unsupported(source: cp.Expression) -> ValueError:
 
 
 def warn_of_slow_atoms(terms: list[Translated]) -> None:
-    for node in {type(term.source): term.node for term in terms if _is_slow(term)}.values():
+    """Warn once for each kind of atom that must be evaluated point by point."""
+    slow = {type(term.source): term.node for term in terms if _is_slow(term)}
+    for node in slow.values():
         assert isinstance(node, Opaque)
         remedy = "" if node.has_variables or node.has_parameters else " xi.apply does the same at full speed."
         warn(
@@ -247,6 +275,7 @@ def _is_slow(term: Translated) -> bool:
 
 
 def require_finite_constants(expression: cp.Expression, what: str) -> None:
+    """Refuse NaN and infinity in any constant of the expression."""
     for leaf in subexpressions(expression):
         if isinstance(leaf, cp.Constant):
             values = leaf.value.data if sp.issparse(leaf.value) else leaf.value

@@ -15,11 +15,15 @@ from cvxdro._cvxpy import Atom, with_args
 T = TypeVar("T")
 
 _PRINTED_IN_FULL = 100  # nodes
+_PRINTED_DEPTH = 3  # of a longer expression
+_PRINTED_ARGUMENTS = 4
 
 
 def children_first(root: T, children: Callable[[T], Iterable[T]]) -> list[T]:
     """Everything under the root once, from left to right, and each after its children."""
-    order, seen, path = [], {id(root)}, [(root, iter(children(root)))]
+    order = []
+    seen = {id(root)}
+    path = [(root, iter(children(root)))]  # from the root down, each with the children still to visit
     while path:
         for child in path[-1][1]:
             if id(child) not in seen:
@@ -42,7 +46,9 @@ def abridged(expression: cp.Expression) -> str:
             return part
         if depth == 0:
             return cp.Parameter(part.shape, name="...")
-        more = [cp.Parameter(name="...")] if len(part.args) > 4 else []
-        return with_args(part, [top(arg, depth - 1) for arg in part.args[:4]] + more)
+        args = [top(arg, depth - 1) for arg in part.args[:_PRINTED_ARGUMENTS]]
+        if len(part.args) > _PRINTED_ARGUMENTS:
+            args.append(cp.Parameter(name="..."))
+        return with_args(part, args)
 
-    return str(expression if sizes[id(expression)] <= _PRINTED_IN_FULL else top(expression, 3))
+    return str(expression if sizes[id(expression)] <= _PRINTED_IN_FULL else top(expression, _PRINTED_DEPTH))

@@ -47,7 +47,7 @@ def as_floats(data: Any, what: str) -> Array:
 
 
 def as_entries(data: Any, what: str) -> Array:
-    """As `as_floats`, but a frame of one row is a vector: outside pandas, that is what ``frame.min()`` gives."""
+    """A float64 array, in which a frame of one row is a vector: outside pandas, ``frame.min()`` gives such a frame."""
     array = as_floats(data, what)
     return array[0] if is_table(data) and array.ndim == 2 and len(array) == 1 else array
 
@@ -60,11 +60,15 @@ def as_operand(table: Any, columns: Names, what: str) -> Array:
     array = as_floats(table, what) if is_pandas(table) else as_entries(table, what)
     if array.ndim == 1:
         return array[column_order(names_of(table), columns, what)]
-    labels, known = axis_names(table), set(columns or ())
-    rows, order = (
-        column_order(names if names and len(names) == len(known) and known & set(names) else None, columns, what)
-        for names in labels + [None] * (2 - len(labels))
-    )
+    known = set(columns or ())
+
+    def axis_order(names: Names) -> list[int] | slice:
+        lists_columns = names and len(names) == len(known) and known & set(names)
+        return column_order(names, columns, what) if lists_columns else slice(None)
+
+    labels = [*axis_names(table), None]  # a series of points has only one labelled axis
+    rows = axis_order(labels[0])
+    order = axis_order(labels[1])
     if isinstance(order, list) and labels[0] is None and len(array) == len(order):
         raise ValueError(
             f"The columns of {what} are not in the support's order, {list(columns or ())}, and it is square, so its "
@@ -81,10 +85,11 @@ def require_finite(array: Array, what: str, source: Any = None, first_row: int =
     is_nan = np.isnan(np.atleast_1d(array)[tuple(position)])
     position[0] += first_row
     labels = axis_names(source) if is_table(source) else []
-    places = [
-        f"{axis} {index}" + (f" ({names[index]})" if names else "")
-        for axis, index, names in zip(("row", "column")[: array.ndim], position, [*labels, None, None], strict=False)
-    ]
+    places = []
+    for axis, word in enumerate(("row", "column")[: array.ndim]):
+        names = labels[axis] if axis < len(labels) else None
+        label = f" ({names[position[axis]]})" if names else ""
+        places.append(f"{word} {position[axis]}{label}")
     where = f" at {', '.join(places)}" if places else ""
     remedy = "Every entry must be finite: drop or replace it."
     if is_nan and array.ndim and position[0] == 0:
@@ -201,7 +206,7 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
 
 
 def as_norm(norm: Any) -> float:
-    """1, 2 or infinity."""
+    """The order of a norm: 1, 2 or infinity."""
     norm = _unboxed(norm)
     if isinstance(norm, str | numbers.Real) and norm in (1, 2, np.inf, "inf"):
         return float(norm)
@@ -231,6 +236,7 @@ def sums_of_rows(group: Indices, weights: Array, table: Array, count: int) -> Ar
 
 def fingerprints(table: Array) -> Array:
     """A number for each row. Equal rows have equal ones, and two different rows practically never do."""
+    # Irrational weights make chance ties rare. Unlike BLAS, einsum rounds every row in the same way.
     return np.einsum("ij,j->i", table, np.sqrt(np.arange(2.0, table.shape[1] + 2)))
 
 

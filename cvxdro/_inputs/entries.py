@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _EXAMINED = 10_000  # entries that the advice is based on
+# A number as a spreadsheet may show it, such as -1,200.50, (5), $3 or 2.5%.
 _NUMBER = re.compile(r"\(?[-+\u2212]?[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥]?\)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}")
+# Commas that cannot separate thousands, as in 1.200,5 or 1,5 or 0,125; and those that must, as in 1,200.5 or $1,200.
 _DECIMAL_COMMA = re.compile(r"\.\d{3},|,(\d{1,2}|\d{4,})(?![\d.,])|(?<![\d.,])0?,\d|\d{4},")
 _GROUPING_COMMA = re.compile(r",\d{3}[.,]|[$£¥].*,")
 _MARKS = {
@@ -41,6 +43,7 @@ def diagnosis(entries: NDArray[Any], removal: str) -> tuple[int, str]:
         return position, f"it holds complex numbers, such as {entry}. Pass their real and imaginary parts as columns."
     if not isinstance(entry, str):
         return position, f"it holds objects of type {type(entry).__name__}. Put one real number in each entry."
+    # One of the numbers before it is enough to tell a missing value from a column of labels.
     examined = [*flat[:position][:1], *flat[position : position + _EXAMINED]]
     texts = [str(entry) for entry in examined if isinstance(entry, str)]
     words = [text for text in texts if _DATE.match(text.strip()) or not _NUMBER.fullmatch(text.strip())]
@@ -56,9 +59,9 @@ def diagnosis(entries: NDArray[Any], removal: str) -> tuple[int, str]:
 
 
 def _is_real(entry: object) -> bool:
-    return entry is None or (
-        isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, (complex, np.complexfloating, *_DATES))
-    )
+    if isinstance(entry, (complex, np.complexfloating, *_DATES)):  # NumPy counts a time span as an integer
+        return False
+    return entry is None or isinstance(entry, numbers.Number | np.bool_)
 
 
 def _conversion(texts: list[str]) -> str:
@@ -69,10 +72,14 @@ def _conversion(texts: list[str]) -> str:
 
     steps = [step for pattern, step in _MARKS.items() if seen(pattern)]
     if seen(_DECIMAL_COMMA):
-        steps += ["remove the points between thousands"] * seen(r"\.\d{3}") + ["replace the decimal comma by a point"]
+        if seen(r"\.\d{3}"):
+            steps.append("remove the points between thousands")
+        steps.append("replace the decimal comma by a point")
     elif seen(_GROUPING_COMMA):
         steps.append("remove the commas between thousands")
     elif seen(","):
         steps.append("remove the comma if it separates thousands or replace it by a point if it is a decimal comma")
-    steps += ["convert to floats"] + ["divide the percentages by 100"] * seen("%")
+    steps.append("convert to floats")
+    if seen("%"):
+        steps.append("divide the percentages by 100")
     return ", then ".join(steps).capitalize() + "."

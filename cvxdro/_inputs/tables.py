@@ -15,6 +15,7 @@ Names: TypeAlias = tuple[Hashable, ...] | None
 
 
 def is_pandas(data: object) -> bool:
+    """Whether it is a frame or a series of pandas, or of a library that behaves as pandas does."""
     return hasattr(data, "iloc") and hasattr(data, "to_numpy")
 
 
@@ -38,7 +39,8 @@ def table_floats(table: Any, what: str) -> NDArray[np.float64]:
         return _pandas_floats(table, what)
     import narwhals as nw
 
-    wrapped, removal = _wrapped(table), "Drop it, and pass the numeric columns only."
+    wrapped = _wrapped(table)
+    removal = "Drop it, and pass the numeric columns only."
     is_frame = isinstance(wrapped, nw.DataFrame)
     columns = list(wrapped.iter_columns()) if isinstance(wrapped, nw.DataFrame) else [wrapped]
     array = np.empty((len(wrapped), len(columns)))
@@ -89,17 +91,24 @@ def _wrapped(table: Any) -> "nw.DataFrame[Any] | nw.Series[Any]":
 
 
 def _unless(labels: Iterable[Hashable], numbering: Iterable[Hashable]) -> Names:
+    """The labels, or None if they are only this numbering."""
     names = tuple(labels)
     return None if names == tuple(numbering) else names
 
 
 def _pandas_floats(table: Any, what: str) -> NDArray[np.float64]:
-    for name, column in table.items() if table.ndim == 2 else [(table.name, table)]:
-        if column.dtype.kind in "biuf" or are_real(entries := (present := column.dropna()).to_numpy(dtype=object)):
+    columns = table.items() if table.ndim == 2 else [(table.name, table)]
+    for name, column in columns:
+        if column.dtype.kind in "biuf":
+            continue
+        present = column.dropna()
+        entries = present.to_numpy(dtype=object)
+        if are_real(entries):
             continue
         subject = what if name is None else f"Column {name!r} of {what}"
         position, advice = diagnosis(entries, "Drop it, or move it to the index.")
-        if table.ndim == 1 and not isinstance(name, str) and isinstance(label := present.index[position], str):
+        label = present.index[position]
+        if table.ndim == 1 and not isinstance(name, str) and isinstance(label, str):
             # A row or a summary of a frame, such as frame.min(), has the frame's columns as its index.
             subject = f"Column {label!r} of {what}"
             advice = diagnosis(entries[[position]], "Drop it from the frame, or move it to the index.")[1]
