@@ -117,10 +117,8 @@ def _with_member(plans: PlanSet, table: MomentTable, samples: Array | None, cloc
 
 
 def _with_ordered_bounds(plans: PlanSet, table: MomentTable) -> PlanSet:
-    """The set with no lower bound above its upper one. They may differ by rounding of their own sizes."""
-    own_sizes = np.ones(plans.size)
-    own_sizes[: table.linear] = np.abs(plans.upper[: table.linear] - table.shift).clip(0, 1)
-    is_ordered = plans.lower <= plans.upper + _SLACK * own_sizes + _SLACK_AT_ZERO
+    """The set with no lower bound above its upper one, which it may be by rounding."""
+    is_ordered = plans.lower <= plans.upper + _allowed_misses(plans, table, _SLACK_AT_ZERO)
     crossed = np.flatnonzero(~is_ordered | (plans.upper == -np.inf))
     if len(crossed):
         names = dict.fromkeys(table.describe(crossed[0], side) for side in (0, 1) if table.present[side, crossed[0]])
@@ -128,6 +126,14 @@ def _with_ordered_bounds(plans: PlanSet, table: MomentTable) -> PlanSet:
             f"The ambiguity set is empty: no distribution can meet {' and '.join(names)}. Loosen the bounds."
         )
     return replace(plans, lower=np.minimum(plans.lower, plans.upper))
+
+
+def _allowed_misses(plans: PlanSet, table: MomentTable, least: float) -> Array:
+    """How much of a miss the rounding of each bound itself explains. A wide support excuses no more than `least`."""
+    sides = np.array([plans.lower, plans.upper])[:, : table.linear] - table.shift
+    sizes = np.ones(plans.size)
+    sizes[: table.linear] = np.abs(np.where(np.isinf(sides), 0, sides)).max(0).clip(0, 1)
+    return _SLACK * sizes + least
 
 
 def _guesses(plans: PlanSet, table: MomentTable, samples: Array | None) -> Iterator[Array]:
@@ -151,7 +157,8 @@ def _with_searched_member(plans: PlanSet, table: MomentTable, clock: Clock) -> P
         )
     moments = slice(plans.features.size)
     closest = least_violation(plans, moments, clock)
-    if closest.bound >= -_SLACK:
+    allowed = np.abs(closest.multipliers) @ _allowed_misses(plans, table, 0.0) + _SLACK_OF_GUESS
+    if closest.bound >= -min(allowed, _SLACK):
         anchored, usage = _anchored_at(plans, closest, clock)
         misses_by_rounding = closest.bound < 0 and _meets_bounds(anchored, usage, _SLACK)
         return _admitting(anchored, usage) if misses_by_rounding else anchored

@@ -14,7 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.solvers import solved
+from cvxdro._conic.rescaling import solutions
+from cvxdro._conic.solvers import Quickest
 from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.conic import ConicDual
@@ -39,7 +40,10 @@ from cvxdro._tolerances import ROUNDING
 
 _LEAST_MASS = 1e-10  # an atom with less is the solver's noise
 _LEAST_CURVATURE = 1e-100  # stands for none: the vertex of such a parabola is very far, but its height is still finite
-_PROVEN = 1e-5  # a member must reach the bound to this share of the loss's terms, or the value comes with a warning
+_ACCURACY = 1e-10  # what the solver is asked for, and so the share of the loss's terms that its value may be off by
+_PROVEN = 1e-6  # a member should reach the bound to this share of the loss. Ten times more brings a warning.
+# A variance's multiplier that is a little too low lets a distant vertex rise a lot. So these shares are added in turn.
+_MARGINS = (0.0, *10.0 ** np.arange(-10, -3))
 
 
 class _Axes(NamedTuple):
@@ -81,46 +85,73 @@ class MarginalDual(ContinuousDual):
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         if multipliers is None:
-            return np.array([self._solved(entry, x, clock).bound for entry in range(self.entries)])
-        plans = self.case.plans(clock)
+            return np.array([self._solved(entry, x, clock)[0].bound for entry in range(self.entries)])
         lines, summand = self._lines
-        axes = self._axes
-        gamma = np.array([plans.project(row) for row in multipliers.reshape(self.entries, -1)])
-        charges = np.einsum("kjf,ef->kej", axes.charges, gamma).reshape(3, -1)[:, summand]
-
-        # Each piece less its charge is a concave parabola. It is highest at its vertex, or at the end nearest to that.
-        height, slope = self.numbers(lines, x).reshape(2, -1) - charges[:2]
-        curvature = charges[2]
-        w = np.clip(slope / (2 * curvature.clip(_LEAST_CURVATURE)), *axes.ends[:, summand % self.dimension])
-        tops = height + w * (slope - curvature * w)
-        levels = group_maxima(summand, tops, np.full(self.entries * self.dimension, -np.inf))
-        totals = levels.reshape(self.entries, -1).sum(1) + self.numbers(self._split.rest, x)
-        return np.array([plans.bound(row, np.array([total])) for row, total in zip(gamma, totals, strict=True)])
+        numbers = self.numbers(lines, x).reshape(2, -1)
+        return self._priced(numbers, summand, multipliers.reshape(self.entries, -1)) + self.numbers(self._split.rest, x)
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
-        state = self._solved(entry, x, clock)
-        rows, mass = state.rows, state.mass
-        terms = mass @ term_sizes(self.case.losses[entry], x, rows.points)
-        is_member = not misses_bounds(self.case.plans(), rows.sample, rows.points, mass, _PROVEN)
-        if not is_member or state.bound - mass @ rows.constant > _PROVEN * terms:
+        state, is_proven = self._solved(entry, x, clock)
+        if not is_proven:
             warn("This worst case is only an upper bound: no distribution was found to attain it. Rescale the model.")
         return state
 
-    def _solved(self, entry: int, x: Array, clock: Clock) -> TermState:
-        """One entry's dual at x. Its multipliers give the bound, and those of its cones give the marginals."""
+    def _priced(self, lines: Array, summand: Indices, gamma: Array) -> Array:
+        """Upper bounds on the sums of the summands, one for each row of gamma. `lines` has heights and slopes."""
+        plans = self.case.plans()
+        axes = self._axes
+        gamma = np.array([plans.project(row) for row in gamma])
+        charges = np.einsum("kjf,ef->kej", axes.charges, gamma).reshape(3, -1)[:, summand]
+        # Each piece less its charge is a concave parabola. It is highest at its vertex, or at the end nearest to that.
+        height, slope = lines - charges[:2]
+        curvature = charges[2]
+        w = np.clip(slope / (2 * curvature.clip(_LEAST_CURVATURE)), *axes.ends[:, summand % self.dimension])
+        tops = height + w * (slope - curvature * w)
+        levels = group_maxima(summand, tops, np.full(len(gamma) * self.dimension, -np.inf))
+        totals = levels.reshape(len(gamma), -1).sum(1)
+        return np.array([plans.bound(row, np.array([total])) for row, total in zip(gamma, totals, strict=True)])
+
+    def _solved(self, entry: int, x: Array, clock: Clock) -> tuple[TermState, bool]:
+        """One entry's bound at x with a plan, and whether that is a member which attains it.
+
+        The dual's solution gives the bound, and the multipliers of its cones give the marginals. It is solved again
+        in other units until the two agree.
+        """
+        plans = self.case.plans(clock)
         lines, summand = self._lines
         is_own = summand // self.dimension == entry
         axis = summand[is_own] % self.dimension
-        own_lines = constant(self.numbers(lines, x).reshape(2, -1)[:, is_own].ravel())
+        numbers = self.numbers(lines, x).reshape(2, -1)[:, is_own]
+        rest = self.numbers(self._split.rest, x)[entry]
         moments = MomentPrices(self.case, 1)
-        graphs = moments.added_to(self._parabolas(own_lines, axis, moments))
+        graphs = moments.added_to(self._parabolas(constant(numbers.ravel()), axis, moments))
         program = cone_rows(graphs.nonpositive, graphs.zero, moments.variables, graphs.conic, graphs.value)
-        found = solved(program, clock)
-        if found.x is None or found.y is None or not found.status.startswith("optimal"):
-            raise SolverError(f"The program for the worst marginals came out {found.status}. Loosen the set's bounds.")
-        points, mass = self._joined_marginals(found.y[program.cones.linear :].reshape(-1, 3), axis)
-        bound = self.bounds(x, np.tile(found.x[: moments.count], self.entries), clock)[entry]
-        return replace(self.plan(entry, x, np.zeros(len(points), np.intp), points, mass), bound=bound)
+        is_curved = self._axes.charges[2].any(0)
+
+        bound = self._priced(numbers, axis, np.zeros((1, moments.count)))[0] + rest  # exact where the loss is flat
+        best = None
+        reached = -np.inf
+        allowed = 0.0
+        for found in solutions(program, Quickest(), clock.with_grace(), _ACCURACY, on_retry=_ACCURACY):
+            clock.check()
+            if found.x is None or found.y is None or not found.status.startswith("optimal"):
+                continue
+            points, mass = self._joined_marginals(found.y[program.cones.linear :].reshape(-1, 3), axis)
+            state = self.plan(entry, x, np.zeros(len(points), np.intp), points, mass)
+            is_member = not misses_bounds(plans, state.rows.sample, state.rows.points, state.mass, _PROVEN)
+            if is_member and state.bound > reached:
+                best, reached = state, state.bound
+            best = best or state
+            terms = best.mass @ term_sizes(self.case.losses[entry], x, best.rows.points)
+            allowed = _PROVEN * (best.mass @ np.abs(best.rows.constant)) + _ACCURACY * terms
+            for margin in _MARGINS:
+                gamma = found.x[: moments.count] * np.where(is_curved, 1 + margin, 1)
+                bound = min(bound, self._priced(numbers, axis, gamma[None])[0] + rest)
+                if bound <= reached + allowed:
+                    return replace(best, bound=bound), True
+        if best is None:
+            raise SolverError("The program for the worst marginals found no solution. Loosen the set's bounds.")
+        return replace(best, bound=bound), bool(bound <= reached + 10 * allowed)
 
     def _joined_marginals(self, y: Array, axis: Indices) -> tuple[Array, Array]:
         """Points and masses. Each cone's multiplier is an atom of a marginal; they join quantile by quantile."""

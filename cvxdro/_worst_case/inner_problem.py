@@ -142,7 +142,10 @@ class InnerProblem(LossAndSet):
         loss = self.losses[entry]
         reached = float(mass @ loss.at(answer.x)(rows.points))
         error = abs(answer.value - reached)
-        if error <= tol * abs(answer.value) or error <= tol * float(mass @ term_sizes(loss, answer.x, rows.points)):
+        if error <= tol * abs(answer.value):
+            return None
+        terms = float(mass @ term_sizes(loss, answer.x, rows.points))
+        if error <= tol * terms or not terms:  # a loss with no terms gives nothing to tell a solver's noise by
             return None
         return f"its expectation is {self.sign * reached:.6g}, and the worst case is {self.sign * answer.value:.6g}"
 

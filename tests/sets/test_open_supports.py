@@ -99,3 +99,13 @@ def test_the_advice_of_a_refusal_leads_to_what_it_promises(make_set, loss, on_a_
         with pytest.warns(UserWarning, match="lower bound"):
             bounded.solve(method="dro", tol=1e-2)
     assert bounded.value >= finite.value * (1 - 1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("deviations", [2, 500])
+def test_the_shortfall_far_in_the_tail_of_a_variance(deviations, unit):
+    """Scarf's bound. It is a millionth of the terms that cancel in it."""
+    xi = dro.RandomVariable(dro.Box(-np.inf, np.inf))
+    known = dro.MomentSet(xi, [dro.E(xi) == 0, dro.E(cp.square(xi)) <= unit**2])
+    expected = unit / (2 * (np.hypot(1, deviations) + deviations))
+    assert dro.max_expectation(cp.pos(xi - deviations * unit), known).value == pytest.approx(expected, rel=1e-4, abs=0)

@@ -49,3 +49,10 @@ def test_many_samples_are_thinned_to_a_member_in_small_steps(monkeypatch):
     assert max(widths) == 20
     assert len(anchors) <= 10
     assert nnls(np.c_[np.ones(len(anchors)), anchors].T, np.append(1, SAMPLES.mean(0)))[1] < 1e-10
+
+
+@pytest.mark.parametrize("other", [lambda mean: mean[0] >= 3, lambda mean: mean[0] + mean[1] >= 5])
+def test_a_very_wide_support_does_not_hide_that_a_set_is_empty(other):
+    xi = dro.RandomVariable(dro.Box(-4e9, [4e9, 4e9]))
+    with pytest.raises(dro.EmptyAmbiguitySetError):
+        _ = dro.max_expectation(xi[0], dro.MomentSet(xi, [dro.E(xi) <= 2, other(dro.E(xi))])).value
