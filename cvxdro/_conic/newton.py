@@ -1,10 +1,12 @@
-"""The Newton system of a cone program whose rows are dense in some hundreds of unknowns.
+"""The Newton system of a cone program whose rows are dense in some hundreds of *shared* unknowns.
 
     [ P    A'    ] [dx]   [top]
     [ A  -W^-1   ] [dy] = [bottom]
 
 The other unknowns are *local*, as a sample's level is: no two share a row, except in a few *bordering* rows such as
-the average of the levels. They are eliminated by divisions, and LAPACK factors what is left.
+the average of the levels. This is block elimination: first of dy, outside the bordering rows, which gives the normal
+equations, and then of the local unknowns, whose block is diagonal (`levels.py`). LAPACK factors what is left, which
+has the shared unknowns and the multipliers of the bordering rows.
 """
 
 from dataclasses import dataclass
@@ -13,20 +15,24 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from cvxdro._conic.levels import Levels
 from cvxdro._conic.symmetric_cones import DualSteps
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram
 from cvxdro._runtime import Clock
+from cvxdro._sparse import row_counts, row_numbers
+from cvxdro._tolerances import TINY
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
 _MOST_DENSE = 2000  # unknowns and bordering rows
 _MOST_ENTRIES = 2**24  # of the dense block
 # Microseconds for one step, fitted to the benchmarks' programs: at all, for each row, and for each multiplication.
-_DENSE_COSTS, _SPARSE_COSTS = (1200, 0.25, 5e-5), (0, 0.6, 1e-3)
-_RIDGE = 1e-14
+_DENSE_COSTS = (1200, 0.25, 5e-5)
+_SPARSE_COSTS = (0, 0.6, 1e-3)
+_RIDGE = 1e-14  # on the diagonal, so that dependent columns or equalities can be factored
 _THIN = 4  # a row with no more entries stays sparse
-_CHUNK_ROWS = 1024
+_CHUNK_ROWS = 1024  # centred at once, between looks at the clock
 
 
 @dataclass(frozen=True)
@@ -36,62 +42,102 @@ class Partition:
 
 
 def partition(program: ConeProgram) -> Partition | None:
-    """None if a sparse factor is likely to be quicker."""
+    """The local unknowns and the bordering rows, or None if a sparse factor is likely to be quicker."""
     A, cones = program.A, program.cones
-    lengths = np.diff(A.indptr)
-    blocks = sum(float(cone.size) ** 3 for cone in cones.others)  # a sparse factor is dense on each semidefinite cone
-    blocks += 0 if program.P is None else (np.diff(program.P.indptr).astype(float) ** 2).sum() / 2
-    is_small = np.dot(_SPARSE_COSTS, [1, len(lengths), (lengths.astype(float) ** 2).sum() + blocks]) < _DENSE_COSTS[0]
-    if is_small or any(cone.kind != "semidefinite" for cone in cones.others):
+    if any(cone.kind != "semidefinite" for cone in cones.others):
         return None
-    row, column, width = np.repeat(np.arange(len(lengths)), lengths), A.indices, A.shape[1]
+    height = A.shape[0]
+    lengths = row_counts(A)
+    # A sparse factor is dense on each semidefinite cone, and on each row of P.
+    block_products = sum(float(cone.size) ** 3 for cone in cones.others)
+    if program.P is not None:
+        block_products += (np.diff(program.P.indptr).astype(float) ** 2).sum() / 2
+    most_products = (lengths.astype(float) ** 2).sum() + block_products
+    if np.dot(_SPARSE_COSTS, [1, height, most_products]) < _DENSE_COSTS[0]:
+        return None
+
+    parts = _find_local_unknowns(program)
+    shared = float((~parts.local).sum())
+    side = shared + parts.border.sum()
+    if shared == 0 or side > _MOST_DENSE or height * side > _MOST_ENTRIES:
+        return None
+    semidefinite_products = sum(cone.size for cone in cones.others) * shared * (shared + 500)  # weighting is dear too
+    dense_products = (lengths > 1).sum() * shared**2 + semidefinite_products + side**3
+    shared_lengths = (A.astype(bool) @ (~parts.local).astype(float))[~parts.border]
+    sparse_products = (shared_lengths**2).sum() + block_products + 30 * A.nnz
+    dense_time = np.dot(_DENSE_COSTS, [1, height, dense_products])
+    sparse_time = np.dot(_SPARSE_COSTS, [1, height, sparse_products])
+    return parts if dense_time < sparse_time else None
+
+
+def _find_local_unknowns(program: ConeProgram) -> Partition:
+    A, cones = program.A, program.cones
+    height, width = A.shape
+    row, column = row_numbers(A), A.indices  # of each entry
     counts = np.bincount(column, minlength=width)
-    local = (counts <= _LOCAL_ROWS) & (True if program.P is None else program.P.diagonal() == 0)
+    # The candidates are in few rows, all of them linear, and not in P.
+    local = counts <= _LOCAL_ROWS
+    if program.P is not None:
+        local &= program.P.diagonal() == 0
     local[column[A.indptr[cones.linear] :]] = False
     kept = np.flatnonzero(local[column])
-    border = (np.bincount(row[kept], minlength=len(lengths)) > _BORDERING) | (np.arange(len(lengths)) < cones.zero)
+    border = np.bincount(row[kept], minlength=height) > _BORDERING
+    border[: cones.zero] = True  # an equality has no finite weight
     kept = kept[~border[row[kept]]]
     row, column = row[kept], column[kept]
-    rank = -(counts * float(width) + np.arange(width))  # of two that share a row, the one in fewer rows is local
-    local[column[rank[column] < group_maxima(row, rank[column], np.full(len(lengths), -np.inf))[row]]] = False
-    local &= np.bincount(column, A.data[kept] != 0, width) > 0
-    shared, thick = float(width - local.sum()), (A.astype(bool) @ (1.0 * ~local))[~border]
-    side = shared + border.sum()
-    curved = sum(cone.size for cone in cones.others) * shared * (shared + 500)  # weighting such rows is dear too
-    dense = np.dot(_DENSE_COSTS, [1, len(lengths), (lengths > 1).sum() * shared**2 + curved + side**3])
-    sparse = np.dot(_SPARSE_COSTS, [1, len(lengths), (thick**2).sum() + blocks + 30 * A.nnz])
-    fits = shared and side <= _MOST_DENSE and len(lengths) * side <= _MOST_ENTRIES
-    return Partition(local, border) if fits and dense < sparse else None
+    # Of two candidates that share a row, the one in fewer rows is local.
+    priority = -(counts * float(width) + np.arange(width))
+    highest = group_maxima(row, priority[column], np.full(height, -np.inf))
+    local[column[priority[column] < highest[row]]] = False
+    has_pivot = np.bincount(column, A.data[kept] != 0, width) > 0
+    return Partition(local & has_pivot, border)
 
 
 class NewtonSystem:
+    """Holds A in the form that suits the elimination. `update` factors the system for a W, and `solve` uses that."""
+
     def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
         self._clock = clock
-        self._shared, self._local = np.flatnonzero(~parts.local), np.flatnonzero(parts.local)
-        self._border, self._others, self._P = np.flatnonzero(parts.border), ~parts.border, program.P
-        shared, local, width = program.A[:, self._shared], program.A[:, self._local], len(self._shared)
-        self._curvature = 0.0 if program.P is None else program.P[self._shared][:, self._shared].toarray()
-        lengths, has_local = np.diff(shared.indptr), np.diff(local.indptr) > 0
-        matrices = program.cones.linear + sum(program.cones.second_order)
-        plain = self._others & ~has_local & (np.arange(len(lengths)) < matrices)
-        is_thin = (plain & (lengths <= _THIN)) | (lengths == 0)
+        self._P = program.P
+        self._shared = np.flatnonzero(~parts.local)
+        self._local = np.flatnonzero(parts.local)
+        self._border = np.flatnonzero(parts.border)
+        self._is_inner = ~parts.border
+        self._shared_hessian = 0.0 if program.P is None else program.P[self._shared][:, self._shared].toarray()
+        shared = program.A[:, self._shared]
+        local = program.A[:, self._local]
+        width = len(self._shared)
+
+        lengths = row_counts(shared)
+        first_semidefinite = program.cones.linear + sum(program.cones.second_order)
+        is_own = self._is_inner & (row_counts(local) > 0)  # of a local unknown
+        is_plain = self._is_inner & ~is_own  # it adds its weighted outer product to the normal equations
+        is_plain[first_semidefinite:] = False
+        is_thin = (is_plain & (lengths <= _THIN)) | (lengths == 0)
+
         # Only thick rows are stored densely. The thin ones all point to a last line of zeros.
-        self._thick, self._line = np.flatnonzero(~is_thin), np.where(is_thin, -1, np.cumsum(~is_thin) - 1)
+        self._thick = np.flatnonzero(~is_thin)
+        self._line = np.where(is_thin, -1, np.cumsum(~is_thin) - 1)
         self._dense = np.vstack([shared[self._thick].toarray(), np.zeros(width)])
-        thin = sp.csr_array(sp.diags_array(1.0 * is_thin) @ shared)
-        self._sparse = sp.hstack([thin, local], format="csr")[:, np.argsort(np.append(self._shared, self._local))]
-        self._sparse_transposed, self._shares = self._sparse.T, local[self._border].toarray()
-        self._own, self._free = np.flatnonzero(self._others & has_local), np.flatnonzero(plain & ~is_thin)
-        self._level, self._entry = local[self._own].indices, local[self._own].data
+        thin = sp.csr_array(sp.diags_array(is_thin.astype(float)) @ shared)
+        original_order = np.argsort(np.append(self._shared, self._local))
+        self._sparse = sp.hstack([thin, local], format="csr")[:, original_order]  # the rest of A
+        self._sparse_transposed = self._sparse.T
+
+        self._levels = Levels(self._dense[:-1], local, is_own, is_stored=~is_thin)
+        own = np.flatnonzero(is_own)
+        self._own_chunks = [(rows, local[rows]) for rows in np.array_split(own, 1 + len(own) // _CHUNK_ROWS)]
+        self._border_local = local[self._border].toarray()
+        self._plain_thick = np.flatnonzero(is_plain & ~is_thin)
+        self._second_order = shared[program.cones.linear : first_semidefinite].tocoo()
+        self._semidefinite_transposed = shared[first_semidefinite:].toarray().T
+
+        # Each pair of entries of a thin row adds to one place of the flattened normal equations.
         entries = thin.tocoo()
-        pairs = thin[entries.row].tocoo()  # of each thin row's entries
-        self._pairs = entries.col[pairs.row] * np.intp(width) + pairs.col, entries.row[pairs.row]
-        self._pair_products = entries.data[pairs.row] * pairs.data
-        self._by_level = np.argsort(self._level, kind="stable")
-        starts = np.searchsorted(self._level[self._by_level], np.arange(len(self._local) + 1))
-        arrays = self._entry.copy(), self._line[self._own[self._by_level]] % len(self._dense), starts
-        self._averaging = sp.csr_array(arrays, (len(self._local), len(self._dense)))  # `update` sets its entries
-        self._conic, self._matrices = shared[program.cones.linear : matrices].tocoo(), shared[matrices:].toarray().T
+        partners = thin[entries.row].tocoo()
+        self._pair_places = entries.col[partners.row] * np.intp(width) + partners.col
+        self._pair_rows = entries.row[partners.row]
+        self._pair_products = entries.data[partners.row] * partners.data
 
     def times(self, x: Array) -> Array:
         """``Ax``."""
@@ -103,71 +149,87 @@ class NewtonSystem:
         result[self._shared] += y[self._thick] @ self._dense[:-1]
         return result
 
-    def pull(self, x: Array) -> Array:
+    def hessian_times(self, x: Array) -> Array:
         """``Px``."""
-        return 0 * x if self._P is None else self._P @ x
+        return np.zeros_like(x) if self._P is None else self._P @ x
 
-    def update(self, steps: DualSteps) -> None:
-        """Factor the system. Each local unknown is measured from the weighted mean of its rows, so nothing cancels."""
-        self._steps, width = steps, len(self._shared)
-        pull = steps.root[self._own] ** 2 * self._entry
-        self._pivots = group_sums(self._level, pull * self._entry, len(self._local))
-        self._averaging.data[:] = (pull / self._pivots[self._level])[self._by_level]
-        self._mean = self._averaging @ self._dense
-        self._slackness = np.where(self._border < steps.cones.zero.stop, 0, steps.root[self._border] ** -2)
-        softness = self._shares / self._pivots @ self._shares.T + np.diag(self._slackness)
-        gram, rows = self._gram(steps), self._dense[self._line[self._border]] - self._shares @ self._mean
+    def update(self, scaling: DualSteps) -> None:
+        """Factor ``[[G, B'], [B, -C]]``, where G is the normal matrix and B has the centred bordering rows."""
+        self._scaling = scaling
+        width = len(self._shared)
+        self._levels.update(scaling.root**2)
+        gram = self._gram(scaling)
         gram[np.diag_indices(width)] = gram.diagonal() * (1 + _RIDGE) + _RIDGE
-        scale = gram.diagonal() ** -0.5
-        self._scale = np.append(scale, (softness.diagonal() + rows**2 @ scale**2 + 1e-300) ** -0.5)
-        matrix = np.block([[gram, rows.T], [rows, -softness - np.diag(_RIDGE / self._scale[width:] ** 2)]])
+        border = self._levels.centred(self._dense[self._line[self._border]], self._border_local)
+        is_equality = self._border < scaling.cones.zero.stop
+        self._border_inverse_weights = np.where(is_equality, 0, scaling.root[self._border] ** -2)
+        corner = self._border_local / self._levels.pivots @ self._border_local.T + np.diag(self._border_inverse_weights)
+
+        # Scale the diagonals of G and of its Schur complement to about one, so that pivoting compares like sizes.
+        shared_scale = gram.diagonal() ** -0.5
+        border_scale = (corner.diagonal() + border**2 @ shared_scale**2 + TINY) ** -0.5
+        self._scale = np.append(shared_scale, border_scale)
+        matrix = np.block([[gram, border.T], [border, -corner - np.diag(_RIDGE / border_scale**2)]])
         matrix *= np.outer(self._scale, self._scale)
         self._factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
 
-    def _gram(self, steps: DualSteps) -> Array:
-        """``P + A'WA`` in the shared unknowns, without the bordering rows."""
-        cones, root, width = steps.cones, steps.root, len(self._shared)
-        gram = group_sums(self._pairs[0], self._pair_products * root[self._pairs[1]] ** 2, width**2).reshape(width, -1)
-        gram += self._curvature
-        for part in np.array_split(np.arange(len(self._own)), 1 + len(self._own) // _CHUNK_ROWS):
+    def solve(self, top: Array, bottom: Array, refinements: int) -> tuple[Array, Array]:
+        """dx and dy, after so many rounds of iterative refinement."""
+        dx, dy = self._solve_once(top, bottom)
+        for _ in range(refinements):
+            top_residual = top - self.hessian_times(dx) - self.transposed_times(dy)
+            bottom_residual = np.zeros(len(bottom))  # outside the border, dy was computed from its equation
+            border_slack = (bottom - self.times(dx))[self._border]
+            bottom_residual[self._border] = border_slack + self._border_inverse_weights * dy[self._border]
+            x_correction, y_correction = self._solve_once(top_residual, bottom_residual)
+            dx = dx + x_correction
+            dy = dy + y_correction
+        return dx, dy
+
+    def _gram(self, scaling: DualSteps) -> Array:
+        """``P + A'WA`` without the bordering rows, after the local unknowns are eliminated."""
+        cones, root = scaling.cones, scaling.root
+        width = len(self._shared)
+        weighted_pairs = self._pair_products * root[self._pair_rows] ** 2
+        gram = group_sums(self._pair_places, weighted_pairs, width**2).reshape(width, -1)
+        gram += self._shared_hessian
+        for own, local in self._own_chunks:
             self._clock.check()
-            centred = self._mean[self._level[part]]
-            centred *= -self._entry[part, None]
-            centred += self._dense[self._line[self._own[part]]]
-            centred *= root[self._own[part], None]
+            centred = self._levels.centred(self._dense[self._line[own]], local)
+            centred *= root[own, None]
             gram += centred.T @ centred
-        free = self._dense[self._line[self._free]] * root[self._free, None]
-        for rows in (free, steps.matrices_times_root(self._matrices).T):
-            gram += rows.T @ rows if len(rows) else 0
-        if cones.count:  # W is diagonal there, but for two terms of rank one
-            row, place = self._conic.row, cones.owner[self._conic.row] * width + self._conic.col
-            for direction, gain in ((steps.outward, steps.skew**-2), (steps.inward, steps.skew**2)):
-                entries = (direction * root[cones.conic])[row] * self._conic.data
+        plain = self._dense[self._line[self._plain_thick]] * root[self._plain_thick, None]
+        semidefinite = scaling.semidefinite_times_root(self._semidefinite_transposed).T
+        for rows in (plain, semidefinite):
+            if len(rows):
+                gram += rows.T @ rows
+        if cones.count:  # W's diagonal on second-order cones is in already. Each cone adds two terms of rank one.
+            row = self._second_order.row
+            place = cones.owner[row] * width + self._second_order.col
+            for direction, gain in ((scaling.outward, scaling.skew**-2), (scaling.inward, scaling.skew**2)):
+                entries = (direction * root[cones.conic])[row] * self._second_order.data
                 rows = group_sums(place, entries, cones.count * width).reshape(-1, width)
                 gram += rows.T * (gain - 1) @ rows
         return gram
 
-    def solve(self, top: Array, bottom: Array, refinements: int) -> tuple[Array, Array]:
-        dx, dy = self._solve(top, bottom)
-        for _ in range(refinements):
-            left = np.zeros(len(bottom))
-            left[self._border] = (bottom - self.times(dx))[self._border] + self._slackness * dy[self._border]
-            more = self._solve(top - self.pull(dx) - self.transposed_times(dy), left)
-            dx, dy = dx + more[0], dy + more[1]
-        return dx, dy
-
-    def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        gradient, width = top + self.transposed_times(self._weighted(bottom)), len(self._shared)
-        local = gradient[self._local]
-        target = np.append(
-            gradient[self._shared] - local @ self._mean, bottom[self._border] - self._shares @ (local / self._pivots)
-        )
-        solution = self._scale * lapack.dgetrs(*self._factors, self._scale * target)[0]
-        shared, prices, dx = solution[:width], solution[width:], np.empty(len(top))
-        dx[self._shared], dx[self._local] = shared, (local - prices @ self._shares) / self._pivots - self._mean @ shared
+    def _solve_once(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        means, pivots = self._levels.means, self._levels.pivots
+        width = len(self._shared)
+        # Eliminate dy outside the border, and then the local unknowns.
+        rhs = top + self.transposed_times(self._weighted(bottom))
+        local_rhs = rhs[self._local]
+        shared_rhs = rhs[self._shared] - local_rhs @ means
+        border_rhs = bottom[self._border] - self._border_local @ (local_rhs / pivots)
+        solution = self._scale * lapack.dgetrs(*self._factors, self._scale * np.append(shared_rhs, border_rhs))[0]
+        shared_dx, border_dy = solution[:width], solution[width:]
+        # Substitute back.
+        dx = np.empty(len(top))
+        dx[self._shared] = shared_dx
+        dx[self._local] = (local_rhs - border_dy @ self._border_local) / pivots - means @ shared_dx
         dy = self._weighted(self.times(dx) - bottom)
-        dy[self._border] = prices
+        dy[self._border] = border_dy
         return dx, dy
 
     def _weighted(self, v: Array) -> Array:
-        return self._steps.times_root(self._steps.times_root(v)) * self._others
+        """``Wv``, with zeros on the bordering rows."""
+        return self._scaling.times_root(self._scaling.times_root(v)) * self._is_inner

@@ -121,16 +121,3 @@ def _project(v: Array) -> None:
         v[0] = (v[0] + radius) / 2 if radius > -v[0] else 0.0
         for k in range(1, len(v)):
             v[k] *= v[0] / radius if v[0] > 0 else 0.0
-
-
-@kernel
-def centre(dense: Array, rows: Indices, columns: Indices, entries: Array, pull: Array, mean: Array) -> None:
-    """``mean += S(pull)' dense``, then ``dense -= S(entries) mean``, where S puts values at `rows` and `columns`."""
-    for e in range(len(rows)):
-        row, level, factor = rows[e], columns[e], pull[e]
-        for k in range(dense.shape[1]):
-            mean[level, k] += factor * dense[row, k]
-    for e in range(len(rows)):
-        row, level, factor = rows[e], columns[e], entries[e]
-        for k in range(dense.shape[1]):
-            dense[row, k] -= factor * mean[level, k]

@@ -47,13 +47,9 @@ class Scaling:
         return np.concatenate([shared, s[len(shared) :] * self._local - self._mean @ shared])
 
     def _whiten(self, program: Program, weights: Array, ridge: Array) -> None:
-        from cvxdro._solvers.spdhg.kernel import centre
-
-        # Measure each level from the weighted mean of its own rows, which decouples it from the shared unknowns.
-        pull = program.alone * weights[program.entry_rows] * program.entries
-        pull /= np.maximum(program.column_sums(pull * program.entries), 1e-300)[program.columns]
-        self._mean, centred = np.zeros((len(self._local), len(ridge))), program.dense.copy()
-        centre(centred, program.entry_rows, program.columns, program.entries, pull, self._mean)
+        program.levels.update(weights)
+        self._mean = program.levels.means
+        centred = program.levels.centred(program.dense, program.sparse)
         # A budget row can also be met through the levels, which makes it that much softer.
         softness = 1 / weights + program.row_sums(~program.alone * self.entries**2)
         gram = blas.dsyrk(1.0, (centred * softness[:, None] ** -0.5).T)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from cvxdro._conic.levels import Levels
 from cvxdro._conic.symmetric_cones import SymmetricCones
 from cvxdro._inputs import Array, group_sums
 from cvxdro._problem import ConeProgram, Rows
@@ -83,6 +84,10 @@ class Program:
     def sparse(self) -> sp.csr_array:
         shape = len(self), len(self.cost) - self.frame.width
         return sp.csr_array((self.entries, self.columns, self.pointers), shape)
+
+    @cached_property
+    def levels(self) -> Levels:
+        return Levels(self.dense, self.sparse, np.diff(self.pointers) == 1)
 
     def slack(self, u: Array) -> Array:
         """``rhs - A u``."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._inputs import Array, group_maxima
 from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Slot
 from cvxdro._solvers.pricer import Quote
@@ -15,8 +15,8 @@ from cvxdro._solvers.spdhg.program import Program
 class Iterate:
     """A point of the restricted program, with its residuals there. `in_use` marks the rows that seem to bind."""
 
-    def __init__(self, program: Program, u: Array, y: Array, in_use: Mask | None = None) -> None:
-        self.program, self.u, self.y, self.in_use = program, u, y, y > 0 if in_use is None else in_use
+    def __init__(self, program: Program, u: Array, y: Array) -> None:
+        self.program, self.u, self.y, self.in_use = program, u, y, y > 0
         self.slack, self.reduced_cost = program.slack(u), program.reduced_cost(y)
         self.violation = violations(program, slack := self.slack + program.curvature * y)
         products, conic = y * slack, program.frame.conic
@@ -40,9 +40,8 @@ def violations(program: Program, slack: Array) -> Array:
     frame = program.frame
     result = np.where(program.lower == 0, np.maximum(-slack, 0), np.abs(slack))
     if len(frame.cone_sizes):
-        cones, result[frame.conic] = frame.cones, 0
-        firsts = np.concatenate([cones.heads, *(rows[:, 0] for rows in cones.matrices)])
-        result[frame.conic.start + firsts] = np.maximum(-cones.smallest(slack[frame.conic]), 0)
+        result[frame.conic] = 0
+        result[frame.conic.start + frame.cones.heads] = np.maximum(-frame.cones.smallest(slack[frame.conic]), 0)
     return result
 
 
