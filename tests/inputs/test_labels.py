@@ -51,6 +51,8 @@ def test_a_table_that_follows_a_function_of_cvxpy_is_refused_if_its_order_is_in_
             dro.max_expectation(loss, ball)
     with pytest.raises(ValueError, match="by position"):
         dro.for_all(cp.abs(xi - LEVEL) <= SPREAD)
+    with pytest.raises(ValueError, match="by position"):
+        most_rain(xi, cp.abs(E(xi) - LEVEL) <= SPREAD)
     assert most_rain(xi, cp.abs(E(xi) - LEVEL[order]) <= SPREAD[order]) == pytest.approx(3.5)
     assert most_rain(xi, cp.abs(E(xi) - LEVEL) <= np.full(2, 0.5)) == pytest.approx(3.5)
     assert dro.max_expectation((xi - LEVEL) @ SPREAD, ball).value == pytest.approx(7 * 0.5 + 60 * 8)
@@ -85,6 +87,19 @@ def test_weights_follow_their_index():
     assert as_weights(counts.to_frame(), 3, samples=samples.to_frame()).tolist() == [0.5, 0.125, 0.375]
     for weights, rows in ((counts.reset_index(drop=True), samples), (counts, samples.to_numpy())):
         assert as_weights(weights, 3, samples=rows).tolist() == [0.125, 0.375, 0.5]
+
+
+def test_sets_and_distances_match_weights_by_index():
+    samples, counts = pd.Series([5.0, 6, 7], list("cab")), pd.Series({"a": 1, "b": 3, "c": 4})
+    xi, mean = dro.RandomVariable([5, 6, 7]), (samples * counts).sum() / 8
+    for kind in (dro.WassersteinSet, dro.DivergenceSet):
+        assert dro.max_expectation(xi, kind(xi, samples, 0, weights=counts)).value == pytest.approx(mean)
+    assert dro.analysis.wasserstein_distance(samples, [0], p_weights=counts) == pytest.approx(mean)
+
+
+def test_an_infinite_order_of_single_precision():
+    xi = dro.RandomVariable([0, 1, 9])
+    assert dro.max_expectation(xi, dro.WassersteinSet(xi, [0], 2, order=np.float32("inf"))).value == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("abc", "abd"), ("aab", "aba"), (range(3), [2, 0, 1])])
