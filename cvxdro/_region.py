@@ -50,11 +50,9 @@ class Region(Continuum):
         walls = walls.transformed(*walls.without_bounds_on_hidden())
         with np.errstate(all="ignore"):
             self._space: RegionSpace = RegionSpace(walls, variable.shape, _excess(variable, listed))
-        self.lower, self.upper = (
-            frozen(side.reshape(variable.shape)) for side in (self._space.lower, self._space.upper)
-        )
-        count = f"{len(listed)} constraint" + "s" * (len(listed) != 1)
-        self._summary = f"Region({count} in {variable.size} dimension{'s' * (variable.size != 1)})"
+        self.lower = frozen(self._space.lower.reshape(variable.shape))
+        self.upper = frozen(self._space.upper.reshape(variable.shape))
+        self._summary = f"Region({_counted(len(listed), 'constraint')} in {_counted(variable.size, 'dimension')})"
 
     def __repr__(self) -> str:
         return self._summary
@@ -62,9 +60,14 @@ class Region(Continuum):
     @serial_blas()
     def sample(self, size: int, seed: int | None = 0, include: ArrayLike | None = None) -> Support:
         """Draw `size` points by a short random walk, nearly uniformly. Those of `include` are added in front."""
-        self._require_buildable(size := as_count(size, "size"), "sample")
+        size = as_count(size, "size")
+        self._require_buildable(size, "sample")
         with np.errstate(all="ignore"):
             return self._support(self._space.drawn(size, seed), include)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _require_region(variable: cp.Variable, constraints: list[cp.Constraint]) -> None:
@@ -95,7 +98,8 @@ class _Excess:
     """Each point's largest violation of an inequality."""
 
     def __init__(self, root: Node) -> None:
-        self._root, self._inputs = root, [node for node in in_order(root) if isinstance(node, Input)]
+        self._root = root
+        self._inputs = [node for node in in_order(root) if isinstance(node, Input)]
 
     def __call__(self, points: Array) -> Array:
         values = evaluate(self._root, points, dict.fromkeys(self._inputs, points.T))
@@ -103,11 +107,16 @@ class _Excess:
 
 
 def _excess(variable: cp.Variable, constraints: list[cp.Constraint]) -> _Excess | None:
-    """None if that takes a solver, or an atom without a batch rule."""
-    every = [*constraints, *variable.domain, *(limit for c in constraints for arg in c.args for limit in arg.domain)]
-    if any(not isinstance(c, Equality | Inequality) or any(v is not variable for v in c.variables()) for c in every):
-        return None
-    translator, sides = Translator(), [cp.Constant(-1.0), *(c.expr for c in every if isinstance(c, Inequality))]
+    """A quick test of the inequalities, or None if that takes a solver or an atom without a batch rule."""
+    domains = [limit for constraint in constraints for side in constraint.args for limit in side.domain]
+    every = [*constraints, *variable.domain, *domains]
+    for constraint in every:
+        has_other_variables = any(each is not variable for each in constraint.variables())
+        if has_other_variables or not isinstance(constraint, Equality | Inequality):
+            return None
+    translator = Translator()
+    sides = [cp.Constant(-1.0)]  # so that there is one, even without inequalities
+    sides += [constraint.expr for constraint in every if isinstance(constraint, Inequality)]
     try:
         root = stack([translator.terms(side)[-1].node for side in sides])
     except ValueError:  # an atom that may not stand in a loss

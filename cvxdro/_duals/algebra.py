@@ -38,11 +38,13 @@ def magnitude(node: Node) -> Node:
 def _larger(node: Node, pair: Callable[[Node], Affine]) -> Node:
     """The larger of a pair for each entry. An entry that is a constant gets no maximum of its own."""
     node = as_affine(node)
-    moving, rest = np.flatnonzero(row_lengths(node)), pair(constant(node.offset)).offset.reshape(2, -1).max(0)
-    rest[moving] = 0
-    if not len(moving):
-        return constant(rest)
-    return combine([(transposed(selector(moving, node.size)), nonlinear(Max(), pair(take(node, moving)), 2))], rest)
+    varying = np.flatnonzero(row_lengths(node))
+    constants = pair(constant(node.offset)).offset.reshape(2, -1).max(0)
+    constants[varying] = 0
+    if not len(varying):
+        return constant(constants)
+    larger = nonlinear(Max(), pair(take(node, varying)), 2)
+    return combine([(transposed(selector(varying, node.size)), larger)], constants)
 
 
 def norms(rows: Node, length: int, norm: float) -> Node:
@@ -55,12 +57,15 @@ def norms(rows: Node, length: int, norm: float) -> Node:
 
 def maxima(node: Node, groups: Indices, count: int) -> Node:
     """The largest entry in each of `count` groups. None may be empty."""
-    sizes, order = np.bincount(groups, minlength=count), np.argsort(groups, kind="stable")
-    starts, terms = sizes.cumsum() - sizes, []
-    for width in np.unique(sizes).tolist():
+    sizes = np.bincount(groups, minlength=count)
+    order = np.argsort(groups, kind="stable")
+    starts = sizes.cumsum() - sizes
+    terms = []
+    for width in np.unique(sizes).tolist():  # one node takes the maxima of all groups of one size
         chosen = np.flatnonzero(sizes == width)
         members = take(node, order[starts[chosen] + np.arange(width)[:, None]])
-        terms.append((transposed(selector(chosen, count)), members if width == 1 else nonlinear(Max(), members, width)))
+        largest = members if width == 1 else nonlinear(Max(), members, width)
+        terms.append((transposed(selector(chosen, count)), largest))
     return combine(terms)
 
 

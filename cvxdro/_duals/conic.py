@@ -203,11 +203,11 @@ class ConicDual(ContinuousDual):
         self, entry: int, x: Array, table: Array, rates: Array | None, noise: Array, clock: Clock
     ) -> _Evaluation:
         """As `_evaluate`, but the value is infinite unless multipliers balance every slope toward an open side."""
-        probes = self.case.definition.table().probes
-        terms = float(self.case.losses[entry].magnitudes(x, probes).max())
+        lengths = np.ptp(self.case.definition.table().probes, axis=0)
+        terms = (np.abs(table) @ np.append(1, lengths)).max()
         # Typical lengths only ever withhold the allowance for noise, so they cannot hide a true slope.
         slopes = np.abs(table[:, 1:])
-        is_noise = (slopes <= noise) & (slopes * np.ptp(probes, axis=0) <= SOLVER_ACCURACY * terms)
+        is_noise = (slopes <= noise) & (slopes * lengths <= SOLVER_ACCURACY * terms)
         table = np.c_[table[:, 0], np.where(is_noise, 0, table[:, 1:])]
         whole = self._evaluate(entry, table, rates, np.inf, clock)
         is_accurate = whole.is_solved and whole.error <= _VALUE_ACCURACY

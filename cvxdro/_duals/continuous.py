@@ -26,9 +26,11 @@ from cvxdro._solvers import inner
 from cvxdro._solvers.reweighted import Reweigher
 
 _CHUNK_ENTRIES = 2**20
-_FEW_STRATA = 16
-_TALL, _MANY_NONZEROS = 20, 150_000  # from so many samples for each variable and nonzeros in all, cuts beat the dual,
-_MANY_CURVED = 20_000  # or from so many nonzeros for each entry of a loss that needs cones
+_FEW_STRATA = 16  # the loss is copied for each
+# Cuts beat the dual from so many samples for each variable, if it also has so many nonzeros in all.
+_SAMPLES_PER_VARIABLE = 20
+_MANY_NONZEROS = 150_000
+_MANY_CURVED_NONZEROS = 20_000  # for each entry of a loss that needs cones
 
 
 @dataclass(frozen=True)
@@ -67,18 +69,25 @@ class Strata:
 
 
 class ContinuousDual(ExactDual):
-    """`lower` and `upper` are open on the axes that do not move. `is_plain` means a box without labels."""
+    """A dual on a box or a region.
+
+    `lower` and `upper` are open on the axes that do not move. `is_plain` means a box without labels.
+    """
 
     def __init__(self, case: LossAndSet) -> None:
         super().__init__(case)
-        self.space, self._ball = case.definition.space, case.definition.find(Ball)
-        self.has_ball, self.has_moments = self._ball is not None, bool(case.definition.bounds)
-        self.is_box, self.is_bounded = self.space.is_box, self.space.bounded
+        self.space = case.definition.space
+        self._ball = case.definition.find(Ball)
+        self.has_ball = self._ball is not None
+        self.has_moments = bool(case.definition.bounds)
+        self.is_box = self.space.is_box
+        self.is_bounded = self.space.bounded
         self.is_plain = self.is_box and not self.space.labels
 
     @cached_property
     def movable(self) -> Mask:
-        return (Metric() if self._ball is None else self._ball.metric).movable(self.dimension)
+        metric = Metric() if self._ball is None else self._ball.metric
+        return metric.movable(self.dimension)
 
     @cached_property
     def lower(self) -> Array:
@@ -90,6 +99,7 @@ class ContinuousDual(ExactDual):
 
     @cached_property
     def is_everywhere(self) -> bool:
+        """Whether no side limits a move."""
         return self.is_box and bool(np.isinf([self.lower, self.upper]).all())
 
     def suits(self) -> bool:
@@ -104,14 +114,21 @@ class ContinuousDual(ExactDual):
 
     @cached_property
     def strata(self) -> Strata:
-        """By the label, and by fixed coordinates with few values if they multiply others."""
-        ball, last, labels = self._ball, self.dimension - 1, self.space.labels
-        axes, values = [last] * bool(labels), np.reshape(labels, (-1, 1)) if labels else np.zeros((1, 0))
+        """The strata of the label, and of fixed coordinates with few values that may multiply others."""
+        ball = self._ball
+        axes: list[int] = []
+        values = np.zeros((1, 0))
+        if self.space.labels:
+            axes = [self.dimension - 1]
+            values = np.reshape(self.space.labels, (-1, 1))
         if ball is not None and ball.metric.fixed and ball.metric.label_cost is None:
             products = (node for node in in_order(self.case.root) if isinstance(node, Product))
-            fixed = list(ball.metric.fixed) if any(all(c.degree for c in node.children) for node in products) else axes
+            has_random_product = any(all(factor.degree for factor in node.children) for node in products)
+            fixed = list(ball.metric.fixed) if has_random_product else axes
             seen = np.unique(ball.weighted_samples()[0][:, fixed], axis=0)
-            axes, values = (fixed, seen) if len(seen) <= _FEW_STRATA else (axes, values)
+            if len(seen) <= _FEW_STRATA:
+                axes = fixed
+                values = seen
         return Strata(np.array(axes, np.intp), values, ~np.isin(np.arange(self.dimension), axes))
 
     @cached_property
@@ -121,13 +138,14 @@ class ContinuousDual(ExactDual):
 
     @cached_property
     def _scalar_variants(self) -> list[list[GraphLoss]]:
+        """For each stratum, the loss of each entry."""
         if not self.strata.axes.size:
             return [self.case.losses]
         return [entry_losses(root, self.case.variables, self.dimension) for root in self.variants]
 
     @cached_property
     def piece_count(self) -> float:
-        """Of all entries together."""
+        """How many pieces all entries have together."""
         if self.case.root.degree <= 1:
             return self.entries * self.strata.size
         return sum(loss.piece_count for losses in self._scalar_variants for loss in losses)
@@ -150,6 +168,7 @@ class ContinuousDual(ExactDual):
 
     @cached_property
     def _listed(self) -> tuple[Node, Indices, Indices]:
+        """The pieces, with the entry and the stratum of each."""
         if self.case.root.degree <= 1 and not self.strata.axes.size:
             return self.case.root, np.arange(self.entries), np.zeros(self.entries, np.intp)
         losses = (loss for each in zip(*self._scalar_variants, strict=True) for loss in each)
@@ -159,19 +178,22 @@ class ContinuousDual(ExactDual):
 
     def plan(self, entry: int, x: Array, sample: Indices, points: Array, mass: Array) -> TermState:
         """Some moves with their masses, as a worst case."""
-        plans, used = self.case.plans(), mass > 0
+        plans = self.case.plans()
+        used = mass > 0
         rows = inner.fixed_term(self.case.losses[entry], x, plans).rows(sample[used], points[used], np.zeros(0))
         return TermState(rows, mass[used], np.zeros(plans.size), float(mass[used] @ rows.constant))
 
 
 class BallDual(ContinuousDual):
+    """A dual for a set with a Wasserstein ball."""
+
     @property
     def ball(self) -> Ball:
         assert self._ball is not None
         return self._ball
 
     def has_ball_of_order(self, order: float) -> bool:
-        """A ball of radius zero counts as one of order 1."""
+        """Whether the set has such a ball. One of radius zero counts as of order 1."""
         return self.has_ball and (1 if self.ball.is_point else self.ball.order) == order
 
     def cone_atoms(self) -> list[type]:
@@ -179,6 +201,7 @@ class BallDual(ContinuousDual):
 
     @property
     def norm(self) -> float:
+        """The ball's norm. On a line all norms agree, and the 1-norm needs no cone."""
         is_scalar = self.dimension == 1 and self.ball.metric.is_diagonal
         return 1.0 if is_scalar else self.ball.norm
 
@@ -200,7 +223,7 @@ class BallDual(ContinuousDual):
 
     @property
     def unit_moves(self) -> Array:
-        """Takes the unit vectors of the ball's norm to the moves of unit length."""
+        """The matrix that takes the unit vectors of the ball's norm to the moves of unit length."""
         assert self.ball.inverse is not None
         return self.ball.inverse
 
@@ -253,6 +276,7 @@ class AverageDual(BallDual):
         return [self.price]
 
     def groups_well(self) -> bool:
+        """Whether the means of groups may stand in for the samples."""
         return self._is_piecewise_linear and not self.strata.axes.size
 
     def averages_well(self) -> bool:
@@ -266,12 +290,14 @@ class AverageDual(BallDual):
     def can_cut(self) -> bool:
         return self.averages_well() and not self.groups_well()
 
-    def wants_cuts(self, takes_curves: bool) -> bool:
+    def wants_cuts(self, takes_curves: bool = True) -> bool:
         if not self.can_cut():
             return False
-        many = _MANY_NONZEROS if self._is_piecewise_linear else min(_MANY_NONZEROS, _MANY_CURVED * self.entries)
-        is_tall = len(self.samples.weights) > _TALL * self.case.losses[0].size and self.nonzeros() > many
-        return is_tall or not (takes_curves or self._is_piecewise_linear)
+        many = _MANY_NONZEROS
+        if not self._is_piecewise_linear:
+            many = min(many, _MANY_CURVED_NONZEROS * self.entries)
+        has_many_samples = len(self.samples.weights) > _SAMPLES_PER_VARIABLE * self.case.losses[0].size
+        return has_many_samples and self.nonzeros() > many
 
     def oracles(self, clock: Clock) -> list[Reweigher]:
         losses = entry_losses(self.per_sample, [*self.case.variables, *self.multipliers], self.dimension)
@@ -282,7 +308,7 @@ class AverageDual(BallDual):
 
     @property
     def has_own_multipliers(self) -> bool:
-        """Whether each sample has some."""
+        """Whether each sample has multipliers of its own."""
         return False
 
     def gains(self, x: Array, multipliers: Array) -> Array | None:
@@ -293,17 +319,20 @@ class AverageDual(BallDual):
         return len(self.samples.weights) * nonzeros_per_point(self.case.root) + 2.0 * self.entries * self.dimension
 
     def emit(self, stand_ins: StandIns, samples: Samples | None = None) -> Emitted:
-        """`samples` stand in for the ball's."""
+        """The dual in CVXPY. `samples` stand in for the ball's."""
         return self._priced_graphs(samples, stand_ins).lifted(stand_ins)
 
     def graphs(self, samples: Samples | None = None) -> DualGraphs:
         return self._priced_graphs(samples, None)
 
     def _priced_graphs(self, samples: Samples | None, stand_ins: StandIns | None) -> DualGraphs:
+        """The dual with the cost of the moments' multipliers, for a form that has such."""
         return self._graphs(samples, None)
 
     def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
-        samples, writer = samples or self.samples, Writer(self._origin, naming=True)
+        """The dual without that cost. `average` stands in for the samples' average, if it is given."""
+        samples = samples or self.samples
+        writer = Writer(self._origin, naming=True)
         value = add([self.times_radius(self.price), average or self.average(writer, samples)])
         least, owner = self.least_prices(writer, samples)
         nonpositive = [add([least, scale(take(self.price, owner), -1.0)])] if least.size else []
@@ -318,6 +347,8 @@ class AverageDual(BallDual):
         return writer.average(self.per_sample, samples.points, samples.weights)
 
     def average_at(self, x: Array, multipliers: Array | None) -> Array:
-        graph, chunks = self.function(self.per_sample, x, multipliers), self.chunks(self.entries * self.dimension)
+        """The samples' average of `per_sample`, in numbers."""
+        graph = self.function(self.per_sample, x, multipliers)
+        chunks = self.chunks(self.entries * self.dimension)
         points, weights = self.samples.points, self.samples.weights
         return sum(((graph(points[chunk]) * weights[chunk]).sum(1) for chunk in chunks), np.zeros(self.entries))

@@ -139,7 +139,8 @@ class Covers:
             functions = add([functions, tilts])
             terms.append(_weighted_runs(tilts, places, np.arange(count)))
         if self._inverse is not None:
-            pulls = _times_each_run(np.c_[np.zeros(width - 1), self._inverse.T][self.movable], functions, count)
+            to_pulls = np.c_[np.zeros(width - 1), self._inverse.T][self.movable]
+            pulls: Node = _times_each_run(to_pulls, functions, count)
         else:
             pulls = self._pulls
             residuals = _times_each_run(np.eye(width)[1:][self.movable], functions, count)
@@ -147,7 +148,7 @@ class Covers:
                 residuals = add([residuals, _times_each_run(-self._matrix.T[self.movable], pulls, count)])
             zero.append(residuals)
         if transport.budgets:
-            rates = constant(np.zeros(count))
+            rates: Node = constant(np.zeros(count))
             if pulls.size:
                 rates = norms(pulls, pulls.size // count, DUAL_NORM[transport.norm])
             terms += self._gain_terms(rates, take(self._price, owner), nonpositive, conic)

@@ -71,7 +71,8 @@ class PiecesDual(AverageDual):
 
     @property
     def multipliers(self) -> list[cp.Variable]:
-        return [self.price.leaf, *self.moments.variables, *(side.leaf for side in self._shared_sides if self._shares)]
+        shared = self._shared_sides if self._shares else []
+        return [self.price.leaf, *self.moments.variables, *(side.leaf for side in shared)]
 
     @cached_property
     def per_sample(self) -> Node:
@@ -81,7 +82,8 @@ class PiecesDual(AverageDual):
         return self.moments.added_to(self._graphs(samples, None), stand_ins)
 
     def _graphs(self, samples: Samples | None, average: Node | None) -> DualGraphs:
-        samples = samples or replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
+        if samples is None:
+            samples = replace(self.samples, mobile=None if self._shares else self.samples.weights > 0)
         rows = 0 if samples.mobile is None else int(samples.mobile.sum()) * self._pieces.size
         self._sides = self._new_sides(rows) if rows else self._shared_sides
         return super()._graphs(samples, average)
@@ -90,15 +92,18 @@ class PiecesDual(AverageDual):
         return [self.price, *self._sides]
 
     def average(self, writer: Writer, samples: Samples) -> Node:
-        owner, mobile = self.pieces[1], samples.mobile
+        owner = self.pieces[1]
+        mobile = samples.mobile
         if mobile is None:
             return writer.average(self._largest(self._walled), samples.points, samples.weights)
-        points, count = samples.points[mobile], int(mobile.sum())
+        points = samples.points[mobile]
+        count = int(mobile.sum())
         heights = [writer.at(self._pieces, points)]
         for side, wall in zip(self._sides, self._walls, strict=True):
             room = wall.sign * (wall.place - points[:, wall.axes]) / wall.unit
             heights.append(row_sums(scale(side, np.tile(room.ravel(), len(owner))), len(wall.axes)))
-        levels = maxima(add(heights), (owner[:, None] * count + np.arange(count)).ravel(), self.entries * count)
+        level_of_row = (owner[:, None] * count + np.arange(count)).ravel()
+        levels = maxima(add(heights), level_of_row, self.entries * count)
         moving = row_sums(scale(levels, np.tile(samples.weights[mobile], self.entries)), count)
         if mobile.all():
             return moving
@@ -127,9 +132,14 @@ class PiecesDual(AverageDual):
         return (levels - self.function(self.per_sample, x, multipliers)(self.samples.points)).max(0)
 
     def _largest(self, pieces: Node) -> Node:
-        """Of two long pieces, ``first + pos(second - first)``: then each sample needs only one long row."""
-        owner, every = self.pieces[1], np.arange(self.entries)
-        if self.nonzeros() > _SMALL and np.array_equal(owner, every.repeat(2)) and _is_affine_in_variables(pieces):
+        """Each entry's largest piece.
+
+        Of two long pieces it is ``first + pos(second - first)``, since then each sample needs only one long row.
+        """
+        owner = self.pieces[1]
+        every = np.arange(self.entries)
+        come_in_pairs = np.array_equal(owner, every.repeat(2))
+        if self.nonzeros() > _SMALL and come_in_pairs and _is_affine_in_variables(pieces):
             lengths = np.diff(coordinates_seen(pieces, self.dimension)[pieces].indptr)
             if lengths.min() > self.dimension / 2:
                 first, second = take(pieces, 2 * every), take(pieces, 2 * every + 1)
@@ -137,7 +147,7 @@ class PiecesDual(AverageDual):
         return maxima(pieces, owner, self.entries)
 
     def _at_steepest_price(self, x: Array) -> Array:
-        """On all of R^d that price is the best, and no sample gains by moving."""
+        """The worst case on all of R^d. The best price is the steepest slope, at which no sample gains by moving."""
         slopes, heights = self.function(self._pieces, x).frontier[self._pieces]
         points, weights = self.samples.points, self.samples.weights
         starts = np.searchsorted(self.pieces[1], np.arange(self.entries))
@@ -147,34 +157,43 @@ class PiecesDual(AverageDual):
         return average + self.ball.radius_value() * steepest
 
     def _priced(self, entry: int, x: Array, values: Array | None, share: float, clock: Clock) -> inner.Priced:
-        plans, loss, count = self.case.plans(clock), self.case.losses[entry], self.moments.count
+        """One entry's bound and levels from a search of the box, at this share of the multipliers' price."""
+        plans = self.case.plans(clock)
+        loss = self.case.losses[entry]
+        count = self.moments.count
         if values is None:  # at this price nothing moves
             pieces = loss.pieces(x)
             assert pieces is not None
-            gamma, price = np.zeros(count), plans.transport.steepness(pieces[0]).max()
+            gamma = np.zeros(count)
+            price = plans.transport.steepness(pieces[0]).max()
         else:
-            gamma, price = values[self.entries + entry * count :][:count], values[entry]
+            price = values[entry]
+            gamma = values[self.entries + entry * count :][:count]
         multipliers = np.append(gamma, share * price * plans.transport.unit)
         return inner.price(loss, x, plans, multipliers, clock, repair=share == 1)
 
     @cached_property
     def _shares(self) -> bool:
+        """Whether the same multipliers of the sides are best for all samples."""
         return self.is_everywhere or (self.norm == 1 and self.why_samples_outside() is None)
 
     @cached_property
     def _pieces(self) -> Node:
+        """The pieces, less their charge for the moments."""
         return self.moments.charged(*self.pieces)
 
     @cached_property
     def _walls(self) -> list[_Wall]:
         walls = []
         for sign, side in ((1, self.upper), (-1, self.lower)):
-            if len(axes := np.flatnonzero(np.isfinite(side))):
+            axes = np.flatnonzero(np.isfinite(side))
+            if len(axes):
                 farthest = np.abs(side[axes] - self.samples.points[:, axes]).max(0)
                 walls.append(_Wall(sign, axes, side[axes], np.where(farthest > 0, farthest, 1.0)))
         return walls
 
     def _new_sides(self, rows: int) -> list[Input]:
+        """The multipliers p and q, for so many rows."""
         return [Input(cp.Variable(rows * len(wall.axes))) for wall in self._walls]
 
     @cached_property

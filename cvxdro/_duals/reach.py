@@ -24,7 +24,8 @@ from cvxdro._problem import TermState
 from cvxdro._runtime import Clock
 from cvxdro._sets.wasserstein import Ball
 
-_FEW_PIECES = 64
+_FEW_PIECES = 64  # for each entry. Up to here the pieces are listed, since each is worst at a known point.
+_DEEPEST = 50  # levels of a loss's graph that are followed, well within Python's limit on recursion
 
 
 class _End(NamedTuple):
@@ -49,17 +50,20 @@ class ReachDual(AverageDual):
         return self.has_ball_of_order(np.inf) and self.is_box and self.ball.inverse is not None and not self.has_moments
 
     def refusal(self) -> str | None:
-        ball, self._terms = self.ball, list[Node]()
+        ball = self.ball
+        self._slopes: list[Node] = []  # of the affine terms that `_pushed` meets; each sample moves along one of them
         if reason := self.why_samples_outside():
             return reason
-        if ball.metric.label_cost is not None and (ball.parameters() or ball.metric.label_cost <= ball.radius_value()):
+        label_cost = ball.metric.label_cost
+        if label_cost is not None and (ball.parameters() or label_cost <= ball.radius_value()):
             return "a label may change within the radius"
         if self._split is not None:
             return None
         if not self._has_room():
             return "the box is within the radius of a sample, and the loss is no sum over coordinates in the inf-norm"
-        few = not self.strata.axes.size and self.piece_count <= _FEW_PIECES * self.entries and not self.why_no_pieces()
-        self._worst = self._pushed(maxima(*self.pieces, self.entries) if few else self.case.root, 1)
+        has_few_pieces = not self.strata.axes.size and self.piece_count <= _FEW_PIECES * self.entries
+        root = maxima(*self.pieces, self.entries) if has_few_pieces and not self.why_no_pieces() else self.case.root
+        self._worst = self._pushed(root, 1)
         return None if self._worst else "the loss is not a maximum of convex functions of one affine term each"
 
     @cached_property
@@ -82,14 +86,17 @@ class ReachDual(AverageDual):
         return self.average_at(x, None)
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
-        points, d = self.samples.points, self.dimension
+        points = self.samples.points
+        d = self.dimension
         if self._split is not None:
             ends = [end(points) for end in self._ends]
             low, high = (self.function(self._split.summands, x)(end)[entry * d :][:d].T for end in ends)
             best = np.where(high > low, ends[1], ends[0])
         else:
-            loss, best, radius = self.case.losses[entry].at(x), points.copy(), self.ball.radius_value()
-            slopes = [self.numbers(term, x).reshape(-1, d) for term in self._terms]
+            loss = self.case.losses[entry].at(x)
+            best = points.copy()
+            radius = self.ball.radius_value()
+            slopes = [self.numbers(term, x).reshape(-1, d) for term in self._slopes]
             for slope in np.vstack([np.zeros((0, d)), *slopes]):
                 move = radius * self.unit_moves @ steepest_direction(slope @ self.unit_moves, self.norm)
                 for moved in (points + move, points - move):
@@ -98,6 +105,7 @@ class ReachDual(AverageDual):
 
     @cached_property
     def _split(self) -> Split | None:
+        """The loss as a sum over the coordinates, if it is one and each moves within a range of its own."""
         is_cube = self.ball.metric.is_diagonal and (self.ball.norm == np.inf or self.movable.sum() == 1)
         return by_coordinate(self.case.root, self.samples.weights @ self.samples.points) if is_cube else None
 
@@ -106,6 +114,7 @@ class ReachDual(AverageDual):
         return [_End(self.ball, self.lower, -1), _End(self.ball, self.upper, 1)]
 
     def _has_room(self) -> bool:
+        """Whether no sample can reach a side of the box, whatever the value of a parameter."""
         if self.is_everywhere or self.ball.parameters():
             return self.is_everywhere
         reach = self.ball.radius_value() * np.linalg.norm(self.unit_moves, self.dual_norm, axis=1)
@@ -117,26 +126,12 @@ class ReachDual(AverageDual):
             return node
         if (reach := self._reach(node)) is not None:
             return add([node, scale(reach, sign)])
-        signs: list[int] = []
-        if isinstance(node, Affine):
-            random = [(m if child.degree else m[:, :0]) for m, child in zip(node.matrices, node.children, strict=True)]
-            one_each = np.sum([np.diff(m.indptr) for m in random], axis=0).max() <= 1
-            if one_each and all(len(set(np.sign(m.data))) <= 1 for m in random):
-                signs = [sign * int(np.sign(m.data[:1].sum())) for m in random]
-        elif isinstance(node, Product):
-            signs = next(
-                ([sign * node.signs[k]] * 2 for k in (0, 1) if node.signs[k] and not node.children[k].degree), []
-            )
-        elif isinstance(node, Nonlinear):
-            rule, (child,) = node.rule, node.children
-            is_even = isinstance(rule, rules.Huber) or (isinstance(rule, rules.Power) and rule.edge is None)
-            if is_even and sign > 0 and (reach := self._reach(child)) is not None:
+        if isinstance(node, Nonlinear) and sign > 0 and _is_even(node.rule):
+            (child,) = node.children
+            if (reach := self._reach(child)) is not None:
                 return rebuilt(node, [add([magnitude(child), reach])])
-            rises = isinstance(rule, rules.Logistic | rules.Exp | rules.Log) or (
-                isinstance(rule, rules.Max) and sign > 0
-            )
-            signs = [sign] * rises
-        if not signs or depth > 50:
+        signs = _signs_of_children(node, sign)
+        if signs is None or depth > _DEEPEST:
             return None
         children = [self._pushed(child, own, depth + 1) for child, own in zip(node.children, signs, strict=True)]
         return None if None in children else rebuilt(node, [child for child in children if child])
@@ -147,9 +142,34 @@ class ReachDual(AverageDual):
         if any(variant.degree > 1 for variant in variants):
             return None
         slopes = [Coefficients(np.zeros(self.dimension)).slopes(variant) for variant in variants]
-        self._terms += slopes
+        self._slopes += slopes
         reaches = [self.times_radius(self.steepness(slope)) for slope in slopes]
         if len(reaches) == 1:
             return reaches[0]
         is_in = Applied(self.strata)
         return add([times(take(is_in, np.full(node.size, k)), reach, (1, 0)) for k, reach in enumerate(reaches)])
+
+
+def _is_even(rule: rules.Rule) -> bool:
+    """Whether it is a function of its argument's magnitude, and rises with that."""
+    return isinstance(rule, rules.Huber) or (isinstance(rule, rules.Power) and rule.edge is None)
+
+
+def _signs_of_children(node: Node, sign: int) -> list[int] | None:
+    """Which way each child must move to push the node up (sign 1) or down, or None if one move cannot do it all."""
+    if isinstance(node, Affine):
+        pairs = zip(node.matrices, node.children, strict=True)
+        matrices = [matrix if child.degree else matrix[:, :0] for matrix, child in pairs]
+        has_one_random_term = np.sum([np.diff(matrix.indptr) for matrix in matrices], axis=0).max() <= 1
+        if has_one_random_term and all(len(set(np.sign(matrix.data))) <= 1 for matrix in matrices):
+            return [sign * int(np.sign(matrix.data[:1].sum())) for matrix in matrices]
+    elif isinstance(node, Product):
+        for factor, factor_sign in zip(node.children, node.signs, strict=True):
+            if factor_sign and not factor.degree:
+                return [sign * factor_sign] * 2
+    elif isinstance(node, Nonlinear):
+        # A maximum is highest where one of its arguments is, but it is lowest only where all of them are low.
+        is_maximum_rising = isinstance(node.rule, rules.Max) and sign > 0
+        if is_maximum_rising or isinstance(node.rule, rules.Logistic | rules.Exp | rules.Log):
+            return [sign]
+    return None

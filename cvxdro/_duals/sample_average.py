@@ -11,6 +11,8 @@ from cvxdro._runtime import Clock
 
 
 class SampleAverage(AverageDual):
+    """The weighted mean of the loss at the samples."""
+
     def suits_set(self) -> bool:
         return self.has_ball_of_order(1) and self.ball.is_point
 

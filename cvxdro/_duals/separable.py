@@ -1,6 +1,10 @@
 """The 1-norm on a box, and a loss that is a sum of functions that are each convex in one coordinate.
 
-The worst case separates: each coordinate of a sample stays, or goes to a side of the box.
+The worst case separates: each coordinate of a sample stays, or goes to a side of the box. So each adds
+
+    max(f(s), f(upper) - price * (upper - s), f(lower) - price * (s - lower))
+
+to the dual, and the price must be at least each summand's growth toward an open side.
 """
 
 from dataclasses import replace
@@ -32,32 +36,38 @@ class Split(NamedTuple):
 
 
 def by_coordinate(root: Node, centre: Array) -> Split | None:
+    """The loss as a sum over the coordinates, if it is one. The affine part is expanded around the centre."""
     if not is_convex_in_xi(root):
         return None
-    (straight, curved), d = split_by_degree(root), len(centre)
-    seen, terms = coordinates_seen(curved, d), []
+    straight, curved = split_by_degree(root)
+    d = len(centre)
+    seen = coordinates_seen(curved, d)
+    terms = []
     for matrix, child in zip(curved.matrices, curved.children, strict=True):
-        counts, used = np.diff(seen[child].indptr), sp.coo_array(matrix)
-        if counts[used.col].max() > 1:
+        used = sp.coo_array(matrix)
+        if np.diff(seen[child].indptr)[used.col].max() > 1:  # a curved term sees several coordinates
             return None
         axis = (seen[child] @ np.arange(d))[used.col].astype(np.intp)
         rows = used.row.astype(np.intp) * d + axis
         terms.append((sp.csr_array((used.data, (rows, used.col)), (root.size * d, child.size)), child))
     coefficients = Coefficients(centre)
-    summands = add([along_xi(coefficients.slopes(straight), centre), *([combine(terms)] if terms else [])])
-    return Split(summands, coefficients.heights(straight))
+    parts = [along_xi(coefficients.slopes(straight), centre)]
+    if terms:
+        parts.append(combine(terms))
+    return Split(add(parts), coefficients.heights(straight))
 
 
 class SeparableDual(AverageDual):
     def suits_set(self) -> bool:
-        is_first = self.has_ball_of_order(1) and self.norm == 1 and self.has_weights_alone
-        return is_first and not (self.has_moments or self.is_everywhere)
+        axes_separate = self.has_ball_of_order(1) and self.norm == 1 and self.has_weights_alone
+        return axes_separate and not (self.has_moments or self.is_everywhere)
 
     def refusal(self) -> str | None:
         self._centre = self.samples.weights @ self.samples.points
         if (split := by_coordinate(self.case.root, self._centre)) is None:
             return "the loss is not a sum of functions that are each convex in one coordinate of xi"
-        self._split, self._growth = split, None if self.is_bounded else growth_rate(split.summands)
+        self._split = split
+        self._growth = None if self.is_bounded else growth_rate(split.summands)
         if self._growth is None and not self.is_bounded:
             return "the loss is not convex and Lipschitz in xi"
         return self.why_samples_outside()
@@ -71,15 +81,18 @@ class SeparableDual(AverageDual):
 
     @cached_property
     def per_sample(self) -> Node:
-        (summands, rest), d = self._split, self.dimension
+        summands, rest = self._split
+        d = self.dimension
         every = np.arange(summands.size)
-        choices, groups, prices = [summands], [every], scale(take(self.price, every // d), self._weights[every % d])
+        choices = [summands]
+        groups = [every]
+        prices = scale(take(self.price, every // d), self._weights[every % d])
         for sign, side in ((1, self.upper), (-1, self.lower)):
-            if len(finite := every[np.isfinite(side)[every % d]]):
+            finite = every[np.isfinite(side)[every % d]]
+            if len(finite):
                 wall = np.where(np.isfinite(side), side, self._centre)
-                choices.append(
-                    take(add([at_points(summands, wall[None]), along_xi(scale(prices, sign), wall)]), finite)
-                )
+                at_wall = add([at_points(summands, wall[None]), along_xi(scale(prices, sign), wall)])
+                choices.append(take(at_wall, finite))
                 groups.append(finite)
         return add([row_sums(maxima(stack(choices), np.concatenate(groups), summands.size), d), rest])
 
@@ -93,27 +106,29 @@ class SeparableDual(AverageDual):
         return self.average_at(x, price) + self.ball.radius_value() * price
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState:
-        d, radius, points, weights = self.dimension, self.ball.radius_value(), self.samples.points, self.samples.weights
-        graph, far = (
-            self.function(self._split.summands, x),
-            FAR * (np.ptp(points, axis=0) + radius * np.diagonal(self.unit_moves)),
-        )
-        sides = np.where(
-            np.isfinite([self.lower, self.upper]), [self.lower, self.upper], self._centre + np.array([-far, far])
-        )
-        choices = np.where(self.movable, np.stack(np.broadcast_arrays(points, *sides)), points)
-        gains = np.stack(
-            np.broadcast_arrays(*(graph(c)[entry * d :][:d].T for c in (points, sides[:1], sides[1:])), points)[:3]
-        )
-        gains = np.where(self.movable, gains, gains[0])
-        costs, rest = np.abs(choices - points) * self._weights, self.numbers(self._split.rest, x)[entry]
+        d = self.dimension
+        radius = self.ball.radius_value()
+        points, weights = self.samples.points, self.samples.weights
+        far = FAR * (np.ptp(points, axis=0) + radius * np.diagonal(self.unit_moves))
+        lower = np.where(np.isfinite(self.lower), self.lower, self._centre - far)
+        upper = np.where(np.isfinite(self.upper), self.upper, self._centre + far)
+        # Three choices for each sample and coordinate: to stay, to go down, and to go up.
+        choices = np.where(self.movable, np.stack(np.broadcast_arrays(points, lower, upper)), points)
+        summands = self.function(self._split.summands, x)
+        values = [summands(places)[entry * d :][:d].T for places in (points, lower[None], upper[None])]
+        gains = np.where(self.movable, np.stack(np.broadcast_arrays(*values)), values[0])
+        costs = np.abs(choices - points) * self._weights
+        rest = self.numbers(self._split.rest, x)[entry]
 
         def moves(choice: Indices) -> Moves:
             moved, gain, cost = (np.take_along_axis(table, choice[None], 0)[0] for table in (choices, gains, costs))
             return Moves(moved, weights @ gain.sum(1) + rest, weights @ cost.sum(1))
 
-        stay, floor = moves(np.zeros(points.shape, np.intp)), self._price_floors(x)[entry]
-        best = best_plan(lambda price: moves((gains - price * costs).argmax(0)), stay, weights, radius, floor)
+        def best_moves(price: float) -> Moves:
+            return moves((gains - price * costs).argmax(0))
+
+        staying = moves(np.zeros(points.shape, np.intp))
+        best = best_plan(best_moves, staying, weights, radius, self._price_floors(x)[entry])
         return replace(self.plan(entry, x, best.sample, best.points, best.mass), bound=best.bound)
 
     @cached_property
@@ -122,15 +137,18 @@ class SeparableDual(AverageDual):
         rates: list[Node] = [constant([])]
         owners = [np.zeros(0, np.intp)]
         for sign, side in ((1, self.upper), (-1, self.lower)):
-            if self._growth is not None and len(outward := np.flatnonzero(np.tile(np.isinf(side), self.entries))):
+            outward = np.flatnonzero(np.tile(np.isinf(side), self.entries))
+            if self._growth is not None and len(outward):
                 rates.append(take(at_points(self._growth, sign * np.diagonal(self.unit_moves)[None]), outward))
                 owners.append(outward // self.dimension)
         return stack(rates), np.concatenate(owners)
 
     @property
     def _weights(self) -> Array:
+        """The metric's weight on each axis."""
         return self.ball.metric.stretched(np.ones(self.dimension))
 
     def _price_floors(self, x: Array) -> Array:
+        """For each entry, the least price at which no mass escapes."""
         rates, owner = self._outward_rates
         return group_maxima(owner, self.numbers(rates, x), np.zeros(self.entries))

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cvxdro._inputs import DUAL_NORM, METRICS, Array, Indices, Mask
+from cvxdro._tolerances import ROUNDING
 
 _PAIRS = 128  # given to a user's function at once, which compares all their samples with all their points
-_ENTRIES = 2**15  # hashed at once, while they are in the cache
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
-_ROUNDING = 1e-12  # by which a distance may exceed the radius of a ball of infinite order
+_HASHED_ENTRIES = 2**15  # at once, while they are in the cache
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over it, the usual multiplier of a multiplicative hash
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +39,13 @@ class Metric:
     def movable(self, dimension: int) -> Mask:
         """The coordinates that move continuously."""
         movable = np.ones(dimension, bool)
-        movable[[*self.fixed, *([] if self.label_cost is None else [-1])]] = False
+        movable[list(self.fixed)] = False
+        if self.label_cost is not None:
+            movable[-1] = False
         return movable
 
     def stretched(self, moves: Array) -> Array:
+        """The vectors whose norms are the lengths of these moves."""
         if self.stretch is None:
             return moves
         return moves * self.stretch if self.is_diagonal else moves @ self.stretch.T
@@ -54,13 +57,15 @@ class Metric:
 
     def inverse(self, dimension: int) -> Array | None:
         """A square matrix that takes the vectors of each norm to all the moves of that length, if there is one."""
-        movable, inverse = self.movable(dimension), np.zeros((dimension, dimension))
+        movable = self.movable(dimension)
         block = self.matrix(dimension)[:, movable]
-        if len(block) != movable.sum() or not (sizes := np.abs(block).max(0, initial=0)).all():
+        column_sizes = np.abs(block).max(0, initial=0)
+        if len(block) != movable.sum() or not column_sizes.all():
             return None
-        if not self.is_diagonal and np.linalg.cond(block / sizes) > 1e12:
+        if not self.is_diagonal and np.linalg.cond(block / column_sizes) > 1 / ROUNDING:
             return None
-        inverse[np.ix_(movable, movable)] = np.diag(1 / sizes) if self.is_diagonal else np.linalg.inv(block)
+        inverse = np.zeros((dimension, dimension))
+        inverse[np.ix_(movable, movable)] = np.diag(1 / column_sizes) if self.is_diagonal else np.linalg.inv(block)
         return inverse
 
     def keys(self, points: Array) -> Array:
@@ -69,16 +74,17 @@ class Metric:
 
 
 def row_keys(points: Array) -> Array:
-    """Equal rows get equal numbers, and two different rows practically never do."""
-    if len(points) > (step := 1 + _ENTRIES // max(points.shape[1], 1)):
+    """A hash of each row. Equal rows get equal numbers, and two different rows practically never do."""
+    step = 1 + _HASHED_ENTRIES // max(points.shape[1], 1)
+    if len(points) > step:
         return np.concatenate([row_keys(points[start : start + step]) for start in range(0, len(points), step)])
     bits = (points + 0.0).view(np.uint64)  # the sum turns -0.0 into 0.0
-    bits += _SCRAMBLE * np.arange(1, points.shape[1] + 1, dtype=np.uint64)
+    bits += _GOLDEN_RATIO * np.arange(1, points.shape[1] + 1, dtype=np.uint64)
     for shift in (32, 29):
         bits ^= bits >> shift
-        bits *= _SCRAMBLE
+        bits *= _GOLDEN_RATIO
     bits ^= bits >> 32
-    return (np.einsum("ij->i", bits) >> 11).astype(np.float64)
+    return (np.einsum("ij->i", bits) >> 11).astype(np.float64)  # a double holds 53 bits exactly
 
 
 @dataclass(frozen=True)
@@ -94,16 +100,18 @@ class Transport:
     unit: float = 1.0
     metric: Metric = Metric()
     limit: float = np.inf
-    detour: float = 0.0  # is added to every distance
+    detour: float = 0.0  # added to every distance: the cost of a change of label that has been made already
     budgets = 1  # how many bounds there are on that cost
 
     def distance(self, sample: Indices, points: Array) -> Array:
+        """From each of these samples to its own point."""
         metric = self.metric
         if metric.function is not None:
-            blocks = (slice(start, start + _PAIRS) for start in range(0, len(sample), _PAIRS))
-            return np.concatenate(
-                [[], *(metric.function(self.samples[sample[b]], points[b]).diagonal() for b in blocks)]
-            )
+            distances = np.empty(len(sample))
+            for start in range(0, len(sample), _PAIRS):
+                block = slice(start, start + _PAIRS)
+                distances[block] = metric.function(self.samples[sample[block]], points[block]).diagonal()
+            return distances
         moves = points - self.samples[sample]
         distance = np.linalg.norm(metric.stretched(moves), self.norm, axis=-1) + self.detour
         if metric.label_cost is not None:
@@ -111,20 +119,23 @@ class Transport:
         return np.where(moves[..., metric.fixed].any(-1), np.inf, distance) if metric.fixed else distance
 
     def distances(self, points: Array) -> Array:
-        """A row for each sample, and a column for each point."""
-        metric, samples = self.metric, self.samples
+        """All distances, with a row for each sample and a column for each point."""
+        metric = self.metric
+        samples = self.samples
         if metric.function is not None:
             return metric.function(samples, points)
         table = cdist(self.embedded_samples, self.embedded(points), METRICS[self.norm]) + self.detour
         if metric.label_cost is not None:
             table += metric.label_cost * (samples[:, -1:] != points[:, -1])
-        return np.where(metric.keys(samples)[:, None] != metric.keys(points), np.inf, table) if metric.fixed else table
+        if metric.fixed:
+            table[metric.keys(samples)[:, None] != metric.keys(points)] = np.inf
+        return table
 
     def cost(self, sample: Indices, points: Array) -> Array:
         return self._cost_of(self.distance(sample, points))
 
     def costs(self, points: Array) -> Array:
-        """A row for each sample, and a column for each point."""
+        """All costs, with a row for each sample and a column for each point."""
         return self._cost_of(self.distances(points))
 
     def embedded(self, points: Array) -> Array:
@@ -138,7 +149,8 @@ class Transport:
     @cached_property
     def farthest(self) -> float:
         """The limit, with an allowance for the rounding of the points."""
-        return self.limit + _ROUNDING * self.limit + 1e-15 * float(np.abs(self.metric.stretched(self.samples)).max())
+        largest = float(np.abs(self.metric.stretched(self.samples)).max())
+        return self.limit + ROUNDING * self.limit + 1e-15 * largest  # a few units in the last place
 
     @cached_property
     def inverse(self) -> Array | None:
@@ -147,7 +159,8 @@ class Transport:
     def steepness(self, slopes: Array) -> Array:
         """The most that each slope gains by a move of unit length. The metric must have an inverse."""
         assert self.inverse is not None
-        return np.linalg.norm(slopes if self.metric.is_plain else slopes @ self.inverse, DUAL_NORM[self.norm], axis=-1)
+        per_unit = slopes if self.metric.is_plain else slopes @ self.inverse
+        return np.linalg.norm(per_unit, DUAL_NORM[self.norm], axis=-1)
 
     def _cost_of(self, distance: Array) -> Array:
         if self.order == np.inf:

@@ -22,12 +22,15 @@ def as_radius(radius: float | cp.Expression, name: str = "radius") -> cp.Express
 
 @dataclass(eq=False)
 class AroundSamples(Restriction):
+    """A restriction to the distributions within a radius of some weighted samples."""
+
     samples: Array
     weights: Array
     radius: cp.Expression
 
     @property
     def weighted(self) -> Indices:
+        """The numbers of the samples that have weight."""
         return np.flatnonzero(self.weights)
 
     def weighted_samples(self) -> tuple[Array, Array]:
@@ -38,7 +41,7 @@ class AroundSamples(Restriction):
 
     def radius_value(self) -> float:
         for parameter in self.parameters():
-            parameter_value(parameter)
+            parameter_value(parameter)  # raises, with its name, if it has none
         return as_number(self.radius.value, "radius")
 
     def parameters(self) -> list[cp.Parameter]:

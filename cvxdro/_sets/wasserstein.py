@@ -82,11 +82,8 @@ class WassersteinSet(AmbiguitySet):
         order = _as_order(order)
         weights = as_weights(weights, len(points), samples=samples)
         distance = as_metric(metric, label_cost, space, points, columns, norm)
-        if not space.listed and space.labels and len(strange := np.setdiff1d(points[:, -1], space.labels)):
-            raise ValueError(
-                f"The samples' last column holds {strange[0]:g}, which is not one of the labels {list(space.labels)}. "
-                "Put their labels there, coded as in with_labels."
-            )
+        if space.labels and not space.listed:
+            _require_labels(points, space.labels)
         if not space.takes_outsiders:
             require_inside(space, points, "the samples", EmptyAmbiguitySetError, weights > 0)
         self._ball = Ball(points, weights, as_radius(radius), norm, order, distance)
@@ -101,6 +98,15 @@ class WassersteinSet(AmbiguitySet):
         return (
             f"WassersteinSet({self.xi}, {len(ball.samples):,} samples, radius={ball.radius}, "
             f"norm={ball.norm:g}, order={ball.order:g}{'' if ball.metric.is_plain else ', with a metric'})"
+        )
+
+
+def _require_labels(samples: Array, labels: tuple[float, ...]) -> None:
+    unknown = np.setdiff1d(samples[:, -1], labels)
+    if len(unknown):
+        raise ValueError(
+            f"The samples' last column holds {unknown[0]:g}, which is not one of the labels {list(labels)}. "
+            "Put their labels there, coded as in with_labels."
         )
 
 

@@ -49,10 +49,12 @@ class Continuum:
             )
 
     def _support(self, points: Array, include: Any) -> "Support":
+        """A finite support of these points, with those of `include` in front."""
         if include is not None:
             points = np.vstack([as_points(include, self.lower.shape, self.columns, "include"), points])
         support = Support(points.reshape(-1, *self.lower.shape), self)
-        support.columns = support.columns or (names_of(include) if self.lower.ndim else None)
+        if not support.columns:
+            support.columns = names_of(include) if self.lower.ndim else None
         return support
 
 
@@ -75,7 +77,8 @@ class Box(Continuum):
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         low, high = as_entries(lower, "lower"), as_entries(upper, "upper")
-        if max(low.ndim, high.ndim) > 1 or 0 in (low.size, high.size) or len({low.shape, high.shape, ()}) > 2:
+        lengths_differ = low.ndim == high.ndim == 1 and low.shape != high.shape
+        if max(low.ndim, high.ndim) > 1 or 0 in (low.size, high.size) or lengths_differ:
             raise ValueError(
                 f"lower has shape {low.shape} and upper has shape {high.shape}. "
                 "Each must be a scalar, or a vector of the same length as the other."
@@ -131,7 +134,9 @@ class Box(Continuum):
         given = np.atleast_1d(points_per_axis).tolist()
         if len(given) not in (1, self.lower.size):
             raise ValueError(f"points_per_axis has {len(given)} entries, but the box has {self.lower.size} axes.")
-        counts = [as_count(count, "points_per_axis") for count in given] * (self.lower.size // len(given))
+        counts = [as_count(count, "points_per_axis") for count in given]
+        if len(counts) == 1:
+            counts *= self.lower.size
         self._require_buildable(math.prod(counts), "grid")
         points = np.empty((math.prod(counts), len(counts)))
         for k, (low, high, count) in enumerate(zip(self.lower.flat, self.upper.flat, counts, strict=True)):
@@ -166,7 +171,8 @@ class LabelledBox(Continuum):
         require_finite(values, "labels")
         if values.ndim > 1 or not values.size:
             raise ValueError(f"labels has shape {values.shape}. List the values that a label takes, such as [-1, 1].")
-        self.box, self.labels = box, frozen(np.unique(values))
+        self.box = box
+        self.labels = frozen(np.unique(values))
         self._space = LabelledSpace(box.lower, box.upper, self.labels)
         self.lower, self.upper = frozen(self._space.lower), frozen(self._space.upper)
 
@@ -178,8 +184,8 @@ class LabelledBox(Continuum):
     ) -> "Support":
         """As `Box.sample`. The labels are equally frequent."""
         points = self.box.sample(size, method, seed).points
-        turns = np.random.default_rng(seed).permutation(np.resize(self.labels, len(points)))
-        return self._support(np.c_[points, turns], include)
+        labels = np.random.default_rng(seed).permutation(np.resize(self.labels, len(points)))
+        return self._support(np.c_[points, labels], include)
 
     def grid(self, points_per_axis: ArrayLike, include: ArrayLike | None = None) -> "Support":
         """As `Box.grid`, with each point under every label."""
@@ -206,7 +212,8 @@ class Support:
         self.columns: Names = names_of(points) if self._table.point_shape else None
         self.box = None if box is None else aligned_box(self, box)
         if self.box is not None:
-            self.columns, self._space.labels = self.box.columns or self.columns, space_of(self.box).labels
+            self.columns = self.box.columns or self.columns
+            self._space.labels = space_of(self.box).labels
 
     @property
     def points(self) -> Array:
@@ -249,7 +256,7 @@ def support_from(given: Support | Continuum | ArrayLike) -> Support | Continuum:
 
 
 def all_points(space: Space) -> Array:
-    """Those that it lists, in one array."""
+    """The points that a support lists, in one array."""
     return np.vstack([np.zeros((0, len(space.lower))), *space.chunks()])
 
 
@@ -280,14 +287,16 @@ def aligned_box(support: Support, box: Continuum) -> Continuum:
 def require_inside(
     space: Space, points: Array, what: str, error: type[Exception] = ValueError, counted: Mask | None = None
 ) -> None:
-    if not (inside := space.contains(points) | (False if counted is None else ~counted)).all():
-        row = int(inside.argmin())
-        shown = np.array2string(points[row], separator=", ", threshold=12)
-        count = "One" if (outside := len(points) - inside.sum()) == 1 else f"{outside:,}"
-        raise error(
-            f"{count} of {what} {'lies' if outside == 1 else 'lie'} outside the support, such as row {row}, {shown}. "
-            f"To mend that, {space.how_to_include}."
-        )
+    """Raise unless the support contains the points, or those of them that are `counted`."""
+    outside = ~space.contains(points)
+    if counted is not None:
+        outside &= counted
+    if not outside.any():
+        return
+    row = int(outside.argmax())
+    shown = np.array2string(points[row], separator=", ", threshold=12)
+    subject = f"One of {what} lies" if outside.sum() == 1 else f"{outside.sum():,} of {what} lie"
+    raise error(f"{subject} outside the support, such as row {row}, {shown}. To mend that, {space.how_to_include}.")
 
 
 def _column(position: int, names: Names) -> str:

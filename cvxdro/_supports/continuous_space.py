@@ -16,6 +16,8 @@ from cvxdro._tolerances import FACTOR_ROUNDING
 
 
 class ContinuousSpace(Space):
+    """A box or a region. It is searched exactly if the loss is a maximum of affine pieces, and otherwise by ascent."""
+
     listed = 0
 
     @abstractmethod
@@ -25,9 +27,10 @@ class ContinuousSpace(Space):
     def search(self, term: Term, effort: Effort) -> Search:
         transport = term.plans.transport
         if not self.why_inexact(term.loss, term.plans):
-            return (BoxSearch if self.has_closed_form(term.plans) else ConicSearch)(term, effort)
-        moves_freely = self.is_box and transport.metric.is_plain and transport.order < np.inf
-        return (AscentSearch if moves_freely else LinearisedAscent)(term, effort, self.scattered)
+            return BoxSearch(term, effort) if self.has_closed_form(term.plans) else ConicSearch(term, effort)
+        if self.is_box and transport.metric.is_plain and transport.order < np.inf:  # clipping keeps a step feasible
+            return AscentSearch(term, effort, self.scattered)
+        return LinearisedAscent(term, effort, self.scattered)
 
     def why_inexact(self, loss: Loss, plans: PlanSet) -> str | None:
         if loss.stages is not None:
@@ -42,18 +45,23 @@ class ContinuousSpace(Space):
         return False
 
     def can_search(self, loss: Loss, plans: PlanSet) -> bool:
-        """With an open side, the ball must keep every sample at a finite distance, by its radius or its price."""
+        """Whether each sample's best point is at a finite distance, thanks to the support, the radius or the price."""
+        if self.bounded:
+            return True
         transport = plans.transport
-        if self.bounded or not transport.budgets or transport.inverse is None or self.why_inexact(loss, plans):
-            return self.bounded
-        by_price = transport.order == 1 and plans.features.degree <= 1 and self.has_closed_form(plans)
-        return by_price or transport.order == np.inf
+        if not transport.budgets or transport.inverse is None or self.why_inexact(loss, plans):
+            return False
+        is_held_by_price = transport.order == 1 and plans.features.degree <= 1 and self.has_closed_form(plans)
+        return is_held_by_price or transport.order == np.inf
 
     def nearest(self, transport: Transport, clock: Clock) -> Array:
-        points, outside = transport.samples.copy(), ~self.contains(transport.samples)
+        points = transport.samples.copy()
+        outside = ~self.contains(transport.samples)
         if outside.any():
-            moved = replace(transport, samples=points[outside], order=1.0, limit=np.inf)
-            points[outside] = best_points(self, moved, np.arange(outside.sum()), 0 * moved.samples, 1.0, clock=clock)
+            # The nearest point is the best move for a slope of zero, at any positive price.
+            projection = replace(transport, samples=points[outside], order=1.0, limit=np.inf)
+            slopes = np.zeros(projection.samples.shape)
+            points[outside] = best_points(self, projection, np.arange(len(slopes)), slopes, 1.0, clock=clock)
         return points
 
     def probes(self, count: int, around: Array | None = None) -> Array:
@@ -77,8 +85,10 @@ class ContinuousSpace(Space):
             kept = keep(probes)
             margin = np.ptp(kept, axis=0) / 4
             lower, upper = np.maximum(lower, kept.min(0) - margin), np.minimum(upper, kept.max(0) + margin)
-            if not (upper - lower < 0.9 * np.ptp(probes, axis=0)).any():
+            has_narrowed = (upper - lower < 0.9 * np.ptp(probes, axis=0)).any()
+            if not has_narrowed:
                 return
-            if not len(probes := self.within(lower, upper, len(probes))):
+            probes = self.within(lower, upper, len(probes))
+            if not len(probes):
                 return
             yield probes

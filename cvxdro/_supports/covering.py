@@ -1,4 +1,8 @@
-"""The covering radius beta_N of (3.5): how far a point of a box can lie from a finite support."""
+"""The covering radius beta_N of (3.5): how far a point of a box can lie from a finite support.
+
+That is the maximum over the box of the distance to the nearest support point. It is bounded from both sides by branch
+and bound: no point of a cell is farther from the support than the cell's farthest corner is from any one support point.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from cvxdro._inputs import METRICS, Array, as_count, as_norm
 from cvxdro._supports.box import Box, Continuum, Support, aligned_box, all_points, as_support, space_of
+from cvxdro._tolerances import ROUNDING
 
 _NEIGHBOURS = 4  # support points tried as the one that covers a cell
 _ACCURACY = 1e-3  # cells whose bound is this close to the lower one are not split again
@@ -35,7 +40,7 @@ class CoveringRadius:
     @property
     def exact(self) -> bool:
         """Whether the bounds meet."""
-        return self.upper <= self.lower * (1 + 1e-12)
+        return self.upper <= self.lower * (1 + ROUNDING)
 
 
 def covering_radius(
@@ -63,10 +68,12 @@ def covering_radius(
     CoveringRadius(lower=0.375, upper=0.375)
     """
     support = as_support(support)
-    box, norm = enclosing_box(support, box), as_norm(norm)
+    box = enclosing_box(support, box)
+    norm = as_norm(norm)
     if not space_of(box).bounded:
         return CoveringRadius(np.inf, np.inf)
-    points, space = all_points(space_of(support)), space_of(support)
+    points = all_points(space_of(support))
+    space = space_of(support)
     lower, upper = np.minimum(np.ravel(box.lower), space.lower), np.maximum(np.ravel(box.upper), space.upper)
     if not isinstance(box, Box):  # the box around it gives an upper bound, and its own points a lower one
         found = KDTree(points).query(space_of(box).probes(_CELLS // 10), p=norm)[0].max()
@@ -79,7 +86,8 @@ def covering_radius(
         ]
         radius = float(np.linalg.norm(gaps, norm))
         return CoveringRadius(radius, radius)
-    cells, work = (_CELLS, _WORK) if max_cells is None else (as_count(max_cells, "max_cells"), np.inf)
+    cells = _CELLS if max_cells is None else as_count(max_cells, "max_cells")
+    work = _WORK if max_cells is None else np.inf
     # A ball around any point covers as well as before, so leaving points out keeps the upper bound true.
     most = _POINTS_PER_CELL * max(cells, _CELLS)
     kept = points if len(points) <= most else points[np.random.default_rng(0).choice(len(points), most, replace=False)]
@@ -99,7 +107,9 @@ def enclosing_box(support: Support, box: Continuum | None) -> Continuum:
 
 def _grid_ticks(points: Array) -> list[Array] | None:
     """The values along each axis, if the points hold every combination of them."""
-    ticks, size, place = [], 1, np.zeros(len(points), np.intp)
+    ticks = []
+    size = 1
+    place = np.zeros(len(points), np.intp)
     for column in points.T:
         ticks.append(np.unique(column))
         size *= len(ticks[-1])
@@ -135,15 +145,20 @@ def _branch_and_bound(
     low, high = lower[None], upper[None]
     found, farthest, bound = examine(low, high)
     while True:
-        worst = np.argsort(-bound)[: np.clip(affordable(found) - len(bound), 0, max(32, len(bound) // 4))]
+        # Halve the cells with the largest bounds along their longest axes, about a quarter of them in each round.
+        count = np.clip(affordable(found) - len(bound), 0, max(32, len(bound) // 4))
+        worst = np.argsort(-bound)[:count]
         worst = worst[bound[worst] > found * (1 + _ACCURACY)]
         if not len(worst):
             return farthest, float(bound.max())
-        cell, axis = np.arange(len(worst)), (high - low)[worst].argmax(1)
+        cell = np.arange(len(worst))
+        axis = (high - low)[worst].argmax(1)
         new_low, new_high = np.tile(low[worst], (2, 1)), np.tile(high[worst], (2, 1))
         new_high[cell, axis] = new_low[cell + len(worst), axis] = (low + high)[worst, axis] / 2
         seen, place, new_bound = examine(new_low, new_high)
         if seen > found:
-            found, farthest = seen, place
-        low, high = (np.vstack([np.delete(low, worst, 0), new_low]), np.vstack([np.delete(high, worst, 0), new_high]))
+            found = seen
+            farthest = place
+        low = np.vstack([np.delete(low, worst, 0), new_low])
+        high = np.vstack([np.delete(high, worst, 0), new_high])
         bound = np.r_[np.delete(bound, worst), np.minimum(new_bound, np.tile(bound[worst], 2))]

@@ -14,6 +14,7 @@ from cvxdro._supports.search.score import HUGE
 from cvxdro._supports.search.staged import StagedSearch
 from cvxdro._supports.search.sweep import nearest_points
 from cvxdro._supports.table import PointTable
+from cvxdro._tolerances import ROUNDING
 
 _MOST_DOUBTFUL = 4096  # points that are compared with all others at once
 _MOST_ENTRIES = 2**20  # of the points that are looked through for better probes, or of their moments
@@ -24,12 +25,15 @@ class FiniteSpace(Space):
     how_to_include = "put the samples in the support: box.sample(size, include=samples), in a box that contains them"
 
     def __init__(self, table: PointTable) -> None:
-        self.table, self.point_shape, self.listed = table, table.point_shape, len(table)
+        self.table = table
+        self.point_shape = table.point_shape
+        self.listed = len(table)
         self.lower, self.upper = table.lower, table.upper
 
     def search(self, term: Term, effort: Effort) -> Search:
-        can_bound = term.loss.stages is not None and term.loss.stages.can_bound
-        return (StagedSearch if can_bound else FiniteSearch)(term, self.table, effort)
+        if term.loss.stages is not None and term.loss.stages.can_bound:
+            return StagedSearch(term, self.table, effort)
+        return FiniteSearch(term, self.table, effort)
 
     def nearest(self, transport: Transport, clock: Clock) -> Array:
         return nearest_points(self.table, transport, clock)
@@ -46,18 +50,20 @@ class FiniteSpace(Space):
         if not inside.all():  # a grid's points differ from the same numbers typed in by their rounding
             doubtful = points[~inside][:_MOST_DOUBTFUL]
             misses = np.abs(self.nearest(Transport(doubtful, np.inf, 1.0), Clock()) - doubtful)
-            is_rounding = (misses <= 1e-12 * np.maximum(np.abs(self.lower), np.abs(self.upper))).all(1)
+            is_rounding = (misses <= ROUNDING * np.maximum(np.abs(self.lower), np.abs(self.upper))).all(1)
             inside[np.flatnonzero(~inside)[:_MOST_DOUBTFUL]] = is_rounding
-            if is_rounding.all() and not inside.all():
+            if is_rounding.all() and not inside.all():  # go on with the next batch, until a point is truly outside
                 inside[~inside] = self.contains(points[~inside])
         return inside
 
     def spanning(self) -> Array:
-        chosen, sizes = self.table.read(slice(1)), np.where(self.upper > self.lower, self.upper - self.lower, 1)
+        chosen = self.table.read(slice(1))
+        widths = np.where(self.upper > self.lower, self.upper - self.lower, 1)
         for chunk in self.chunks():
             candidates = np.vstack([chosen, chunk])
-            table = np.c_[np.ones(len(candidates)), (candidates - self.lower) / sizes]
-            chosen = candidates[qr(table.T, mode="r", pivoting=True)[1][: len(sizes) + 1]]
+            homogeneous = np.c_[np.ones(len(candidates)), (candidates - self.lower) / widths]
+            pivots = qr(homogeneous.T, mode="r", pivoting=True)[1]  # the first ones are affinely independent
+            chosen = candidates[pivots[: len(widths) + 1]]
         return chosen
 
     def probes(self, count: int, around: Array | None = None) -> Array:
@@ -70,7 +76,8 @@ class FiniteSpace(Space):
     def zoom(self, probes: Array, keep: Callable[[Array], Array], width: int) -> Iterator[Array]:
         points = np.unique(self.within(self.lower, self.upper, len(probes), width), axis=0)
         while len(kept := keep(points)) < len(points):
-            yield (points := kept)
+            points = kept
+            yield points
 
     def chunks(self) -> Iterator[Array]:
         return (points for _, points in self.table.chunks())
@@ -87,6 +94,8 @@ class OwnPoints(FiniteSpace):
 
 
 class _OwnSearch(Search):
+    """It evaluates the loss at each sample."""
+
     def __init__(self, term: Term) -> None:
         self._term = term
 

@@ -12,7 +12,7 @@ from cvxdro._supports.box_space import BoxSpace
 
 
 class LabelledSpace(BoxSpace):
-    """It is one box for each label, in which the last coordinate is pinned. The loss need only suit those."""
+    """The union of one box for each label, in which the last coordinate is pinned. The loss need only suit each."""
 
     how_to_include = "widen the box to contain the samples, and put their labels in the last column"
 
@@ -57,6 +57,7 @@ class LabelledSpace(BoxSpace):
         return np.c_[super().within(lower, upper, count)[:, :-1], np.resize(self.labels, count)]
 
     def _labelled(self, points: Array) -> Array:
+        """The points with their last coordinate rounded to the nearest label."""
         labels = np.array(self.labels)
         return np.c_[points[:, :-1], labels[np.abs(points[:, -1:] - labels).argmin(1)]]
 
@@ -66,7 +67,9 @@ class LabelledSpace(BoxSpace):
         for label in self.labels:
             box = BoxSpace(np.append(self.lower[:-1], label), np.append(self.upper[:-1], label))
             starts = np.c_[transport.samples[:, :-1], np.full(len(transport.samples), label)]
-            detours = transport.distance(np.arange(len(starts)), starts) * transport.budgets
+            detours = np.zeros(len(starts))
+            if transport.budgets:
+                detours = transport.distance(np.arange(len(starts)), starts)
             for detour in np.unique(detours[np.isfinite(detours) & (detours <= transport.limit)]):
                 members = np.flatnonzero(detours == detour)
                 part = replace(
@@ -80,26 +83,32 @@ class LabelledSpace(BoxSpace):
 
 
 def _pinned(transport: Transport, samples: Array, detour: float = 0.0) -> Transport:
+    """The transport from samples that have paid the `detour` for their label, and keep it."""
     if not transport.budgets:
         return transport
     fixed = tuple(sorted({*transport.metric.fixed, samples.shape[1] - 1}))
-    return replace(
-        transport, samples=samples, detour=detour, metric=replace(transport.metric, fixed=fixed, label_cost=None)
-    )
+    metric = replace(transport.metric, fixed=fixed, label_cost=None)
+    return replace(transport, samples=samples, detour=detour, metric=metric)
 
 
 class _LabelSearch(Search):
+    """It searches each label's box for the samples that can get there, and keeps the best."""
+
     def __init__(self, parts: list[tuple[Indices, Search]]) -> None:
-        self._parts, self.zigzags = parts, parts[0][1].zigzags
+        self._parts = parts
+        self.zigzags = parts[0][1].zigzags
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
-        found, best = [search(x, multipliers, level[own], wanted) for own, search in self._parts], level.copy()
-        sample, tops = [], []
-        for (own, _), part in zip(self._parts, found, strict=True):
-            best[own] = np.maximum(best[own], part.best)
-            sample.append(own[part.sample])
-            tops.append(part.best[part.sample])
-        order, points = np.argsort(-np.concatenate(tops), kind="stable"), np.vstack([part.points for part in found])
+        found = [search(x, multipliers, level[members], wanted) for members, search in self._parts]
+        best = level.copy()
+        sample = []
+        values = []
+        for (members, _), part in zip(self._parts, found, strict=True):
+            best[members] = np.maximum(best[members], part.best)
+            sample.append(members[part.sample])
+            values.append(part.best[part.sample])
+        order = np.argsort(-np.concatenate(values), kind="stable")  # a sample's best move must be listed first
+        points = np.vstack([part.points for part in found])
         return Found(best, np.concatenate(sample)[order], points[order], all(part.exact for part in found))
 
     def repair(self, x: Array, multipliers: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices, as_floats, frozen, require_finite
 
 _CHUNK_ENTRIES = 2**18
-_LONG_ROW = 512
+_LONG_ROW = 512  # entries, from which NumPy reduces a table's columns at full speed
 
 
 class PointTable:
@@ -64,6 +64,7 @@ class PointTable:
             )
 
     def _extent(self, source: Any) -> tuple[Array, Array]:
+        """The least and the largest entry of each column. It raises if one is not finite."""
         lower, upper = np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
         for start, chunk in self.chunks():
             lower, upper = _folded(np.minimum, lower, chunk), _folded(np.maximum, upper, chunk)
@@ -72,6 +73,7 @@ class PointTable:
         return lower, upper
 
     def _digest(self) -> list[int]:
+        """A checksum of each chunk: the sum of its words times random odd numbers."""
         odd = np.random.default_rng(0).integers(2**63, size=_CHUNK_ENTRIES + self.dimension, dtype=np.uint64)
         odd |= np.uint64(1)
         words = (chunk.reshape(-1).view(np.uint64) for _, chunk in self.chunks())
@@ -80,11 +82,12 @@ class PointTable:
 
 
 def _folded(function: np.ufunc, start: Array, rows: Array) -> Array:
-    """The function of `start` and all the rows. NumPy is many times faster with several rows joined into one."""
-    joined, width = 1 + _LONG_ROW // len(start), len(start)
-    whole = len(rows) - len(rows) % joined
-    folded = function.reduce(rows[:whole].reshape(-1, joined * width)).reshape(-1, width) if whole else start
-    return function.reduce(np.vstack([start, folded, rows[whole:]]))
+    """Reduce `start` and all the rows by the function. NumPy is far faster with several rows joined into one."""
+    width = len(start)
+    joined = 1 + _LONG_ROW // width
+    divisible = len(rows) - len(rows) % joined
+    folded = function.reduce(rows[:divisible].reshape(-1, joined * width)).reshape(-1, width) if divisible else start
+    return function.reduce(np.vstack([start, folded, rows[divisible:]]))
 
 
 def _is_mapped(data: object) -> bool:

@@ -12,7 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from cvxdro._blas import serial_blas
+from cvxdro._expressions.loss import GraphLoss
 from cvxdro._inputs import Array
+from cvxdro._problem import PlanSet
 from cvxdro._runtime import Clock
 from cvxdro._sets.wasserstein import Ball
 from cvxdro._solvers.reweighted import worst_reweighting
@@ -36,7 +38,8 @@ class DiscretizationError:
     """
 
     def __init__(self, case: InnerProblem, x: Array, box: Continuum | None, lipschitz: float | None) -> None:
-        ball, self._support = case.definition.find(Ball), case.ambiguity.xi.support
+        ball = case.definition.find(Ball)
+        self._support = case.ambiguity.xi.support
         self._norm = 2.0 if ball is None else ball.norm
         if isinstance(self._support, Support):
             self._box = enclosing_box(self._support, box)
@@ -63,7 +66,9 @@ class DiscretizationError:
     def _entry(
         self, case: InnerProblem, entry: int, x: Array, lipschitz: float | None, budget: Work
     ) -> tuple[float, bool]:
-        plans, loss = case.plans(), case.losses[entry]
+        """One entry's bound, and whether it is sharp."""
+        plans = case.plans()
+        loss = case.losses[entry]
         if plans.reweighting is not None and not plans.reweighting.escapes:
             return 0.0, True
         if plans.transport.metric.function is not None:
@@ -72,12 +77,13 @@ class DiscretizationError:
             )
         x, multipliers = case.dual_point(entry, x)
         region = space_of(self._box)
-        lower, upper = region.lower, region.upper
         reason = region.why_inexact(loss, plans)
         if isinstance(self._support, Continuum):
             if case.dual is not None and not case.why_heuristic(entry):
-                loose = case.dual.shortfall() and case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
-                return max(loose or 0.0, 0.0), not loose
+                if not case.dual.shortfall():
+                    return 0.0, True
+                gap = case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
+                return max(gap, 0.0), not gap
             if reason is not None:
                 raise ValueError(
                     f"This box was searched by a heuristic, because {reason}, so there is no bound. "
@@ -85,21 +91,31 @@ class DiscretizationError:
                 )
             return 0.0, True
         if reason is None and plans.reweighting is not None and region.bounded:
-            whole = worst_reweighting(loss, x, replace(plans, space=region), Clock())
-            return max(whole.bound - case.value(entry, x), 0.0), True
+            on_region = worst_reweighting(loss, x, replace(plans, space=region), Clock())
+            return max(on_region.bound - case.value(entry, x), 0.0), True
         if reason is None and region.can_search(loss, plans):
             on_box = bound_on_box(loss, x, replace(plans, space=region), multipliers, budget)
             if on_box is not None:
                 return max(on_box[0] - case.value(entry, x), 0.0), on_box[1]
-        metric = plans.transport.metric
-        if not region.bounded or metric.fixed or metric.label_cost is not None or plans.transport.order == np.inf:
-            return np.inf, False
+        return self._lipschitz_bound(loss, x, plans, multipliers, lipschitz), False
+
+    def _lipschitz_bound(
+        self, loss: GraphLoss, x: Array, plans: PlanSet, multipliers: Array, lipschitz: float | None
+    ) -> float:
+        """The covering radius times a Lipschitz constant of the loss, less its charges for moments and transport."""
+        region = space_of(self._box)
+        lower, upper = region.lower, region.upper
+        transport = plans.transport
+        metric = transport.metric
+        has_jumps = metric.fixed or metric.label_cost is not None or transport.order == np.inf
+        if has_jumps or not region.bounded:
+            return np.inf
         constant = loss.lipschitz(x, lower, upper, self._norm) if lipschitz is None else lipschitz
         constant += plans.features.lipschitz(multipliers[: plans.features.size], lower, upper, self._norm)
-        if (transport := plans.transport).budgets:
-            gain = np.linalg.norm(metric.matrix(len(lower)), self._norm)
+        if transport.budgets:  # the cost is steepest at the corner farthest from each sample
+            stretch = np.linalg.norm(metric.matrix(len(lower)), self._norm)
             corners = np.maximum(upper - transport.samples, transport.samples - lower)
-            farthest = gain * np.linalg.norm(corners, self._norm, axis=1)
-            slope = gain * transport.order * plans.weights @ farthest ** (transport.order - 1)
+            farthest = stretch * np.linalg.norm(corners, self._norm, axis=1)
+            slope = stretch * transport.order * plans.weights @ farthest ** (transport.order - 1)
             constant += plans.transport_price(multipliers) * slope
-        return (constant * self.covering_radius if self.covering_radius else 0.0), False
+        return constant * self.covering_radius if self.covering_radius else 0.0

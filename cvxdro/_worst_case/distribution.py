@@ -50,8 +50,10 @@ class Distribution:
 
 
 def distribution_of(definition: Definition, rows: Rows, mass: Array) -> Distribution:
+    """The distribution that a plan leads to. Moves to one point make one atom."""
     points, atom = np.unique(rows.points, axis=0, return_inverse=True)
-    shape, atom = definition.xi.shape, atom.ravel()
+    shape = definition.xi.shape
+    atom = atom.ravel()
     result = Distribution(points.reshape(-1, *shape), group_sums(atom, mass), columns=definition.columns)
     for restriction in definition.restrictions:
         result = replace(result, **restriction.describe(rows.sample, atom, mass, shape))  # type: ignore[arg-type]

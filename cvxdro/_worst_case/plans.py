@@ -9,10 +9,12 @@ import scipy.sparse as sp
 from cvxdro._conic.sets import violation
 from cvxdro._inputs import Array, group_sums
 from cvxdro._problem import PlanSet, Rows, TermState
+from cvxdro._tolerances import FACTOR_ROUNDING, ROUNDING
 
 # A first-order solver leaves less than 1e-7 of a sample's weight on rows that have none. But with hundreds of such
 # rows, dropping them all can cost more than the tolerance.
 _NOISE_LEVELS = (1e-7, 1e-9)
+_NEARLY_TIGHT = 1e-5  # a bound that a rough plan comes this near is held while the plan is polished
 
 
 class Plan(NamedTuple):
@@ -24,7 +26,10 @@ class Plan(NamedTuple):
 
 def rough_plans(plans: PlanSet, state: TermState) -> Iterator[Plan]:
     """A solver's plan without its noise, the sparsest first. They meet the set's bounds only to its tolerance."""
-    return filter(None, (_normalised(plans, Plan(state.rows, state.mass), noise) for noise in _NOISE_LEVELS))
+    for noise in _NOISE_LEVELS:
+        plan = _normalised(plans, Plan(state.rows, state.mass), noise)
+        if plan is not None:
+            yield plan
 
 
 def polished(plans: PlanSet, plan: Plan) -> Plan | None:
@@ -35,27 +40,31 @@ def polished(plans: PlanSet, plan: Plan) -> Plan | None:
     rows, mass = plan
     usage = plans.usage(rows.sample, rows.points)
     used = mass @ usage
-    tight = (used < plans.lower + 1e-5) | (used > plans.upper - 1e-5)
+    tight = (used < plans.lower + _NEARLY_TIGHT) | (used > plans.upper - _NEARLY_TIGHT)
     tight[plans.conic] = False
+    # With the usage centred on each sample's mean, the step leaves the samples' totals as they are.
     means = sp.csr_array((mass / plans.weights[rows.sample], (rows.sample, np.arange(len(mass))))) @ usage
     centred = (usage - means[rows.sample])[:, tight] * np.sqrt(mass)[:, None]
     missing = -plans.excess(used)[tight]
     mass = mass + np.sqrt(mass) * np.linalg.lstsq(centred.T, missing, rcond=1e-10)[0]
     used = mass @ usage
-    fits = mass.min() > 0 and np.all(np.abs(plans.excess(used)) < 1e-11)
-    fits = fits and (plans.cone is None or violation(plans.cone, used[plans.conic]) < 1e-9)
-    return _within_budget(plans, Plan(rows, mass)) if fits else None
+    if not (mass.min() > 0 and np.all(np.abs(plans.excess(used)) < 10 * ROUNDING)):
+        return None
+    if plans.cone is not None and not violation(plans.cone, used[plans.conic]) < FACTOR_ROUNDING:
+        return None
+    return _within_budget(plans, Plan(rows, mass))
 
 
 def exact_plan(plans: PlanSet, state: TermState) -> Plan:
     """The plan of an exact solve. A sample too light for an LP to see gets the cheapest of its moves."""
-    mass, rows = state.mass.copy(), state.rows
+    mass = state.mass.copy()
+    rows = state.rows
     if state.is_member:
         return Plan(rows, mass)
     for i in np.flatnonzero(group_sums(rows.sample, mass, len(plans.weights)) == 0):
         own = np.flatnonzero(rows.sample == i)
-        mass[own[rows.coefficients[own, -1].argmax()]] = plans.weights[i]
-    plan = _normalised(plans, Plan(rows, mass), 1e-11)
+        mass[own[rows.coefficients[own, -1].argmax()]] = plans.weights[i]  # the last coefficient is minus the cost
+    plan = _normalised(plans, Plan(rows, mass), 10 * ROUNDING)
     assert plan is not None
     return _within_budget(plans, plan)
 
@@ -71,13 +80,17 @@ def _normalised(plans: PlanSet, plan: Plan, noise: float) -> Plan | None:
 
 def _within_budget(plans: PlanSet, plan: Plan) -> Plan:
     """The plan, with as much of each sample sent to its cheapest point as it takes to keep a ball's budget."""
-    transport, (rows, mass) = plans.transport, plan
-    if (spent := mass @ transport.cost(rows.sample, rows.points)) <= plans.budget * (1 + 1e-10):
+    transport = plans.transport
+    rows, mass = plan
+    spent = mass @ transport.cost(rows.sample, rows.points)
+    if spent <= plans.budget * (1 + 100 * ROUNDING):
         return plan
-    every, home = np.arange(len(plans.weights)), plans.cheapest_moves()
+    every = np.arange(len(plans.weights))
+    home = plans.cheapest_moves()
     least = min(float(plans.weights @ transport.cost(every, home)), plans.budget)
     kept = (plans.budget - least) / (spent - least)
-    usage = np.c_[np.zeros((len(home), rows.origin.shape[1])), -plans.usage(every, home)]
-    back = Rows(every, home, usage[:, : rows.origin.shape[1]], usage, np.full(len(home), np.nan))
+    # These rows only carry mass, so they need no tangent to the loss.
+    origin = np.zeros((len(home), rows.origin.shape[1]))
+    back = Rows(every, home, origin, np.c_[origin, -plans.usage(every, home)], np.full(len(home), np.nan))
     mass = np.append(kept * mass, (1 - kept) * plans.weights)
     return Plan((rows + back)[mass > 0], mass[mass > 0])

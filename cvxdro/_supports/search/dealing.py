@@ -16,7 +16,7 @@ _CROWD = 4  # samples that may pick one point in a round
 def uncrowded(point: Indices, gain: Array) -> Indices:
     """Which of the samples' picks to keep: for each point, the few that gain most by it."""
     order = np.lexsort((-gain, point))
-    rank = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+    rank = np.arange(len(order)) - np.searchsorted(point[order], point[order])  # among the picks of one point
     return order[rank < _CROWD]
 
 
@@ -28,11 +28,14 @@ def dealt(points: Array, excess: Array, owner: Indices, transport: Transport, pr
     """
     toll = charged(price * transport.unit, transport.costs(points).T) + level
     violation = (excess + toll.min(1))[:, None] - toll
-    room, result = np.full(len(level), -(-len(points) // len(level))), owner.copy()
-    for j, row in enumerate(violation):
-        if row[i := row.argmax()] > 0:
-            result[j] = i
-            room[i] -= 1
-            if not room[i]:
-                violation[:, i] = 0
+    even_share = -(-len(points) // len(level))  # rounded up
+    places_left = np.full(len(level), even_share)
+    result = owner.copy()
+    for point, row in enumerate(violation):
+        sample = row.argmax()
+        if row[sample] > 0:
+            result[point] = sample
+            places_left[sample] -= 1
+            if not places_left[sample]:
+                violation[:, sample] = 0
     return result

@@ -1,4 +1,7 @@
-"""The compiled parts of a pricing pass."""
+"""The compiled parts of a pricing pass: the points' scores, and their comparison with every sample.
+
+Both kernels copy a tile of points into a transposed buffer, and loop over the tile innermost, which LLVM vectorises.
+"""
 
 import numpy as np
 
@@ -94,7 +97,7 @@ def compiled_sweep(
     roots_last = norm == 2 and order == 1 and not label_cost and not len(point_keys)  # they overlap other work there
     j = 0
     while j < count:
-        size = 0
+        size = 0  # gather a tile of the points whose scores exceed their tolls
         while j < count and size < _TILE:
             if score[j] > toll[j]:
                 index[size], gain[size], least[size] = j, score[j], np.inf
@@ -106,7 +109,7 @@ def compiled_sweep(
             j += 1
         for t in range(size, _TILE):
             gain[t] = -np.inf
-        for k in range(len(matrix) if size else 0):
+        for k in range(len(matrix) if size else 0):  # apply the metric's matrix
             for t in range(_TILE):
                 cost[t] = 0.0
             for axis in range(width):
@@ -116,7 +119,7 @@ def compiled_sweep(
                         cost[t] += a * (raw[axis, t] - b)
             for t in range(_TILE):
                 tile[k, t] = cost[t]
-        for i in range(len(samples) if size else 0):
+        for i in range(len(samples) if size else 0):  # each sample's distances, then its costs, then the comparison
             for t in range(_TILE):
                 cost[t] = 0.0
             if norm == 2:

@@ -16,13 +16,18 @@ class Score:
     """
 
     def __init__(self, term: Term, x: Array, multipliers: Array, compiled: bool) -> None:
-        features, self._loss, self._compiled = term.plans.features, term.loss, compiled
-        gamma, self._centre = multipliers[: features.size], features.centre
+        features = term.plans.features
+        self._loss = term.loss
+        self._compiled = compiled
+        gamma = multipliers[: features.size]
+        self._centre = features.centre
         self._constant, self._linear, self._form = features.polynomial(-gamma)
         self._other_moments = features.beyond_polynomial(-gamma)
         maxima = term.loss.maxima(x) if compiled and term.loss.is_sum_of_maxima else None
         self._values = term.loss.at(x) if maxima is None else None
-        maxima = maxima or Maxima(np.zeros((0, len(self._centre))), np.zeros(0), np.zeros(0, np.intp), np.zeros(0))
+        if maxima is None:
+            maxima = Maxima(np.zeros((0, len(self._centre))), np.zeros(0), np.zeros(0, np.intp), np.zeros(0))
+        # The arguments of `add_scores`. The moments' affine part is one more maximum, of one piece.
         self._arrays = (
             np.vstack([maxima.slopes, self._linear]),
             np.append(maxima.intercepts + maxima.slopes @ self._centre, self._constant),
