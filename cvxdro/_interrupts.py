@@ -21,6 +21,7 @@ from cvxdro._runtime import Clock
 
 Result = TypeVar("Result")
 
+LONG_STEP_NONZEROS = 500_000  # from here, writing or scaling a sparse matrix takes some tenths of a second
 _POLL_SECONDS = 0.05
 
 

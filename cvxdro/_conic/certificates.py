@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from cvxdro._conic.repair import FEASIBLE, repaired
 from cvxdro._inputs import Array, Mask
-from cvxdro._problem import ConeProgram
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._problem.cones import Cones
+from cvxdro._tolerances import TINY
 
 _DECISIVE = 1e-9  # a certificate's objective must be this share of its terms, or it may be rounding
 _SNAPS = 20
@@ -38,6 +39,23 @@ def lower_bound(program: ConeProgram, x: Array, y: Array) -> LowerBound:
     )
 
 
+def optimality_error(program: ConeProgram, solution: ConeSolution) -> tuple[float, float]:
+    """How far a solution's value may be from the optimum, to first order, and the size of the terms of that value.
+
+    The error adds the duality gap, the primal violations times their multipliers, and the dual residuals times their
+    unknowns. Neither number depends on the units of the rows or of the unknowns.
+    """
+    x, y = solution.x, solution.y
+    if x is None or y is None or not solution.status.startswith("optimal"):
+        return np.inf, 0.0
+    gradient = program.c if program.P is None else program.c + program.P @ x
+    gap = abs(gradient @ x + program.b @ y)
+    primal_error = program.cones.violation(program.b - program.A @ x) @ np.abs(y)
+    dual_error = np.abs(gradient + y @ program.A) @ np.abs(x)
+    terms = np.maximum(np.abs(program.c), np.abs(gradient)) @ np.abs(x) + np.abs(program.b) @ np.abs(y)
+    return float(gap + primal_error + dual_error), float(terms)
+
+
 def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: float) -> float:
     """The largest violation of a row, relative to its terms. `magnitudes` stands for ``abs(x)`` in those.
 
@@ -46,7 +64,7 @@ def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: floa
     """
     sizes, cones = abs(program.A), program.cones
     x, pinned = x.copy(), magnitudes > np.abs(x)
-    terms, best = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), 1e-300), np.inf
+    terms, best = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), TINY), np.inf
     for _ in range(_SNAPS):
         relative = cones.violation(program.b - program.A @ x) / terms
         best = min(best, float(relative.max(initial=0)))

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from cvxdro._inputs import Array, Mask, group_maxima, group_sums
+from cvxdro._inputs import Array, Indices, Mask, group_maxima, group_sums
+from cvxdro._interrupts import LONG_STEP_NONZEROS, on_a_thread
 from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock
 from cvxdro._sparse import diagonal, product, scaled
@@ -23,6 +24,8 @@ from cvxdro._tolerances import TINY
 _TINY_DIGITS = 12.0  # binary
 _TINY_SHARE = 0.01
 _REWEIGHTINGS = 4
+_NEGLIGIBLE = 1e-6  # a datum below this share of its row and its column counts less from the start,
+_LEAST_TRUST = 1e-5  # but enough to outweigh the ridge where nothing else sets a factor
 _DISTANT = 2.0**26  # a bound so many times further out than the data that keep x from zero stands for no bound
 _DISTANT_SLACK = 2.0**10  # its row is scaled so that its slack is at most this
 _RIDGE = 1e-9
@@ -71,14 +74,18 @@ def solutions(
 ) -> Iterator[ConeSolution]:
     """The program's solution in one set of units after another. `on_retry` is the accuracy of all but the first."""
     for first_guess in (balanced, unscaled):
-        units = first_guess(program)
+        units = _in_time(partial(first_guess, program), program, clock)
         for corrections_left in (2, 1, 0):
             found = units.solve(program, partial(solver, accuracy=accuracy, clock=clock))
             yield found
             accuracy = on_retry or accuracy
             if not corrections_left or found.x is None or found.y is None or not found.status.startswith("optimal"):
                 break
-            units = around(program, found.x, found.y)
+            units = _in_time(partial(around, program, found.x, found.y), program, clock)
+
+
+def _in_time(find_units: Callable[[], Rescaling], program: ConeProgram, clock: Clock) -> Rescaling:
+    return on_a_thread(find_units, clock) if program.A.nnz > LONG_STEP_NONZEROS else find_units()
 
 
 def unscaled(program: ConeProgram) -> Rescaling:
@@ -101,6 +108,7 @@ def balanced(program: ConeProgram) -> Rescaling:
     data = np.abs(np.concatenate([entries.data, np.where(is_distant, 0, program.b), program.c, np.sqrt(curvature)]))
     first = np.concatenate([cones.owner[entries.row], cones.owner, np.full(2 * width, objective)])
     second = np.concatenate([column[entries.col], np.zeros(height, np.intp), column, column])
+    is_rhs = np.repeat([False, True, False], [entries.nnz, height, 2 * width])
     powers = np.repeat([[1, 1], [1, 0], [1, 1], [0.5, 1]], [entries.nnz, height, width, width], axis=0)
     powers[np.isin(second, column[program.discrete]), 1] = 0  # an integer keeps its unit
     kept = np.flatnonzero(data)
@@ -108,7 +116,8 @@ def balanced(program: ConeProgram) -> Rescaling:
         (powers[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
         (len(kept), objective + 1),
     )
-    factors = np.exp2(np.round(_fitted_logs(system, np.log2(data[kept]))))
+    trust = _trust(data[kept], first[kept], np.where(is_rhs, objective + 1, second)[kept])
+    factors = np.exp2(np.round(_fitted_logs(system, np.log2(data[kept]), trust)))
     rows = factors[cones.owner]
     rows[is_distant] = np.minimum(rows[is_distant], _DISTANT_SLACK / program.b[is_distant])
     return Rescaling(diagonal(rows), factors[column], 1 / factors[-1], np.zeros(width))
@@ -134,16 +143,25 @@ def _sampled_entries(A: sp.csr_array) -> sp.coo_array:
     return sp.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])), A.shape)
 
 
-def _fitted_logs(system: sp.csr_array, sizes: Array) -> Array:
+def _trust(data: Array, row: Indices, column: Indices) -> Array:
+    """A datum that is negligible in both its row and its column, like rounding or a tiny weight, says little of either.
+
+    The fit alone cannot tell: it would spread that datum's smallness over its neighbours.
+    """
+    row_largest, column_largest = (group_maxima(k, data, np.zeros(k.max(initial=0) + 1))[k] for k in (row, column))
+    return np.clip(data / np.minimum(row_largest, column_largest) / _NEGLIGIBLE, _LEAST_TRUST, 1)
+
+
+def _fitted_logs(system: sp.csr_array, sizes: Array, trust: Array) -> Array:
     """The least squares solution of ``sizes + system @ logs = 0``. Entries that stay tiny then count less."""
-    weights = np.ones(len(sizes))
+    weights = trust
     logs = np.zeros(system.shape[1])
     for _ in range(_REWEIGHTINGS):
         logs = _least_squares(system, sizes, weights, logs)
         scaled = sizes + system @ logs
-        if (scaled < -_TINY_DIGITS).mean() < _TINY_SHARE or scaled.max() < _TINY_DIGITS / 2:
+        if (trust * (scaled < -_TINY_DIGITS)).mean() < _TINY_SHARE or scaled.max() < _TINY_DIGITS / 2:
             break
-        weights = np.minimum(1, np.exp2(scaled / 2)).clip(1e-3)
+        weights = trust * np.minimum(1, np.exp2(scaled / 2)).clip(1e-3)
     return logs
 
 

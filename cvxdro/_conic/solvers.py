@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._conic import clarabel_call, dense
-from cvxdro._conic.certificates import farkas_multipliers, improving_ray
+from cvxdro._conic.certificates import farkas_multipliers, improving_ray, optimality_error
 from cvxdro._conic.fill import is_fill_below, least_fill, require_affordable
 from cvxdro._conic.newton import partition
 from cvxdro._conic.rescaling import solutions
@@ -30,13 +30,14 @@ _STATUSES = {
 }
 _BY_USE = ("optimal", "optimal_inaccurate", "infeasible", "unbounded", "solver_error")
 _MOST_ITERATIONS = 2**32 - 1  # Clarabel counts them in 32 bits
-_UNBALANCED = 1e-6  # the share of its terms that a solution's dual residual may be worth
+_PROVEN = 1e-6  # the share of its terms that a solution's gap and residuals may be worth
 _LARGE_LINEAR = 10_000  # nonzeros; refining each step doubles the time, and a linear program seldom needs it
-# Clarabel cannot be stopped while it sets up or factors, and aborts if memory runs out. Those steps take under a
+# Clarabel cannot be stopped while it sets up or factors, and aborts if memory runs out. Those steps take about a
 # second up to these sizes. A larger program gets a process of its own, which costs a third of a second.
 _QUICK_SET_UP = 1.5e6  # nonzeros of the Newton system
 _QUICK_ANALYSIS = 5e7  # a bound on those of its factor
 _QUICK_FACTOR = 4e6  # their true number
+_SPARE_SECONDS = 0.2  # by which a set-up in this process may overrun the time limit
 
 
 @dataclass
@@ -80,7 +81,8 @@ class Clarabel:
             "deadline": time.time() + clock.remaining,
             "most_fill": limits.max_factor_nonzeros,
         }
-        if nonzeros <= _QUICK_SET_UP and is_fill_below(program, _QUICK_ANALYSIS):
+        has_time = nonzeros / _QUICK_SET_UP < max(clock.remaining, 0) + _SPARE_SECONDS
+        if nonzeros <= _QUICK_SET_UP and has_time and is_fill_below(program, _QUICK_ANALYSIS):
             with deferred_interrupt() as pressed:
                 most = min(_QUICK_FACTOR, limits.max_factor_nonzeros)
                 found = clarabel_call.call(request | {"most_fill": most}, pressed.is_set)
@@ -139,9 +141,8 @@ def _is_proven(program: ConeProgram, found: ConeSolution) -> bool:
         return improving_ray(program, x) is not None
     if found.status != "optimal":
         return False
-    slope = program.c + (0.0 if program.P is None else program.P @ x)
-    terms = (np.abs(program.c) + np.abs(slope) + np.abs(y) @ abs(program.A)) @ np.abs(x) + np.abs(program.b) @ np.abs(y)
-    return not program.c.any() or bool(np.abs(slope + y @ program.A) @ np.abs(x) <= _UNBALANCED * terms)
+    error, terms = optimality_error(program, found)
+    return not program.c.any() or error <= _PROVEN * terms
 
 
 def _upper_triangle(symmetric: sp.csr_array) -> sp.csc_array:

@@ -5,12 +5,15 @@ units cannot prove its bound, but a point that it finds can refute it. For the i
 the bound must be proven.
 """
 
+from functools import partial
+
 import numpy as np
 
-from cvxdro._conic.certificates import lower_bound, primal_residual
+from cvxdro._conic.certificates import farkas_multipliers, lower_bound, primal_residual
 from cvxdro._conic.highs import new_model, run
-from cvxdro._conic.rescaling import balanced, solutions
-from cvxdro._conic.solvers import Clarabel
+from cvxdro._conic.mixed import OuterApproximation
+from cvxdro._conic.rescaling import balanced, solutions, unscaled
+from cvxdro._conic.solvers import Clarabel, solved
 from cvxdro._inputs import Array
 from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock
@@ -27,6 +30,26 @@ def least_value_found(program: ConeProgram, clock: Clock) -> float:
     if x is None or primal_residual(program, x, np.abs(x), _FEASIBLE) > _FEASIBLE:
         return np.inf
     return program.objective(x)
+
+
+def seems_infeasible(program: ConeProgram, clock: Clock) -> bool:
+    """Whether to take the word of branch and bound that no integers meet the rows.
+
+    Without the integers, there must be a proof of that or else a point. In the second case, searches in two sets of
+    units must both come back with nothing.
+    """
+    relaxed = program.relaxed()
+    found = solved(relaxed, clock)
+    if found.status == "infeasible" and found.y is not None:
+        return farkas_multipliers(relaxed, found.y) is not None
+    if found.status != "optimal":
+        return False
+    search = _search if program.is_linear else partial(OuterApproximation(), accuracy=_FEASIBLE / 100)
+    for units in (balanced(program), unscaled(program)):
+        x = units.solve(program, partial(search, clock=clock)).x
+        if clock.remaining <= 0 or (x is not None and primal_residual(program, x, np.abs(x), _FEASIBLE) <= _FEASIBLE):
+            return False
+    return True
 
 
 def is_proven_at(program: ConeProgram, x: Array, least: float, clock: Clock) -> bool:

@@ -5,6 +5,7 @@ is the dual objective of a relaxation, at multipliers that were made exactly fea
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -14,7 +15,7 @@ from cvxdro._conic.certificates import LowerBound, farkas_multipliers, improving
 from cvxdro._conic.rescaling import solutions
 from cvxdro._conic.solvers import Clarabel
 from cvxdro._inputs import Array, Indices, Mask, group_maxima
-from cvxdro._judge.integers import is_proven_at, least_value_found
+from cvxdro._judge.integers import is_proven_at, least_value_found, seems_infeasible
 from cvxdro._judge.terms import Model, objective_terms
 from cvxdro._judge.verdict import Terms, Verdict
 from cvxdro._problem import ConeProgram, Outcome, SaddleProblem, TermState
@@ -122,9 +123,8 @@ class Judge:
         return [replace(state, mass=mass) for state, mass in zip(terms, parts, strict=False)]
 
     def has_no_integer_point(self) -> bool:
-        """Branch and bound has no proof of that, so its word is taken unless a second search finds one."""
         program = self._program[0]
-        return program.is_mixed_integer and least_value_found(program.without_objective(), self._clock) == np.inf
+        return program.is_mixed_integer and seems_infeasible(program.without_objective(), self._clock)
 
     def ray(self) -> Array | None:
         """A ray of the rows so far, so long that along it the objective falls by far more than its data's size."""
@@ -162,16 +162,13 @@ class Judge:
 
     @cached_property
     def _lower_bound(self) -> LowerBound:
-        outcome, unproven = self._outcome, LowerBound(-np.inf, np.inf)
-        if self._saddle.program.is_mixed_integer and outcome.y is None:
-            return LowerBound(outcome.lower_bound if self._is_credible(outcome.lower_bound) else -np.inf, 0.0)
-        if outcome.x is None or outcome.y is None or len(outcome.terms) < len(self._saddle.terms):
-            return unproven
-        program = self._program[0]
-        try:
-            return lower_bound(program, outcome.x, self._multipliers)
-        except OutOfTime:
-            return unproven
+        outcome = self._outcome
+        with suppress(OutOfTime):
+            if self._saddle.program.is_mixed_integer and outcome.y is None:
+                return LowerBound(outcome.lower_bound if self._is_credible(outcome.lower_bound) else -np.inf, 0.0)
+            if outcome.x is not None and outcome.y is not None and len(outcome.terms) == len(self._saddle.terms):
+                return lower_bound(self._program[0], outcome.x, self._multipliers)
+        return LowerBound(-np.inf, np.inf)
 
     def _is_credible(self, bound: float) -> bool:
         """Whether a bound from branch and bound survives a second search, and holds for its own integers.

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -72,10 +71,3 @@ class TermState:
     bound: float = np.inf  # on the worst case at x, over the whole support
     exact: bool = True  # False if the support was searched by a heuristic
     is_member: bool = False  # whether the rows and their masses are a member of the set as they stand
-
-
-def __getattr__(name: str) -> Any:
-    """`Term` is defined in plans.py. Only saddle.py asks for it here."""
-    if name != "Term":
-        raise AttributeError(name)
-    return import_module("cvxdro._problem.plans").Term

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Indices
 from cvxdro._problem.cone_program import ConeProgram, ConeSolution
-from cvxdro._problem.rows import Rows, Term, TermState
+from cvxdro._problem.plans import Term
+from cvxdro._problem.rows import Rows, TermState
 
 
 @dataclass(frozen=True)

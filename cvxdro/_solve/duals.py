@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro._cvxpy.compiled import Readout
 from cvxdro._duals.base import ExactDual
+from cvxdro._interrupts import LONG_STEP_NONZEROS, on_a_thread
 from cvxdro._problem import ConeProgram
 from cvxdro._runtime import Clock
 from cvxdro._solve.blocks import Block, Form, compiled_block, direct_block, joined
@@ -50,7 +52,9 @@ class DualRows:
             is_compiled = place in self._compiled_places and not (part.groups or self._compiled_has_groups)
             if part.block is None and not is_compiled:
                 clock.check_abandon()
-                part.block = direct_block(place, part.form())
+                write = partial(direct_block, place, part.form())
+                is_long = not part.groups and part.average is None and part.dual.nonzeros() > LONG_STEP_NONZEROS
+                part.block = on_a_thread(write, clock) if is_long else write()
         others = {place: part.form() for place, part in present.items() if part.block is None}
         has_groups = any(form.samples for form in others.values())
         if list(others) != self._compiled_places or has_groups or self._compiled_has_groups:
