@@ -25,6 +25,13 @@ def give_up(*_):
     raise TimeoutError("the time limit was ignored")
 
 
+def load_kernels(methods):
+    """Solve on a finite support and with a second stage, so that compiling counts against no model's time limit."""
+    for model in (generate(3, "columns"), generate(0, "slack"), generate(1, "slack")):
+        for method in methods_for(model, methods):
+            check(model, method, time_limit=PATIENCE)
+
+
 def parse(arguments):
     parser = argparse.ArgumentParser(
         prog="python -m tests.edges", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -46,6 +53,7 @@ def summary(tally):
 
 def main(arguments=None):
     options = parse(arguments)
+    load_kernels(options.methods)
     signal.signal(signal.SIGALRM, give_up)
     seeds = range(options.first, options.last + 1)
     by_method = {method: Counter() for method in options.methods}
