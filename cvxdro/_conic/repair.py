@@ -22,7 +22,7 @@ from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import current_effort
 from cvxdro._sparse import picked, row_numbers, scaled
-from cvxdro._tolerances import TINY
+from cvxdro._tolerances import ROUNDING, TINY
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
 _PASSES = 12
@@ -80,7 +80,7 @@ def repaired(
         if natural is not None and (shrunk := matter & (flow < _SHRUNK * natural)).any():
             matter, natural = matter & (~shrunk | (cost != 0)), None  # or what is left would all count as idle
         if natural is None and errors.max(initial=0) > (FEASIBLE if attempt else _SUSPECT):
-            natural = _natural_flow(sizes, flow * matter, errors > FEASIBLE, cones)
+            natural = _natural_flow(_without_negligible(sizes), flow * matter, errors > FEASIBLE, cones)
             if (apart := sizes @ np.isinf(natural) > 0).any():  # these rows have no link to anything that matters
                 y, dropped = y * ~apart, dropped | apart
                 continue
@@ -118,6 +118,15 @@ def _room(sizes: sp.csr_array, flow: Array) -> Array:
     row, terms = row_numbers(sizes), flow[sizes.indices]
     strain = group_maxima(row, sizes.data / np.where(terms > 0, terms, np.inf), np.zeros(sizes.shape[0]))
     return 1 / np.where(strain > 1e-150, strain, np.inf)
+
+
+def _without_negligible(sizes: sp.csr_array) -> sp.csr_array:
+    """An entry that is mere rounding in its row and in its column, like a weight of 1e-20, says nothing of either."""
+    row, column = row_numbers(sizes), sizes.indices
+    row_largest = group_maxima(row, sizes.data, np.zeros(sizes.shape[0]))
+    column_largest = group_maxima(column, sizes.data, np.zeros(sizes.shape[1]))
+    kept = sizes.data > ROUNDING * np.minimum(row_largest[row], column_largest[column])
+    return sp.csr_array((sizes.data * kept, column, sizes.indptr), sizes.shape)
 
 
 def _natural_flow(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
@@ -173,7 +182,7 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
     program = ConeProgram(np.zeros(width), B, np.zeros(height), Cones(nonneg=height), P)
     if B.nnz > _DENSE * (height + width) and (parts := partition(program)) is not None:
         system = NewtonSystem(program, parts, clock)
-        system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height), 1.0, np.zeros(0)))
+        system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height)))
         return lambda target: system.solve(target, program.b, 0)[0]
     long = lengths > _SHORT
     gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)

@@ -121,7 +121,7 @@ class DualSteps:
     both sides, and `root` holds its largest eigenvalue. On the equalities it is one.
     """
 
-    def __init__(self, cones: SymmetricCones, point: Array, *_: object) -> None:
+    def __init__(self, cones: SymmetricCones, point: Array) -> None:
         self.cones = cones
         self.root = np.ones(cones.size)
         self.root[cones.nonneg] = 1 / point[cones.nonneg]

@@ -84,7 +84,9 @@ class Judge:
         sizes[model.epigraphs] = np.nextafter(sizes[model.epigraphs], np.inf)  # no worst case is noise
         residual = primal_residual(program, x, sizes, tol)
         if residual > tol and is_final:
-            sizes = np.maximum(sizes, _TERMS * np.maximum(model.added_terms(u), model.inner_terms(u)))
+            violated = program.cones.norms(program.cones.violation(program.b - program.A @ x))
+            wanted = (violated > tol * (np.abs(program.b) + abs(program.A) @ sizes)) @ abs(program.A) > 0
+            sizes = np.maximum(sizes, _TERMS * np.maximum(model.added_terms(u, wanted), model.inner_terms(u, wanted)))
             residual = primal_residual(program, x, sizes, tol)
         value = program.objective(x)
         doubt = 0.0 if self._y is None else np.abs(self._y) @ program.cones.violation(program.b - program.A @ x)
@@ -146,7 +148,7 @@ class Judge:
         x = self.point(ray, priced)
         if not np.isfinite(x).all() or program.c @ x > program.c @ ray[: len(x)] / 2:
             return False
-        sizes = np.maximum(np.abs(x), self._model.inner_terms(ray))
+        sizes = np.maximum(np.abs(x), self._model.inner_terms(ray, np.ones(len(x), bool)))
         excess = abs(program.A) @ (x - ray[: len(x)]).clip(0)
         room = np.abs(program.b) + _RAY_ROUNDING * program.cones.norms(abs(program.A) @ sizes)
         return bool((np.minimum(excess, program.cones.violation(-(program.A @ x))) <= room).all())

@@ -23,10 +23,10 @@ class Model(Protocol):
     epigraphs: Indices
     is_nonnegative: bool  # whether CVXPY's rules of signs keep the program's objective from falling below zero
 
-    def added_terms(self, u: Array) -> Array:
-        """In each epigraph's place, the size of the terms that add up to its loss at u."""
+    def added_terms(self, u: Array, wanted: Mask) -> Array:
+        """In each `wanted` epigraph's place, the size of the terms that add up to its loss at u."""
 
-    def inner_terms(self, u: Array, least: Array | None = None, squared: bool = False) -> Array:
+    def inner_terms(self, u: Array, wanted: Mask, least: Array | None = None, squared: bool = False) -> Array:
         """The same for the terms that a maximum compares, and if `squared`, those that cancel inside a smooth function.
 
         Each unknown counts as at least its `least`.
@@ -41,18 +41,19 @@ def objective_terms(model: Model, u: Array, y: Array | None) -> Terms:
     weights = np.abs(program.c)  # what a unit of each unknown is worth: its cost, and for a worst case its multiplier
     if y is not None:
         weights[model.epigraphs] = np.abs(program.c + y @ program.A)[model.epigraphs]
+    wanted = weights > 0
 
     missed = (program.cones.violation(program.b) > 0) & (program.b != 0)  # the rows that keep x from zero
     trace = _TRACE * _filling(program, missed, np.abs(program.b))
     most = np.full(len(x), np.inf)
     if not missed.any():
-        data = model.inner_terms(0 * x, squared=True)
+        data = model.inner_terms(0 * x, wanted, squared=True)
         most[data > 0] = _INFLATED * data[data > 0]
 
-    added = weights @ np.maximum(np.abs(x), np.minimum(model.added_terms(x), most))
+    added = weights @ np.maximum(np.abs(x), np.minimum(model.added_terms(x, wanted), most))
     added += curvature @ x**2 / 2 + abs(program.offset)
 
-    inner = weights @ np.maximum(trace, np.minimum(model.inner_terms(x, trace, squared=True), most))
+    inner = weights @ np.maximum(trace, np.minimum(model.inner_terms(x, wanted, trace, squared=True), most))
     is_equality = np.arange(len(program.b)) < program.cones.zero  # CVXPY defines what it squares by these
     inner += curvature @ _filling(program, is_equality, np.abs(program.b) + abs(program.A) @ np.abs(x)) ** 2 / 2
     if y is not None:

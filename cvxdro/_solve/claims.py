@@ -108,9 +108,10 @@ class Solution:
             idle = self._idle_constraints(outcome.x, priced)
             if idle.any():
                 yield replace(outcome, x=np.where(idle, 0, outcome.x))
+        may_prove = self._snapshot.gives_bound and (outcome.y is not None or verdict.lower_bound > -np.inf)
         if verdict.value == np.inf:  # toward an open side, a slope of 1e-10 makes a worst case infinite
             yield self._zeroed(self._noise(outcome.x))
-        elif self._snapshot.gives_bound and replace(verdict, upper_bound=verdict.value).encloses(program.offset):
+        elif verdict.upper_bound < np.inf and verdict.encloses(program.offset) and may_prove:
             in_objective = self._objective_unknowns(len(outcome.x))
             yield self._zeroed(in_objective)
             if not program.cones.violation(program.b).any():

@@ -14,7 +14,7 @@ from cvxdro._cvxpy.compiled import ConeForm
 from cvxdro._expressions.domain import implied_constraints
 from cvxdro._expressions.recourse import stage_of
 from cvxdro._expressions.term_sizes import term_sizes
-from cvxdro._inputs import Array, Indices
+from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._interrupts import on_a_thread
 from cvxdro._runtime import Clock
 from cvxdro._solve.constants import Constants
@@ -111,11 +111,11 @@ class CompiledModel:
                 x[place.epigraphs] = np.fmax(x[place.epigraphs], floors)
         return x
 
-    def added_terms(self, u: Array) -> Array:
-        return self._by_entry(Place.added_terms, u)
+    def added_terms(self, u: Array, wanted: Mask) -> Array:
+        return self._by_entry(Place.added_terms, u, wanted)
 
-    def inner_terms(self, u: Array, least: Array | None = None, squared: bool = False) -> Array:
-        return self._by_entry(partial(Place.inner_terms, least=least, squared=squared), u)
+    def inner_terms(self, u: Array, wanted: Mask, least: Array | None = None, squared: bool = False) -> Array:
+        return self._by_entry(partial(Place.inner_terms, least=least, squared=squared), u, wanted)
 
     def without_objective(self) -> "CompiledModel":
         """For finding a feasible point."""
@@ -123,11 +123,11 @@ class CompiledModel:
         other.program = self.program.without_objective()
         return other
 
-    def _by_entry(self, size: Callable[[Place, int, Array], float], u: Array) -> Array:
+    def _by_entry(self, size: Callable[[Place, int, Array], float], u: Array, wanted: Mask) -> Array:
         sizes = np.zeros(len(self.program.c))
         for place in self.places:
-            x = place.decision(u)
-            sizes[place.epigraphs] = [size(place, entry, x) for entry in range(len(place.epigraphs))]
+            for entry in np.flatnonzero(wanted[place.epigraphs]):
+                sizes[place.epigraphs[entry]] = size(place, entry, place.decision(u))
         return np.nan_to_num(sizes, posinf=0.0)
 
 

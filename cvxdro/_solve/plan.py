@@ -72,7 +72,7 @@ class Route:
         duals = {place: dual for place in model.places if (dual := smallest_dual(place.case)) is not None}
         if self.generates_rows:
             duals = {place: dual for place, dual in duals.items() if _beats_rows(place, dual, model)}
-        cut = [place for place, dual in duals.items() if dual.wants_cuts(True)]
+        cut = [place for place, dual in duals.items() if dual.wants_cuts()]
         for place, dual in duals.items():
             if place not in cut:
                 _require_writable(dual)

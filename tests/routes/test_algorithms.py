@@ -69,6 +69,6 @@ def test_refinements_are_named(monkeypatch):
 
     xi, x = dro.RandomVariable(dro.Box(-np.inf, np.inf)), cp.Variable()
     near = dro.WassersteinSet(xi, [0.0, 1.0], 0.1)
-    limits = [dro.max_expectation(cp.pos(k * xi - x), near) <= 1 for k in range(1, 15)]
+    limits = [dro.max_expectation(cp.pos(k * xi - x), near) <= 2 for k in range(1, 15)]
     problem = cp.Problem(cp.Minimize(x), [*limits, x >= 0])
     assert ran(problem, method="dro")[1][0] == "lazy_constraints"
