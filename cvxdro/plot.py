@@ -4,7 +4,7 @@ Each function draws on the axes `ax`, or on new ones, and returns them.
 """
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,18 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "distribution", "scores"]
 
-_SAMPLES, _WORST, _MOVES = "tab:blue", "tab:red", "0.45"
+# The colours.
+_SAMPLES = "tab:blue"
+_WORST = "tab:red"
+_MOVES = "0.45"
+_LOGARITHMIC = 30  # radii that span this factor get a logarithmic axis
+
+
+class _Masses(NamedTuple):
+    """Distinct points in the coordinates that are shown, and their probabilities."""
+
+    points: Array
+    mass: Array
 
 
 def convergence(problem: cp.Problem, ax: "Axes | None" = None) -> "Axes":
@@ -66,36 +77,28 @@ def distribution(
     rows = worst.points.reshape(len(worst.points), -1)
     labels = column_labels(worst.columns, rows.shape[1])
     shown = _positions(labels, columns)
-    origins, weights, moves = (
-        worst.samples,
-        worst.weights,
-        None if worst.transport is None else worst.transport.tocoo(),
-    )
-    if samples is not None:
+    if samples is None:
+        origins, weights = worst.samples, worst.weights
+    else:
         origins = as_points(samples, worst.points.shape[1:], worst.columns, "samples")
-        weights, moves = np.full(len(origins), 1 / len(origins)), None
-    ax, atoms = _axes(ax), rows[:, shown]
-    groups = [("worst case", _WORST, 1, *_merged(atoms, worst.probabilities))]
-    if origins is not None and weights is not None:
+        weights = np.full(len(origins), 1 / len(origins))
+    ax = _axes(ax)
+    atoms = rows[:, shown]
+    after = _merged(atoms, worst.probabilities)
+    if origins is None or weights is None:
+        _masses(ax, after, after.mass.max(), is_worst=True)
+    else:
         origins = origins.reshape(len(origins), -1)[:, shown]
-        groups.insert(0, ("samples", _SAMPLES, -1, *_merged(origins, weights)))
-    largest = max(mass.max() for *_, mass in groups)
-    if len(shown) == 2 and len(groups) == 2 and samples is None and moves is None:
-        _reweighting(ax, *groups[0][3:], *groups[1][3:])
-        groups = []
-    for label, colour, side, points, mass in groups:
-        if len(shown) == 1:
-            ax.vlines(points[:, 0], 0, side * mass, colour, linewidth=1)
-            ax.scatter(points[:, 0], side * mass, 16, colour, label=label, zorder=3)
+        before = _merged(origins, weights)
+        largest = max(before.mass.max(), after.mass.max())
+        if len(shown) == 2 and samples is None and worst.transport is None:
+            _reweighting(ax, before, after)
         else:
-            style: dict[str, Any] = (
-                {"facecolors": "none", "edgecolors": colour} if side < 0 else {"color": colour, "alpha": 0.6}
-            )
-            ax.scatter(
-                points[:, 0], points[:, 1], (140 if side < 0 else 90) * mass / largest, label=label, zorder=3, **style
-            )
-    if moves is not None and origins is not None:
-        _arrows(ax, origins[moves.row], atoms[moves.col], moves.data, largest)
+            _masses(ax, before, largest, is_worst=False)
+            _masses(ax, after, largest, is_worst=True)
+        if samples is None and worst.transport is not None:
+            moves = worst.transport.tocoo()
+            _arrows(ax, origins[moves.row], atoms[moves.col], moves.data, largest)
     if len(shown) == 1:
         ax.axhline(0, color="black", linewidth=0.6)
         ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
@@ -106,14 +109,17 @@ def distribution(
 
 def scores(selection: RadiusSelection, ax: "Axes | None" = None) -> "Axes":
     """The mean score against the radius, with a band of one standard error over the folds."""
-    ax, order = _axes(ax), np.argsort(selection.radii)
-    radii, table = selection.radii[order], selection.scores[order]
-    mean, error = table.mean(1), table.std(1) / np.sqrt(max(table.shape[1] - 1, 1))
+    ax = _axes(ax)
+    order = np.argsort(selection.radii)
+    radii = selection.radii[order]
+    table = selection.scores[order]
+    mean = table.mean(1)
+    error = table.std(1) / np.sqrt(max(table.shape[1] - 1, 1))
     ax.plot(radii, mean, marker="o", color=_SAMPLES, label="mean over folds")
     ax.fill_between(radii, mean - error, mean + error, color=_SAMPLES, alpha=0.15, label="standard error")
     ax.axvline(selection.radius, color=_WORST, linestyle="--", label=f"chosen: {selection.radius:g}")
     positive = radii[radii > 0]
-    if len(positive) and positive[-1] >= 30 * positive[0]:
+    if len(positive) and positive[-1] >= _LOGARITHMIC * positive[0]:
         if radii[0] > 0:
             ax.set_xscale("log")
         else:
@@ -136,6 +142,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _positions(labels: list[Hashable], columns: Any) -> list[int]:
+    """The positions of the one or two columns to show."""
     if columns is None:
         return list(range(min(len(labels), 2)))
     wanted: list[Any] = [columns] if isinstance(columns, str | int) else list(columns)
@@ -144,32 +151,53 @@ def _positions(labels: list[Hashable], columns: Any) -> list[int]:
     return [labels.index(column) if column in labels else column for column in wanted]
 
 
-def _merged(points: Array, mass: Array) -> tuple[Array, Array]:
+def _merged(points: Array, mass: Array) -> _Masses:
     distinct, index = np.unique(points, axis=0, return_inverse=True)
-    return distinct, group_sums(index.ravel(), mass)
+    return _Masses(distinct, group_sums(index.ravel(), mass))
 
 
-def _reweighting(ax: "Axes", samples: Array, weights: Array, atoms: Array, mass: Array) -> None:
-    points, index = np.unique(np.vstack([samples, atoms]), axis=0, return_inverse=True)
-    old, new = np.split(index.ravel(), [len(samples)])
-    before, after = np.bincount(old, weights, len(points)), np.bincount(new, mass, len(points))
-    sizes = 8 + 130 * np.maximum(before, after) / max(before.max(), after.max()) * min(1, 30 / len(points) ** 0.5)
+def _masses(ax: "Axes", masses: _Masses, largest: float, is_worst: bool) -> None:
+    """Draw the worst case as stems above the axis or as discs, and the samples as stems below it or as rings."""
+    points, mass = masses
+    label, colour = ("worst case", _WORST) if is_worst else ("samples", _SAMPLES)
+    if points.shape[1] == 1:
+        heights = mass if is_worst else -mass
+        ax.vlines(points[:, 0], 0, heights, colour, linewidth=1)
+        ax.scatter(points[:, 0], heights, 16, colour, label=label, zorder=3)
+    elif is_worst:
+        ax.scatter(points[:, 0], points[:, 1], 90 * mass / largest, label=label, zorder=3, color=colour, alpha=0.6)
+    else:
+        areas = 140 * mass / largest
+        ax.scatter(points[:, 0], points[:, 1], areas, label=label, zorder=3, facecolors="none", edgecolors=colour)
+
+
+def _reweighting(ax: "Axes", samples: _Masses, worst: _Masses) -> None:
+    """Colour each sample by the factor on its weight, and mark the points that had none."""
+    points, index = np.unique(np.vstack([samples.points, worst.points]), axis=0, return_inverse=True)
+    old, new = np.split(index.ravel(), [len(samples.points)])
+    before = np.bincount(old, samples.mass, len(points))
+    after = np.bincount(new, worst.mass, len(points))
+    crowding = min(1, 30 / len(points) ** 0.5)  # many dots must be small
+    sizes = 8 + 130 * np.maximum(before, after) / max(before.max(), after.max()) * crowding
     known = np.flatnonzero(before > 0)
     doublings = np.log2(np.clip(after[known] / before[known], 1 / 16, None))
-    order, most = np.argsort(doublings), max(np.abs(doublings).max(), 0.1)
+    most = max(np.abs(doublings).max(), 0.1)
     style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -most, "vmax": most, "edgecolors": _MOVES, "linewidths": 0.3}
+    order = np.argsort(doublings)  # those that gained most are drawn on top
     shown = known[order]
     dots = ax.scatter(points[shown, 0], points[shown, 1], sizes[shown], doublings[order], label="samples", **style)
     ax.figure.colorbar(dots, ax=ax, label="new weight / old weight", format=lambda value, _: f"{2**value:.2g}")
-    if (fresh := before == 0).any():
-        ax.scatter(points[fresh, 0], points[fresh, 1], sizes[fresh], _WORST, marker="D", label="new points")
+    if (is_new := before == 0).any():
+        ax.scatter(points[is_new, 0], points[is_new, 1], sizes[is_new], _WORST, marker="D", label="new points")
 
 
 def _arrows(ax: "Axes", starts: Array, ends: Array, mass: Array, largest: float) -> None:
+    """Draw each move. In one dimension, it goes from below the axis to above it."""
     moved = np.flatnonzero((starts != ends).any(1))
+    if starts.shape[1] == 1:
+        starts, ends = np.c_[starts, -mass], np.c_[ends, mass]
     for k in moved:
-        start, end = (starts[k], ends[k]) if starts.shape[1] == 2 else ((starts[k, 0], -mass[k]), (ends[k, 0], mass[k]))
         style = {"arrowstyle": "->", "color": _MOVES, "linewidth": 0.4 + 1.2 * mass[k] / largest}
-        ax.annotate("", (end[0], end[1]), (start[0], start[1]), arrowprops=style)
+        ax.annotate("", (ends[k, 0], ends[k, 1]), (starts[k, 0], starts[k, 1]), arrowprops=style)
     if len(moved):
         ax.plot([], [], color=_MOVES, linewidth=1, label="transport")

@@ -16,7 +16,10 @@ from cvxdro._expressions.second_stage import SecondStage
 from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array, as_floats, as_points
 
-ROUNDING = 1e-5  # a second stage that misses feasibility by this share of its rows' sizes counts as feasible
+# A second stage that misses feasibility by this share of its rows' sizes counts as feasible. It is ten times the
+# methods' default tolerance, since their decisions usually lie on the edge of feasibility.
+FEASIBILITY_TOLERANCE = 1e-5
+ROUNDING = FEASIBILITY_TOLERANCE
 
 
 class ByVariable(tuple[Array, ...]):
@@ -50,10 +53,14 @@ class Decisions(NamedTuple):
 
 
 class Recourse(Atom, Ruled):
-    """What `recourse` returns: a random expression."""
+    """What `recourse` returns: a random expression.
+
+    As a *guard*, it is instead the amount by which the same stage misses feasibility.
+    """
 
     def __init__(self, stage: SecondStage, args: Sequence[cp.Expression] | None = None, is_guard: bool = False) -> None:
-        self._stage, self._is_guard = stage, is_guard
+        self._stage = stage
+        self._is_guard = is_guard
         super().__init__(*(args or stage.operands))
 
     @serial_blas()
@@ -65,28 +72,23 @@ class Recourse(Atom, Ruled):
         points
             Shape (n, d), or (n,) for a scalar xi. They need not lie in the support.
         """
-        stage, (xi, *_) = self._stage, [*random_variables(self), None]
-        table = (
-            np.zeros((len(np.atleast_1d(points)), 0))
-            if xi is None
-            else as_points(points, xi.shape, xi.columns, "points")
-        )
+        stage = self._stage
+        xi = next(iter(random_variables(self)), None)
+        if xi is None:
+            outcomes = np.zeros((len(np.atleast_1d(points)), 0))
+        else:
+            outcomes = as_points(points, xi.shape, xi.columns, "points")
         stage.forget()
         argument = stage.argument([Translator()(arg) for arg in self.args])
-        inputs, g = stage.rule.tables(np.broadcast_to(at_current_values(argument, table), (argument.size, len(table))))
-        violation = stage.guard_rule.function
-        is_feasible = violation(inputs, g[:, : violation.scaled.varying.shape[1]])[0] <= ROUNDING
-        costs = np.full(len(table), np.inf)
-        unknowns = np.full((len(table), len(stage.rule.function.scaled.program.c)), np.nan)
-        costs[is_feasible], unknowns[is_feasible] = stage.rule.function.solutions(inputs[is_feasible], g[is_feasible])
-        values = ByVariable(
-            np.reshape(read(unknowns), (-1, *y.shape)) for y, read in zip(stage.variables, stage.readers, strict=True)
-        )
+        data = np.broadcast_to(at_current_values(argument, outcomes), (argument.size, len(outcomes)))
+        costs, unknowns = stage.solutions(*stage.rule.tables(data), FEASIBILITY_TOLERANCE)
+        values = ByVariable(stage.values_of_variables(unknowns))
         values.variables = stage.variables
         return Decisions(values, stage.sign * costs)
 
     def as_node(self, args: list[Node]) -> Node:
-        argument, rule = self._stage.argument(args), self._stage.guard_rule if self._is_guard else self._stage.rule
+        argument = self._stage.argument(args)
+        rule = self._stage.guard_rule if self._is_guard else self._stage.rule
         return scale(Nonlinear(rule, argument, argument.size), self._sign)
 
     def numeric(self, values: list[Any]) -> float:
@@ -98,6 +100,7 @@ class Recourse(Atom, Ruled):
 
     @property
     def _sign(self) -> int:
+        """One if it is a minimum, and so convex; minus one if it is a maximum."""
         return 1 if self._is_guard else self._stage.sign
 
     def shape_from_args(self) -> tuple[int, ...]:
@@ -113,10 +116,10 @@ class Recourse(Atom, Ruled):
         return self._sign < 0
 
     def is_incr(self, idx: int) -> bool:
-        return self._stage.bends[idx] == self._sign
+        return self._stage.curvatures[idx] == self._sign
 
     def is_decr(self, idx: int) -> bool:
-        return self._stage.bends[idx] == -self._sign
+        return self._stage.curvatures[idx] == -self._sign
 
     def get_data(self) -> list[Any]:
         return [self._stage, self._is_guard]
@@ -169,6 +172,7 @@ def stage_of(atom: Recourse) -> SecondStage:
 
 
 def require_own_variables(stages: Iterable[Recourse], outside: Iterable[cp.Variable]) -> None:
+    """Refuse a second-stage variable that is also among those `outside`."""
     own = {id(variable) for atom in stages for variable in stage_of(atom).variables}
     for variable in outside:
         if id(variable) in own:
@@ -179,20 +183,19 @@ def require_own_variables(stages: Iterable[Recourse], outside: Iterable[cp.Varia
 
 
 def guard_of(atom: Recourse) -> cp.Expression | None:
-    """It exceeds one where the second stage is infeasible, if that can be. The one is a size for tolerances."""
+    """One plus the stage's violation, or None if it is always feasible. The one gives tolerances a size."""
     stage, is_guard = atom.get_data()
-    return (
-        None
-        if is_guard or stage.is_complete()
-        else Recourse(stage, atom.args[: stage.guard_operands], is_guard=True) + 1
-    )
+    if is_guard or stage.is_complete():
+        return None
+    return Recourse(stage, atom.args[: stage.guard_operands], is_guard=True) + 1
 
 
 def at_current_values(root: Node, points: Array) -> Array:
-    leaves = [node for node in in_order(root) if isinstance(node, Input) and node.has_variables]
-    for node in leaves:
-        if node.leaf.value is None:
-            raise ValueError(f"The variable {node.leaf} has no value yet. Solve the problem, or assign one, first.")
-    return evaluate(
-        root, points, {node: as_floats(node.leaf.value, "A variable's value").reshape(-1, 1) for node in leaves}
-    )
+    """The graph at these points, for the values that its variables have now."""
+    values: dict[Node, Array] = {}
+    for node in in_order(root):
+        if isinstance(node, Input) and node.has_variables:
+            if node.leaf.value is None:
+                raise ValueError(f"The variable {node.leaf} has no value yet. Solve the problem, or assign one, first.")
+            values[node] = as_floats(node.leaf.value, "A variable's value").reshape(-1, 1)
+    return evaluate(root, points, values)

@@ -4,9 +4,8 @@ Each largest part of the problem that is free of its own variables becomes an *i
 given. Where such a part multiplies its own variables, it is a *coefficient*, and the product is one more unknown.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -34,7 +33,7 @@ _PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "convolve")
 _OUTCOMES = 64  # at which the sizes of the data are observed
 
 
-class _Link(NamedTuple):
+class _Product(NamedTuple):
     """``result = outer @ (factor * (inner @ operand))``, where `factor` is a graph in the leaf `data`."""
 
     result: cp.Variable
@@ -46,24 +45,34 @@ class _Link(NamedTuple):
 
 
 class SecondStage:
-    """`operands` are the expressions behind the inputs and then the coefficients. `bends` holds their curvatures."""
+    """A compiled second stage, with a `rule` for its value and a `guard_rule` for its violation.
+
+    `operands` are the expressions behind the inputs and then the coefficients. `curvatures` holds 1 for each that is
+    convex, -1 if it is concave, and 0 if it is affine. The first input is always the constant one.
+    """
 
     def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
         _require_second_stage(problem, variables)
-        self.variables, self.sign = list(variables), -1 if isinstance(problem.objective, cp.Maximize) else 1
+        self.variables = list(variables)
+        self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._xi = next(iter(random_variables(problem)), None)
+
+        # Rewriting the problem fills these four lists.
         self._inputs: list[tuple[cp.Expression, cp.Variable]] = [(cp.Constant(1.0), cp.Variable())]
-        self._links, self._data, self._extra = list[_Link](), list[cp.Expression](), list[cp.Constraint]()
+        self._coefficients: list[cp.Expression] = []
+        self._products: list[_Product] = []
+        self._epigraphs: list[cp.Constraint] = []
         objective, constraints = substitute(problem, self._stand_ins(problem))
         self.signs = objective.expr.is_nonneg(), objective.expr.is_nonpos()
-        self.operands = [*(expression for expression, _ in self._inputs), *self._data]
-        self.bends = [operand.is_convex() - operand.is_concave() for operand in self.operands]
-        self._program = self._compiled(self.sign * objective.expr, [*constraints, *self._extra])
+        self.operands = [*(expression for expression, _ in self._inputs), *self._coefficients]
+        self.curvatures = [operand.is_convex() - operand.is_concave() for operand in self.operands]
+
+        self._program, self._readouts = self._compiled(self.sign * objective.expr, [*constraints, *self._epigraphs])
         self._observed = self._observe()
         function, self._violation = self._functions()
-        if not self._data:
+        if not self._coefficients:
             function.require_bounded(np.zeros((1, 0)))
-        is_random = any(random_variables(data) for data in self._data)
+        is_random = any(random_variables(coefficient) for coefficient in self._coefficients)
         self.rule = Stage(function, is_random)
         # Coefficients that only stand in the cost cannot make the stage infeasible, so its guard leaves them out.
         has_coefficients = len(self._violation.scaled.rows) > 0
@@ -74,8 +83,8 @@ class SecondStage:
         """The inputs and then the coefficients, from the graphs of the operands, or of the guard's."""
         count = len(self._inputs)
         factors = [
-            with_leaves(link.factor, {link.data: node})
-            for link, node in zip(self._links, operands[count:], strict=False)
+            with_leaves(product.factor, {product.data: node})
+            for product, node in zip(self._products, operands[count:], strict=False)
         ]
         return stack([*operands[:count], *factors])
 
@@ -94,39 +103,57 @@ class SecondStage:
         """Whether it is feasible whatever its inputs and coefficients are."""
         return self._violation.is_always_zero()
 
-    def _stand_ins(self, problem: cp.Problem) -> dict[int, Any]:
-        own, done, is_later = set(map(id, self.variables)), dict[int, Any](), dict[int, bool]()
-        roots = [arg for part in (problem.objective, *problem.constraints) for arg in part.args]
-        order = [
-            node for root in roots for node in children_first(root, lambda n: n.args if isinstance(n, Atom) else ())
-        ]
-        for node in order:
-            if id(node) in is_later:
-                continue
-            is_later[id(node)] = (
-                any(is_later[id(a)] for a in node.args) if isinstance(node, Atom) else _holds(node, own)
-            )
-            if is_later[id(node)] and isinstance(node, Atom):
-                done[id(node)] = self._rewritten(node, [done.get(id(arg), arg) for arg in node.args], is_later)
-            elif is_later[id(node)]:
-                done[id(node)] = node
-        return {id(root): done[id(root)] if is_later[id(root)] else self._given(root) for root in roots}
+    def solutions(self, inputs: Array, g: Array, tolerance: float) -> tuple[Array, Array]:
+        """Each instance's value and unknowns: infinity and NaN where its violation exceeds the tolerance."""
+        guard_coefficients = g[:, : self._violation.scaled.varying.shape[1]]
+        is_feasible = self._violation(inputs, guard_coefficients)[0] <= tolerance
+        values = np.full(len(inputs), np.inf)
+        unknowns = np.full((len(inputs), len(self._program.program.c)), np.nan)
+        values[is_feasible], unknowns[is_feasible] = self.rule.function.solutions(inputs[is_feasible], g[is_feasible])
+        return values, unknowns
 
-    def _rewritten(self, atom: Any, args: list[cp.Expression], is_later: dict[int, bool]) -> cp.Expression:
+    def values_of_variables(self, unknowns: Array) -> list[Array]:
+        """For each of the user's variables, its value in each row of the program's unknowns."""
+        return [
+            np.reshape(unknowns @ readout.matrix.T + readout.offset, (-1, *variable.shape))
+            for variable, readout in zip(self.variables, self._readouts, strict=True)
+        ]
+
+    def _stand_ins(self, problem: cp.Problem) -> dict[int, Any]:
+        """By its ``id()``, what replaces each side of the objective and the constraints."""
+        own = set(map(id, self.variables))
+        rewritten: dict[int, Any] = {}
+        has_own: dict[int, bool] = {}  # whether a node holds one of the stage's own variables
+        roots = [arg for part in (problem.objective, *problem.constraints) for arg in part.args]
+        for root in roots:
+            for node in children_first(root, lambda node: node.args if isinstance(node, Atom) else ()):
+                if id(node) in has_own:
+                    continue
+                if not isinstance(node, Atom):
+                    has_own[id(node)] = any(id(variable) in own for variable in node.variables())
+                    continue
+                has_own[id(node)] = any(has_own[id(arg)] for arg in node.args)
+                if has_own[id(node)]:
+                    args = [rewritten.get(id(arg), arg) for arg in node.args]
+                    rewritten[id(node)] = self._rewritten(node, args, has_own)
+        return {id(root): rewritten.get(id(root), root) if has_own[id(root)] else self._input(root) for root in roots}
+
+    def _rewritten(self, atom: Any, args: list[cp.Expression], has_own: dict[int, bool]) -> cp.Expression:
+        """The atom on these arguments, where those without the stage's variables become inputs or a coefficient."""
         if any(operand.parameters() or random_variables(operand) for operand in hidden_operands(atom)):
             raise ValueError(
                 f"In a second stage, the options of {type(atom).__name__} must be numbers: see {abridged(atom)}."
             )
-        data = [k for k, arg in enumerate(atom.args) if not is_later[id(arg)] and _varies(arg)]
-        if atom_name(atom) in _PRODUCTS and data:
-            if args[data[0]].variables():
+        varying = [k for k, arg in enumerate(atom.args) if not has_own[id(arg)] and _varies(arg)]
+        if atom_name(atom) in _PRODUCTS and varying:
+            place = varying[0]
+            if args[place].variables():
                 raise cp.DCPError(
                     f"A second stage must be jointly convex in its variables, but {abridged(atom)} is a product of two."
                 )
-            return self._linked(atom, data[0], args[1 - data[0]])
-        rewritten = with_args(
-            atom, [arg if is_later[id(old)] else self._given(arg) for arg, old in zip(args, atom.args, strict=True)]
-        )
+            return self._product(atom, place, args[1 - place])
+        args = [arg if has_own[id(old)] else self._input(arg) for arg, old in zip(args, atom.args, strict=True)]
+        rewritten = with_args(atom, args)
         if not rewritten.is_dcp():
             raise cp.DCPError(
                 f"A second stage must follow the DCP rules, also if its data are taken for variables except in "
@@ -134,22 +161,23 @@ class SecondStage:
             )
         return rewritten
 
-    def _given(self, expression: cp.Expression) -> cp.Expression:
-        """What stands for a part without the stage's variables. It keeps that part's curvature, for the DCP rules."""
+    def _input(self, expression: cp.Expression) -> cp.Expression:
+        """What stands for a part without the stage's variables. It keeps that part's sign, for the DCP rules."""
         if not _varies(expression):
-            return (
-                cp.Constant(np.array(expression.value))
-                if not sp.issparse(expression.value)
-                else cp.Constant(expression.value.copy())
-            )
+            value = expression.value  # copied, so that the user may change the array later
+            return cp.Constant(value.copy() if sp.issparse(value) else np.array(value))
         variable = next((variable for known, variable in self._inputs if known is expression), None)
         if variable is None:
-            self._inputs.append((expression, variable := cp.Variable(expression.shape)))
-        return with_sign_of(self._read(expression), variable)
+            variable = cp.Variable(expression.shape)
+            self._inputs.append((expression, variable))
+        return with_sign_of(self._with_true_signs(expression), variable)
 
-    def _linked(self, atom: Any, place: int, operand: cp.Expression) -> cp.Expression:
-        data, leaves = self._read(atom.args[place]), [Input(cp.Variable(arg.shape)) for arg in atom.args]
-        signed = with_args(atom, [data, operand][:: 1 - 2 * place])
+    def _product(self, atom: Any, place: int, operand: cp.Expression) -> cp.Expression:
+        """A new variable for the product of the atom's coefficient, which is at `place`, and the other operand."""
+        coefficient = atom.args[place]
+        signed_args = [operand, operand]
+        signed_args[place] = self._with_true_signs(coefficient)
+        signed = with_args(atom, signed_args)
         if not signed.is_dcp():
             raise cp.DCPError(
                 f"In the second stage, {abridged(atom)} is not convex or concave. A random factor on a convex term "
@@ -157,54 +185,73 @@ class SecondStage:
             )
         if not operand.is_affine():
             bound = cp.Variable(operand.shape)
-            self._extra.append(operand <= bound if operand.is_convex() else operand >= bound)
+            self._epigraphs.append(operand <= bound if operand.is_convex() else operand >= bound)
             operand = bound
-        leaves[place] = Input(cp.Parameter(atom.args[place].shape))
+
+        # The graph's rules write every kind of product as a matrix times a product entry by entry.
+        leaves = [Input(cp.Variable(arg.shape)) for arg in atom.args]
+        leaves[place] = Input(cp.Parameter(coefficient.shape))
         node = by_rule(with_args(atom, [leaf.leaf for leaf in leaves]), list(leaves))
         assert node is not None
-        (outer,), (product,) = as_affine(node).matrices, as_affine(node).children
-        assert isinstance(product, Product)
-        factor, other = product.children[:: 1 if product.children[1].has_variables else -1]
+        (outer,) = as_affine(node).matrices
+        (entrywise,) = as_affine(node).children
+        assert isinstance(entrywise, Product)
+        factor, other = entrywise.children
+        if not other.has_variables:
+            factor, other = other, factor
         result = cp.Variable(atom.shape)
-        self._links.append(_Link(result, operand, outer, as_affine(other).matrices[0], factor, leaves[place]))
-        self._data.append(atom.args[place])
+        self._products.append(_Product(result, operand, outer, as_affine(other).matrices[0], factor, leaves[place]))
+        self._coefficients.append(coefficient)
         return with_sign_of(signed, result)
 
-    def _read(self, expression: cp.Expression) -> cp.Expression:
-        """The expression with signs that are true on the support."""
+    def _with_true_signs(self, expression: cp.Expression) -> cp.Expression:
+        """The expression with the signs that it has on the support."""
         return Translator(Evidence.RANGES, Ranges(self._xi)).terms(expression)[-1]
 
-    def _compiled(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> ParametricProgram:
-        if not cost.is_pwl():
-            constraints, cost = [*constraints, cost <= (bound := cp.Variable())], bound
-        inputs, links = [variable for _, variable in self._inputs], self._links
-        watched = [*inputs, *self.variables, *(part for link in links for part in (link.result, link.operand))]
-        form = ConeForm(cp.Minimize(cost), constraints, watched)
-        program, (given, rest) = form.program, (form.readouts[: len(inputs)], form.readouts[len(inputs) :])
-        first = np.concatenate([readout.matrix.indices for readout in given])
-        order = np.append(first, np.setdiff1d(np.arange(len(program.c)), first))
-        rest = [Readout(readout.matrix[:, order], readout.offset) for readout in rest]
-        self.readers: list[Callable[[Array], Array]] = [
-            partial(_read_out, each) for each in rest[: len(self.variables)]
-        ]
-        program, rest = replace(program, c=program.c[order], A=program.A[:, order]), rest[len(self.variables) :]
-        results = sp.vstack([sp.csr_array((0, len(order))), *(readout.matrix for readout in rest[::2])], format="csr")
-        if not links:
-            return ParametricProgram.fixed(program, len(first))
-        # The first input is one, so an operand's offset goes in that column.
-        operands = [
-            each.matrix + sp.csr_array(each.offset[:, None]) @ sp.eye_array(1, len(order)) for each in rest[1::2]
-        ]
-        inner = sp.vstack([link.inner @ operand for link, operand in zip(links, operands, strict=True)], format="coo")
-        terms = sp.csc_array(sp.block_diag([link.outer for link in links]))[:, inner.row].tocoo()
-        pairs, entry = np.unique(np.c_[terms.row, inner.col[terms.col]], axis=0, return_inverse=True)
+    def _compiled(
+        self, cost: cp.Expression, constraints: list[cp.Constraint]
+    ) -> tuple[ParametricProgram, list[Readout]]:
+        """The cone program, with its inputs first, and where the stage's variables are in it."""
+        if not cost.is_pwl():  # so that CVXPY makes no quadratic objective
+            bound = cp.Variable()
+            constraints = [*constraints, cost <= bound]
+            cost = bound
+        inputs = [variable for _, variable in self._inputs]
+        in_products = [part for product in self._products for part in (product.result, product.operand)]
+        form = ConeForm(cp.Minimize(cost), constraints, [*inputs, *self.variables, *in_products])
+
+        input_columns = np.concatenate([readout.matrix.indices for readout in form.readouts[: len(inputs)]])
+        order = np.append(input_columns, np.setdiff1d(np.arange(len(form.program.c)), input_columns))
+        program = replace(form.program, c=form.program.c[order], A=form.program.A[:, order])
+        readouts = [Readout(readout.matrix[:, order], readout.offset) for readout in form.readouts[len(inputs) :]]
+        of_variables, of_products = readouts[: len(self.variables)], readouts[len(self.variables) :]
+        if not self._products:
+            return ParametricProgram.fixed(program, len(input_columns)), of_variables
+        return self._with_products(program, len(input_columns), of_products[::2], of_products[1::2]), of_variables
+
+    def _with_products(
+        self, program: ConeProgram, inputs: int, results: list[Readout], operands: list[Readout]
+    ) -> ParametricProgram:
+        """The program with an equality for each entry of each product. Its entries are linear in the coefficients."""
+        first_input = sp.eye_array(1, len(program.c))  # it is one, so an operand's offset goes in its column
+        inner = sp.vstack(
+            [
+                product.inner @ (operand.matrix + sp.csr_array(operand.offset[:, None]) @ first_input)
+                for product, operand in zip(self._products, operands, strict=True)
+            ],
+            format="coo",
+        )
+        # Each term is one entry of `outer`, times one coefficient, times one entry of `inner`.
+        terms = sp.csc_array(sp.block_diag([product.outer for product in self._products]))[:, inner.row].tocoo()
+        places, place_of_term = np.unique(np.c_[terms.row, inner.col[terms.col]], axis=0, return_inverse=True)
         varying = sp.csr_array(
-            (-terms.data * inner.data[terms.col], (entry.ravel(), inner.row[terms.col])), (len(pairs), inner.shape[0])
+            (-terms.data * inner.data[terms.col], (place_of_term.ravel(), inner.row[terms.col])),
+            (len(places), inner.shape[0]),
         )
-        joined, places = program.extended(
-            ConeProgram(program.c, results, np.zeros(results.shape[0]), Cones(zero=results.shape[0]))
-        )
-        return ParametricProgram(joined, len(first), places[len(program.b) + pairs[:, 0]], pairs[:, 1], varying)
+        rows = sp.vstack([result.matrix for result in results], format="csr")
+        equalities = ConeProgram(program.c, rows, np.zeros(rows.shape[0]), Cones(zero=rows.shape[0]))
+        joined, new_rows = program.extended(equalities)
+        return ParametricProgram(joined, inputs, new_rows[len(program.b) + places[:, 0]], places[:, 1], varying)
 
     def _observe(self) -> Array:
         """The magnitudes of the inputs and the coefficients, with a column for each of some outcomes.
@@ -218,7 +265,7 @@ class SecondStage:
         outcomes = np.zeros((1, 0)) if self._xi is None else space_of(self._xi.support).probes(_OUTCOMES)
         with np.errstate(all="ignore"):
             sizes = np.nan_to_num(np.abs(evaluate(argument, outcomes, values)), posinf=0)
-        if not self._links:
+        if not self._products:
             sizes[0] = 0  # only a product's offset uses the first input
         return sizes
 
@@ -239,15 +286,8 @@ def _usual_sizes(observed: Array) -> Array:
     return observed.mean(1)
 
 
-def _read_out(readout: Readout, unknowns: Array) -> Array:
-    return unknowns @ readout.matrix.T + readout.offset
-
-
-def _holds(node: cp.Expression, own: set[int]) -> bool:
-    return any(id(variable) in own for variable in node.variables())
-
-
 def _varies(expression: cp.Expression) -> bool:
+    """Whether it is anything but numbers."""
     return bool(expression.variables() or expression.parameters() or random_variables(expression))
 
 

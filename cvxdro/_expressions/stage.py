@@ -21,13 +21,15 @@ class Stage(Rule):
     has_random_coefficients: bool = False
 
     def __post_init__(self) -> None:
-        self.inputs, self.piecewise_linear = self.function.scaled.inputs, self.function.scaled.program.is_linear
+        self.inputs = self.function.scaled.inputs
+        self.piecewise_linear = self.function.scaled.program.is_linear
         self.is_jointly_convex = not self.has_random_coefficients
 
     def value(self, a: Array) -> Array:
         return self.function(*self.tables(a))[0].reshape(a.shape[1:])
 
     def slope(self, a: Array) -> Array:
+        """In the inputs. The coefficients hold no variable, so nothing needs their slopes."""
         slopes = np.zeros(a.shape)
         slopes[: self.inputs] = self.function(*self.tables(a))[1].T.reshape(-1, *a.shape[1:])
         return slopes
@@ -57,34 +59,47 @@ class Stage(Rule):
 
     def directions(self) -> Mask:
         """In two rows: the entries of the argument with which it never rises, and those with which it never falls."""
-        function, coefficients = self.function, self.function.scaled.varying.shape[1]
+        coefficients = self.function.scaled.varying.shape[1]
         if coefficients or not self.piecewise_linear:
             return np.zeros((2, self.inputs + coefficients), bool)
-        least, most = function.slope_range(np.zeros(0)) * function.lengths / function.unit
+        least, most = self.function.slope_range(np.zeros(0))
         return np.array([most <= 0, least >= 0])
 
     def extensive_form(
         self, inputs: cp.Expression, g: Array | cp.Expression, count: int
     ) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The costs and the constraints of one copy for each of `count` points. All vectors go entry by entry."""
-        function, each = self.function, sp.eye_array(count, format="csr")
+        """The costs and the constraints of one copy for each of `count` points.
+
+        Every vector holds its first entry for all the copies, then its second entry, and so on.
+        """
+        function = self.function
         parametric, program = function.scaled, function.scaled.program
-        given, constraints = cp.multiply(np.repeat(1 / function.lengths, count), inputs), []
+        height, width = program.A.shape
+
+        def for_each_copy(matrix: sp.csr_array | Array) -> sp.csr_array:
+            return sp.csr_array(sp.kron(matrix, sp.eye_array(count, format="csr"), "csr"))
+
+        constraints = []
+        given = cp.multiply(np.repeat(1 / function.lengths, count), inputs)
         if len(parametric.rows) and given.parameters():  # a product of two parameters would not be DPP
-            constraints.append((copy := cp.Variable(given.size)) == given)
+            copy = cp.Variable(given.size)
+            constraints.append(copy == given)
             given = copy
-        unknowns = cp.hstack([given, cp.Variable((len(program.c) - self.inputs) * count)])
-        slacks = np.repeat(program.b, count) - sp.kron(program.A, each, "csr") @ unknowns
+        unknowns = cp.hstack([given, cp.Variable((width - self.inputs) * count)])
+        slacks = np.repeat(program.b, count) - for_each_copy(program.A) @ unknowns
         if len(parametric.rows):
-            columns, rows = sp.eye_array(len(program.c), format="csr"), sp.eye_array(len(program.b), format="csr")
-            entries = sp.kron(parametric.varying, each, "csr") @ g
-            products = cp.multiply(entries, sp.kron(columns[parametric.columns], each, "csr") @ unknowns)
-            slacks -= sp.kron(rows[parametric.rows].T, each, "csr") @ products
+            entries = for_each_copy(parametric.varying) @ g
+            multiplied = for_each_copy(sp.eye_array(width, format="csr")[parametric.columns]) @ unknowns
+            to_rows = for_each_copy(sp.eye_array(height, format="csr")[parametric.rows].T)
+            slacks -= to_rows @ cp.multiply(entries, multiplied)
+
+        # The copies' cones are sorted by kind, and their rows are numbered copy by copy.
         cones, order = Cones.joined([program.cones] * count)
-        place = order % len(program.b) * count + order // len(program.b)
-        pick = sp.eye_array(len(place), format="csr")
-        constraints += in_cones(lambda rows: pick[place[rows]] @ slacks, cones)
-        return function.unit * (sp.kron(program.c[None], each, "csr") @ unknowns + program.offset), constraints
+        copy_number, row = np.divmod(order, height)
+        places = row * count + copy_number
+        identity = sp.eye_array(len(places), format="csr")
+        constraints += in_cones(lambda rows: identity[places[rows]] @ slacks, cones)
+        return function.unit * (for_each_copy(program.c[None]) @ unknowns + program.offset), constraints
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._duals.finite import FiniteDual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import evaluate, parameter_value
-from cvxdro._expressions.graph import in_order, take
+from cvxdro._expressions.graph import Input, in_order, take
 from cvxdro._expressions.random_variable import outside_expectation
 from cvxdro._expressions.recourse import Recourse
 from cvxdro._expressions.staged_loss import stages_among
@@ -27,7 +27,7 @@ from cvxdro._worst_case.atom import ConicWorstCaseExpectation, WorstCaseExpectat
 from cvxdro._worst_case.inner_problem import InnerProblem
 from cvxdro._worst_case.robust import SameEverywhere
 
-_STALE = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
+_MOST_DRIFT = 1e3  # a compiled dual stays accurate while its parameters change the set's scales by less than this
 
 
 def reformulate(problem: cp.Problem) -> cp.Problem:
@@ -46,12 +46,18 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     """
     require_dcp(problem)
     require_separate_stages(problem)
-    duals = [(atom, *_expand(atom, atom.args)) for atom in worst_cases(problem)]
-    objective, constraints = substitute(problem, {id(atom): with_sign_of(atom, value) for atom, value, _ in duals})
-    return cp.Problem(objective, constraints + [constraint for *_, rows in duals for constraint in rows])
+    replacements = {}
+    dual_constraints = []
+    for atom in worst_cases(problem):
+        value, own_constraints = _expand(atom, atom.args)
+        replacements[id(atom)] = with_sign_of(atom, value)
+        dual_constraints += own_constraints
+    objective, constraints = substitute(problem, replacements)
+    return cp.Problem(objective, constraints + dual_constraints)
 
 
 def register() -> None:
+    """Tell CVXPY how to canonicalize our atoms."""
     register_atom(WorstCaseExpectation, _expand, conic=False)
     register_atom(ConicWorstCaseExpectation, _expand, conic=True)
     register_atom(SameEverywhere, SameEverywhere.expanded, conic=False)
@@ -71,11 +77,13 @@ def _expand_stage(atom: Recourse, args: list[cp.Expression]) -> tuple[cp.Express
 @serial_blas()
 @np.errstate(all="ignore")
 def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An expression and constraints that stand for a worst case. `args` are CVXPY's stand-ins for its arguments."""
     case = case_of(atom)
     support_derivatives()
     if not case.variables:
-        value = partial(atom.numeric, [])
-        return (cp.CallbackParam(value, atom.shape) if case.parameters else cp.Constant(value())), []
+        if case.parameters:
+            return cp.CallbackParam(partial(atom.numeric, []), atom.shape), []
+        return cp.Constant(atom.numeric([])), []
     dual = _exact_dual(case)
     _check_size(dual.nonzeros())
     if reason := dual.weakness():
@@ -91,32 +99,38 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
     emitted = dual.emit(stand_ins)
     value = cp.reshape(emitted.value, atom.shape, order="C")
     if any(arg.parameters() for arg in args):
-        value = value + ZeroParameter(_Guard(case))
-    return value if case.sign > 0 else -value, emitted.constraints + _for_stages(atom, dual, stand_ins)
+        value = value + ZeroParameter(_ParameterCheck(case))
+    if case.sign < 0:
+        value = -value
+    return value, emitted.constraints + _for_stages(atom, dual, stand_ins)
 
 
 def _for_stages(atom: WorstCaseExpectation, dual: ExactDual, stand_ins: StandIns) -> list[cp.Constraint]:
     """Check the second stages, and keep them feasible wherever the dual has no copy of them."""
-    case, constraints = case_of(atom), list[cp.Constraint]()
+    case = case_of(atom)
     if not case.reading.stages:
-        return constraints
+        return []
     if (problem := problem_being_compiled()) is not None:
         require_separate_stages(problem)
     for node, stage in stages_among(in_order(case.root)):
         coefficients = take(node.children[0], np.arange(stage.inputs, node.width))
-        for points in case.plans().chunks() if coefficients.size else ():
-            stage.function.require_bounded(evaluate(coefficients, points, {}).T)
-    for guard in [] if isinstance(dual, FiniteDual) else guards_of([atom]):
+        if coefficients.size:  # without any, it was checked when it was compiled
+            for points in case.plans().chunks():
+                stage.function.require_bounded(evaluate(coefficients, points, {}).T)
+    if isinstance(dual, FiniteDual):  # it has a copy for every point
+        return []
+    constraints = []
+    for guard in guards_of([atom]):
         value, rows = _expand(guard, [stand_ins.get(id(arg), arg) for arg in guard.args])
         constraints += [value <= 1, *rows]
     return constraints
 
 
 def _exact_dual(case: InnerProblem) -> ExactDual:
+    """The smallest exact dual. If there is none, the error says what to do instead."""
     dual = smallest_dual(case)
     if dual is not None and dual.shortfall() is None:
         return dual
-    remedy = 'Use prob.solve(method="dro"), which checks whether its answer is exact.'
     if case.reading.stages:
         raise SolverError(
             f"A plain solve has no exact dual for a second stage on a continuous support. {_advice_for_stages(case)}"
@@ -124,6 +138,8 @@ def _exact_dual(case: InnerProblem) -> ExactDual:
     if dual is None:
         remedy = 'For a ball of order 1 there often is one. Otherwise use prob.solve(method="spdhg") or method="dro".'
         case.require_searchable()
+    else:
+        remedy = 'Use prob.solve(method="dro"), which checks whether its answer is exact.'
     raise SolverError(
         f"A plain solve has no exact dual for this model on a continuous support, because {why_no_exact_dual(case)}. "
         f"{remedy}"
@@ -144,6 +160,7 @@ def _advice_for_stages(case: InnerProblem) -> str:
 
 
 def _check_size(nonzeros: float) -> None:
+    """Refuse a dual that is too large, and warn of one that will be slow."""
     size = f"The dual of this worst case has about {nonzeros:.2g} nonzeros"
     remedy = 'Use prob.solve(method="dro") or method="spdhg", which build no more of it than they need'
     if nonzeros > limits.max_dual_nonzeros:
@@ -155,7 +172,7 @@ def _check_size(nonzeros: float) -> None:
         warn(f"{size}, more than cvxdro.limits.slow_dual_nonzeros, so a plain solve will be slow. {remedy}.")
 
 
-class _Guard:
+class _ParameterCheck:
     """The value, always zero, of a parameter that is there to be read.
 
     CVXPY caches a compiled problem, and on later solves only reads its parameters. That is our one chance
@@ -164,18 +181,19 @@ class _Guard:
 
     def __init__(self, case: InnerProblem) -> None:
         self._case = case
-        self._built_in, self._built_for = self._inside_features(), self._scales()
+        self._compiled_numbers = self._numbers_built_in()
+        self._compiled_scales = self._scales()
 
     def __call__(self) -> float:
         self._case.definition.space.require_unchanged()
-        if self._inside_features() != self._built_in:
+        if self._numbers_built_in() != self._compiled_numbers:
             raise ValueError(
                 "A parameter inside E(...), the radius of a ball of infinite order, or whether a radius is zero, "
                 "has changed since reformulate() was called. Call it again."
             )
         for parameter in self._case.parameters:
-            parameter_value(parameter)
-        if np.abs(np.log(self._scales() / self._built_for)).max() > np.log(_STALE):
+            parameter_value(parameter)  # it refuses a value that is missing or not finite
+        if np.abs(np.log(self._scales() / self._compiled_scales)).max() > np.log(_MOST_DRIFT):
             warn(
                 "Solution may be inaccurate: the ambiguity set's parameters have changed by orders of magnitude since "
                 "its dual was compiled. Solve with ignore_dpp=True, or build the problem again."
@@ -184,12 +202,15 @@ class _Guard:
 
     def _scales(self) -> Array:
         """The units of distances and of moments. Resolving the set also checks that it has a member."""
-        transport, table = self._case.plans().transport, self._case.definition.table()
+        transport = self._case.plans().transport
+        table = self._case.definition.table()
         units = table.unit if len(table.unit) else np.ones(1)
         return np.array([transport.unit, units.min(), units.max()])
 
-    def _inside_features(self) -> list[bytes]:
+    def _numbers_built_in(self) -> list[bytes]:
+        """What follows from the parameters, but is a constant of the compiled dual."""
         transport = self._case.plans().transport
-        blocks = [block for block in self._case.definition.bounds if block.feature.has_parameters]
-        values = [parameter_value(n.leaf).tobytes() for b in blocks for n in in_order(b.feature) if hasattr(n, "leaf")]
+        features = [block.feature for block in self._case.definition.bounds if block.feature.has_parameters]
+        leaves = [node.leaf for feature in features for node in in_order(feature) if isinstance(node, Input)]
+        values = [parameter_value(leaf).tobytes() for leaf in leaves]
         return [*values, np.array([transport.order, transport.limit]).tobytes()]

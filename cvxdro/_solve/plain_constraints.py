@@ -26,18 +26,23 @@ _watched: WeakSet[cp.Problem] = WeakSet()
 
 
 def watch_constraints(problem: cp.Problem) -> None:
-    if problem not in _watched:
-        _watched.add(problem)
-        if (first := next(filter(_bounds_a_worst_case, problem.constraints), None)) is not None:
-            first.dual_variables[0].__class__ = _CheckingDual
+    """Have the problem's constraints on worst cases checked after each plain solve."""
+    if problem in _watched:
+        return
+    _watched.add(problem)
+    if (first := next(filter(_bounds_a_worst_case, problem.constraints), None)) is not None:
+        first.dual_variables[0].__class__ = _CheckingDual
 
 
 class _CheckingDual(cp.Variable):
+    """A dual variable that runs the check when a solve gives it a value."""
+
     def save_value(self, *args: Any, **options: Any) -> None:
         super().save_value(*args, **options)
         if (solved := solver_objective()) is not None:
+            problem, solution = solved
             with suppress(SolverError, ValueError):  # a check that cannot be made must not undo the solve
-                _check(solved[0], solved[1].dual_vars)
+                _check(problem, solution.dual_vars)
 
 
 def _bounds_a_worst_case(constraint: cp.Constraint) -> bool:
@@ -46,13 +51,19 @@ def _bounds_a_worst_case(constraint: cp.Constraint) -> bool:
 
 
 def _check(problem: cp.Problem, duals: dict[int, Any]) -> None:
-    """Those with the largest multipliers come first."""
-    room, bounds = _MOST_PRICED, filter(_bounds_a_worst_case, problem.constraints)
-    for constraint in sorted(bounds, key=lambda each: -np.abs(duals.get(each.id, 0)).max(initial=0))[:room]:
-        if (count := sum(atom.size for atom in worst_cases(constraint))) > room:
+    """Warn of the first violated constraint. Only a few are priced, from the largest multiplier down."""
+
+    def largest_multiplier(constraint: cp.Constraint) -> float:
+        return float(np.abs(duals.get(constraint.id, 0)).max(initial=0))
+
+    candidates = sorted(filter(_bounds_a_worst_case, problem.constraints), key=largest_multiplier, reverse=True)
+    entries_left = _MOST_PRICED
+    for constraint in candidates[:_MOST_PRICED]:
+        entries = sum(atom.size for atom in worst_cases(constraint))
+        if entries > entries_left:
             continue
-        room -= count
-        if _is_violated(constraint, _bounded) and _is_violated(constraint, lambda atom: atom.value):
+        entries_left -= entries
+        if _is_violated(constraint, _quick_bound) and _is_violated(constraint, lambda atom: atom.value):
             warn(
                 f"Solution may be inaccurate: at the solver's solution, {' <= '.join(map(abridged, constraint.args))} "
                 f"is violated by {np.max(constraint.violation()):.3g}. Tighten its tolerances, or use "
@@ -62,15 +73,16 @@ def _check(problem: cp.Problem, duals: dict[int, Any]) -> None:
 
 
 def _is_violated(constraint: cp.Constraint, value: Callable[[WorstCaseExpectation], Any]) -> bool:
-    """Even with each worst case a little better than its `value`."""
+    """Whether it fails even with each worst case a little better than its `value`."""
     eased = {id(atom): _eased(atom, value(atom)) for atom in worst_cases(constraint)}
-    left, right = (side.value for side in substitute(cp.Problem(cp.Minimize(0), [constraint]), eased)[1][0].args)
+    _, (rewritten,) = substitute(cp.Problem(cp.Minimize(0), [constraint]), eased)
+    left, right = (side.value for side in rewritten.args)
     return bool(np.any(left - right > OFF * np.maximum(np.abs(left), np.abs(right))))
 
 
 @serial_blas()
 @np.errstate(all="ignore")
-def _bounded(atom: WorstCaseExpectation) -> Any:
+def _quick_bound(atom: WorstCaseExpectation) -> Any:
     """The worst case, or something worse that a formula gives. A CVaR's best threshold takes far longer to find."""
     case = case_of(atom)
     if case.tail is None or case.reading.stages or case.dual is None or (x := case.decision()) is None:
@@ -80,5 +92,6 @@ def _bounded(atom: WorstCaseExpectation) -> Any:
 
 
 def _eased(atom: WorstCaseExpectation, value: Any) -> cp.Constant:
+    """The value, made better by as much as an ordinary solver may err."""
     case = case_of(atom)
     return cp.Constant(value - case.sign * np.maximum(OFF * np.abs(value), NOISE * (size_of(case) or 1)))

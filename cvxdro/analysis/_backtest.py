@@ -70,7 +70,8 @@ def backtest(
     >>> backtest(lambda history: [0.5, 0.5], [[0.0, 0.0], [0.1, 0.3], [-0.5, 0.0]], window=1).wealth
     array([1.2, 0.9])
     """
-    data, window = checked_rows(returns, "returns"), as_count(window, "window")
+    data = checked_rows(returns, "returns")
+    window = as_count(window, "window")
     values = as_floats(data, "returns")
     if values.ndim != 2 or len(data) <= window:
         raise ValueError(
@@ -85,7 +86,9 @@ def backtest(
 
 
 def _weights(fit: Callable[[Any], Any], history: Any) -> Array:
-    shape, columns = history.shape[1:], names_of(history)
+    """One day's weights, in the order of the history's columns."""
+    shape = history.shape[1:]
+    columns = names_of(history)  # before `fit`, which may change its copy
     weights = as_points(fit(history), shape, columns, "the result of fit")
     if len(weights) != 1:
         raise ValueError(f"fit must return weights of shape {shape}, but returned shape {weights.shape}.")

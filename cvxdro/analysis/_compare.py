@@ -16,6 +16,7 @@ from cvxdro._solve.options import METHODS, time_limit_option
 from cvxdro._worst_case.atom import case_of, worst_cases
 
 _FEASIBLE = 1e-6  # a point that violates a constraint by a larger share of its size cannot be the best
+_LEAST_SIZE = 1e-2  # of a constraint, so that one such as x >= 0 allows for a solver's absolute tolerance
 
 
 @dataclass(frozen=True)
@@ -70,20 +71,23 @@ class Comparison:
         return len(self.rows)
 
     def __getitem__(self, key: int | str) -> ComparisonRow:
-        return {row.solver: row for row in self.rows}[key] if isinstance(key, str) else self.rows[key]
+        if isinstance(key, str):
+            return {row.solver: row for row in self.rows}[key]
+        return self.rows[key]
 
     def __repr__(self) -> str:
         lines = [f"{'solver':<14}{'status':<20}{'value':>16}{'from best':>11}{'time':>10}"]
         for row in self.rows:
-            value, distance = (
-                "-" if v is None else format(v, f) for v, f in ((row.value, ".9g"), (row.distance, ".1e"))
-            )
+            value = "-" if row.value is None else f"{row.value:.9g}"
+            distance = "-" if row.distance is None else f"{row.distance:.1e}"
             lines.append(f"{row.solver:<14}{row.status:<20}{value:>16}{distance:>11}{row.time:>8.2f} s")
         return "\n".join(lines + [f"{row.solver}: {row.note}" for row in self.rows if row.note])
 
 
 @dataclass(frozen=True)
 class _Attempt:
+    """One solver's copy of the problem, and what its worst cases remember. The least `rank` is the best."""
+
     row: ComparisonRow
     problem: cp.Problem
     memos: list[Any]
@@ -107,17 +111,20 @@ def compare(
     time_limit
         Seconds for each solver. CVXPY's solvers enforce it themselves, and do not count building the dual.
     """
-    entries = [(solvers, {})] if isinstance(solvers, str) else [(s, {}) if isinstance(s, str) else s for s in solvers]
+    if isinstance(solvers, str):
+        solvers = [solvers]
+    entries = [(entry, {}) if isinstance(entry, str) else entry for entry in solvers]
     if not entries:
         raise ValueError('solvers is empty. Name some, such as ["spdhg", "CLARABEL"].')
     limit = None if time_limit is None else as_number(time_limit, "time_limit")
     require_solvable(problem)
     cases = [case_of(atom) for atom in worst_cases(problem)]
     for case in cases:
-        case.plans()
+        case.plans()  # an empty set is the model's fault, and no solver's
     before = [(variable, variable.value) for variable in problem.variables()]
     attempts = [_attempt(problem, name, options, limit) for name, options in entries]
-    best = min((a for a in attempts if a.rank is not None), key=lambda attempt: attempt.rank or (), default=None)
+    with_points = [attempt for attempt in attempts if attempt.rank is not None]
+    best = min(with_points, key=lambda attempt: attempt.rank or (), default=None)
     kept = best or next((attempt for attempt in attempts if attempt.problem.status in cp.settings.INF_OR_UNB), None)
     if kept is None:
         for variable, value in before:
@@ -129,19 +136,26 @@ def compare(
     rows = [attempt.row for attempt in attempts]
     if best is None or (target := best.row.value) is None:
         return Comparison(tuple(rows), None)
-    rows = [r if r.value is None else replace(r, distance=abs(r.value - target) / (abs(target) or 1)) for r in rows]
-    return Comparison(tuple(rows), rows[[attempt is best for attempt in attempts].index(True)])
+    for k, row in enumerate(rows):
+        if row.value is not None:
+            rows[k] = replace(row, distance=abs(row.value - target) / (abs(target) or 1))
+    best_row = next(row for row, attempt in zip(rows, attempts, strict=True) if attempt is best)
+    return Comparison(tuple(rows), best_row)
 
 
 def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: float | None) -> _Attempt:
-    problem, start, note = cp.Problem(original.objective, original.constraints), time.perf_counter(), ""
+    """Solve a fresh copy of the problem, and leave nothing behind that could help the next solver."""
+    problem = cp.Problem(original.objective, original.constraints)
+    note = ""
+    start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             problem.solve(**_arguments(name, limit) | options)
         except Exception as error:
             note = f"{type(error).__name__}: {error}"
-        elapsed, status = time.perf_counter() - start, problem.status or cp.SOLVER_ERROR
+        elapsed = time.perf_counter() - start
+        status = problem.status or cp.SOLVER_ERROR
         note = note or next((str(w.message) for w in reversed(caught) if w.category is UserWarning), "")
         if limit is not None and elapsed >= limit and status in cp.settings.INACCURATE:
             status = cp.USER_LIMIT
@@ -149,7 +163,8 @@ def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: fl
         rank = None
         if problem.status in cp.settings.SOLUTION_PRESENT and value is not None and np.isfinite(value):
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-            rank = not all(map(_holds, problem.constraints)), status != cp.OPTIMAL, sign * value
+            is_feasible = all(map(_holds, problem.constraints))
+            rank = not is_feasible, status != cp.OPTIMAL, sign * value
     forget_compilation(problem)
     memos = [case_of(atom).memo for atom in worst_cases(problem)]
     for atom in worst_cases(problem):
@@ -158,6 +173,7 @@ def _attempt(original: cp.Problem, name: str, options: dict[str, Any], limit: fl
 
 
 def _arguments(name: str, limit: float | None) -> dict[str, Any]:
+    """The arguments of ``solve()`` for one of our methods, or one of CVXPY's solvers."""
     if name.lower() in METHODS:
         return {"method": name.lower(), "time_limit": limit}
     if name.upper() not in cp.installed_solvers():
@@ -170,4 +186,4 @@ def _arguments(name: str, limit: float | None) -> dict[str, Any]:
 
 def _holds(constraint: cp.Constraint) -> bool:
     size = max(np.abs(side.value).max() for side in constraint.args)
-    return bool(np.max(constraint.violation()) <= _FEASIBLE * max(size, 1e-2))
+    return bool(np.max(constraint.violation()) <= _FEASIBLE * max(size, _LEAST_SIZE))

@@ -57,7 +57,8 @@ def wasserstein_distance(
     1.0
     """
     (first, supply), (second, demand) = _pair(p, q, p_weights, q_weights)
-    norm, order = as_norm(norm), as_number(order, "order", 1)
+    norm = as_norm(norm)
+    order = as_number(order, "order", 1)
     if 2 * len(first) * len(second) > limits.max_dual_nonzeros:
         raise ValueError(
             f"Transport between {len(first):,} and {len(second):,} points is too large an LP: it has "
@@ -101,9 +102,11 @@ def voronoi_projection(
     array([0.5 , 0.25, 0.25])
     """
     support = as_support(support)
-    shape, targets = support.shape[1:], all_points(space_of(support))
+    shape = support.shape[1:]
+    targets = all_points(space_of(support))
     points, mass = _weighted(p, weights, shape, support.columns, "p")
-    atoms, atom = np.unique(targets[KDTree(targets).query(points, p=as_norm(norm))[1]], axis=0, return_inverse=True)
+    _, nearest = KDTree(targets).query(points, p=as_norm(norm))
+    atoms, atom = np.unique(targets[nearest], axis=0, return_inverse=True)
     return Distribution(atoms.reshape(-1, *shape), group_sums(atom.ravel(), mass), columns=support.columns)
 
 
@@ -159,8 +162,12 @@ def _mean_distance(distances: Array, flows: Array, order: float) -> float:
 
 
 def _pair(p: Any, q: Any, p_weights: Any, q_weights: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    shape = (p.points if isinstance(p, Distribution) else as_floats(p, "p")).shape[1:]
-    columns = p.columns if isinstance(p, Distribution) else names_of(p) if shape else None
+    """The points and the masses of both, with the columns in the order of p's."""
+    if isinstance(p, Distribution):
+        shape, columns = p.points.shape[1:], p.columns
+    else:
+        shape = as_floats(p, "p").shape[1:]
+        columns = names_of(p) if shape else None
     return _weighted(p, p_weights, shape, columns, "p"), _weighted(q, q_weights, shape, columns, "q")
 
 
@@ -170,7 +177,8 @@ def _weighted(data: Any, weights: Any, shape: tuple[int, ...], columns: Names, w
         if weights is not None:
             raise ValueError(f"{what} is a Distribution, which has its own probabilities. Leave out the weights.")
         order = column_order(data.columns, columns, what)
-        points, weights = as_points(data.points, shape, None, what)[:, order], data.probabilities
+        points = as_points(data.points, shape, None, what)[:, order]
+        weights = data.probabilities
     else:
         points = as_points(data, shape, columns, what)
     mass = as_weights(weights, len(points), f"The weights of {what}", samples=data)

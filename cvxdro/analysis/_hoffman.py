@@ -1,4 +1,8 @@
-"""The Hoffman constant (3.9) of a small linear system."""
+"""The Hoffman constant (3.9) of a small linear system (Hoffman, 1952).
+
+It is the largest multiplier over all bases of the rows, and each multiplier of each basis is one linear program. They
+are solved in the order of an upper bound on each, until no bound exceeds the best value.
+"""
 
 import itertools
 import math
@@ -9,12 +13,14 @@ from scipy.optimize import linprog
 
 from cvxdro._blas import serial_blas
 from cvxdro._errors import SolverError
-from cvxdro._inputs import Array, as_floats, require_finite
+from cvxdro._inputs import Array, Mask, as_floats, require_finite
 from cvxdro._limits import limits
 from cvxdro._sets.base import AmbiguitySet, definition_of
 from cvxdro._supports.box import all_points
+from cvxdro._tolerances import FACTOR_ROUNDING, ROUNDING, TINY
 
 _MOST_UNKNOWNS = 128
+_LEAST_PIVOT = 10 * ROUNDING  # rows of unit length with a smaller one are linearly dependent
 
 
 @serial_blas()
@@ -47,25 +53,30 @@ def hoffman_constant(A: AmbiguitySet | ArrayLike | None = None, C: ArrayLike | N
         raise ValueError(f"Pass A, C or both, as matrices with the same number of columns. Got shapes {shapes}.")
     for name, matrix in given.items():
         require_finite(matrix, name)
-    rows, inequalities = np.vstack(list(given.values())), len(given.get("A", ()))
+    rows = np.vstack(list(given.values()))
+    inequalities = len(given.get("A", ()))
     _require_small(rows.shape[1], 1)
-    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(TINY)
     rank = int(np.linalg.matrix_rank(unit))
     _require_small(rows.shape[1], math.comb(len(rows), rank))
+    if rank == 0:
+        return 0.0
     # Without the signs of u, a multiplier is at most the 1-norm of its row of the pseudo-inverse. So most
     # (basis, multiplier) pairs are ruled out without their LP.
-    bases, ceilings = [], []
-    for basis in map(list, itertools.combinations(range(len(rows)), rank) if rank else ()):
+    bases = []
+    upper_bounds = []
+    for basis in map(list, itertools.combinations(range(len(rows)), rank)):
         q, r = np.linalg.qr(unit[basis].T)
-        if np.abs(r.diagonal()).min() > 1e-11:
+        if np.abs(r.diagonal()).min() > _LEAST_PIVOT:
             bases.append(np.array(basis))
-            ceilings.append(np.abs(np.linalg.solve(r, q.T)).sum(1) / np.linalg.norm(rows[basis], axis=1))
-    best, flat = 0.0, np.ravel(ceilings)
+            upper_bounds.append(np.abs(np.linalg.solve(r, q.T)).sum(1) / np.linalg.norm(rows[basis], axis=1))
+    best = 0.0
+    flat = np.ravel(upper_bounds)
     for index in np.argsort(-flat):
-        if flat[index] <= best * (1 + 1e-9):
+        if flat[index] <= best * (1 + FACTOR_ROUNDING):
             break
-        chosen = bases[index // rank]
-        best = max(best, _largest_multiplier(rows[chosen], chosen < inequalities, index % rank))
+        number, multiplier = divmod(int(index), rank)
+        best = max(best, _largest_multiplier(rows[bases[number]], bases[number] < inequalities, multiplier))
     return best
 
 
@@ -84,9 +95,12 @@ def moment_system(ambiguity: AmbiguitySet) -> tuple[Array, Array]:
     return np.vstack(inequalities), np.vstack([np.ones(count), psi[equal]])
 
 
-def _largest_multiplier(basis: Array, signed: Array, k: int) -> float:
-    bounds, best = [(0 if nonneg else None, None) for nonneg in signed], 0.0
-    for sign in (1,) if signed[k] else (1, -1):
+def _largest_multiplier(basis: Array, is_nonneg: Mask, k: int) -> float:
+    """The largest ``|u[k]|`` with ``|basis.T @ u| <= 1``, where some entries of u must be nonnegative."""
+    bounds = [(0 if nonneg else None, None) for nonneg in is_nonneg]
+    signs = [1] if is_nonneg[k] else [1, -1]
+    best = 0.0
+    for sign in signs:
         result = linprog(
             -sign * np.eye(len(basis))[k], np.vstack([basis.T, -basis.T]), np.ones(2 * basis.shape[1]), bounds=bounds
         )

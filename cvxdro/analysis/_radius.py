@@ -39,7 +39,8 @@ class RadiusSelection:
     def __repr__(self) -> str:
         lines = [f"{'radius':>12}  mean score over {self.scores.shape[1]} folds"]
         for radius, score in zip(self.radii, self.scores.mean(1), strict=True):
-            lines.append(f"{radius:12.4g}  {score:.6g}" + "  <- best" * bool(radius == self.radius))
+            mark = "  <- best" if radius == self.radius else ""
+            lines.append(f"{radius:12.4g}  {score:.6g}{mark}")
         return "\n".join(lines)
 
 
@@ -84,15 +85,17 @@ def select_radius(
     >>> shrunk.radius, shrunk.scores.shape
     (0.0, (2, 2))
     """
-    data, folds = checked_rows(samples, "samples"), as_count(folds, "folds", 1 if time_ordered else 2)
+    data = checked_rows(samples, "samples")
+    folds = as_count(folds, "folds", 1 if time_ordered else 2)
     candidates = np.array([as_number(radius, "Each radius") for radius in as_floats(radii, "radii").ravel()])
     if not len(candidates):
         raise ValueError("radii is empty. Give at least one radius to try.")
-    if len(data) < folds + time_ordered:
-        raise ValueError(f"{folds} folds need at least {folds + time_ordered} samples, but there are {len(data)}.")
+    parts = folds + 1 if time_ordered else folds
+    if len(data) < parts:
+        raise ValueError(f"{folds} folds need at least {parts} samples, but there are {len(data)}.")
     everything = np.arange(len(data))
     if time_ordered:
-        splits = [(everything[: test[0]], test) for test in np.array_split(everything, folds + 1)[1:]]
+        splits = [(everything[: test[0]], test) for test in np.array_split(everything, parts)[1:]]
     else:
         tests = np.array_split(np.random.default_rng(seed).permutation(everything), folds)
         splits = [(np.delete(everything, test), np.sort(test)) for test in tests]
@@ -142,4 +145,5 @@ def concentration_radius(samples: int, dimension: int, confidence: float, *, C: 
     if confidence >= 1:
         raise ValueError(f"confidence must be below 1, such as 0.95, but is {confidence}.")
     level = max(math.log(C / (1 - confidence)), 0) / (c * as_count(samples, "samples"))
-    return level ** (1 / (max(as_count(dimension, "dimension"), 2) if level <= 1 else alpha))
+    power = max(as_count(dimension, "dimension"), 2) if level <= 1 else alpha
+    return float(level ** (1 / power))

@@ -1,6 +1,6 @@
 """Running many independent solves, in turn or on an executor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from functools import partial
 from typing import Any
@@ -37,9 +37,14 @@ def run_all(
     """The results in order. The first failure cancels the rest, and is raised with its task's label."""
     from tqdm import tqdm
 
-    futures = {} if executor is None else {executor.submit(function, *args): k for k, args in enumerate(arguments)}
-    in_turn = ((k, partial(function, *args)) for k, args in enumerate(arguments))
-    finished = in_turn if executor is None else ((futures[future], future.result) for future in as_completed(futures))
+    # `finished` yields each task's number, with a function that returns its result or raises its error.
+    finished: Iterator[tuple[int, Callable[[], Any]]]
+    if executor is None:
+        futures = {}
+        finished = ((k, partial(function, *args)) for k, args in enumerate(arguments))
+    else:
+        futures = {executor.submit(function, *args): k for k, args in enumerate(arguments)}
+        finished = ((futures[future], future.result) for future in as_completed(futures))
     results: list[Any] = [None] * len(arguments)
     try:
         # disable=None shows the bar on a terminal only.

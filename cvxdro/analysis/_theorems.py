@@ -6,10 +6,12 @@ import numpy as np
 
 from cvxdro._inputs import as_number
 from cvxdro._membership import plans_of
+from cvxdro._problem import PlanSet
 from cvxdro._sets.base import AmbiguitySet, definition_of
 from cvxdro._sets.wasserstein import Ball
-from cvxdro._supports.box import Box, Support, space_of
+from cvxdro._supports.box import Box, Continuum, Support, space_of
 from cvxdro._supports.covering import covering_radius, enclosing_box
+from cvxdro._tolerances import FACTOR_ROUNDING
 from cvxdro.analysis._hoffman import hoffman_constant, moment_system
 
 
@@ -66,43 +68,58 @@ def hausdorff_bound(ambiguity: AmbiguitySet, box: Box | None = None, *, lipschit
     0.25
     """
     definition = definition_of(ambiguity)
-    support, ball = ambiguity.xi.support, definition.find(Ball)
+    support = ambiguity.xi.support
+    ball = definition.find(Ball)
     if not isinstance(support, Support):
         raise ValueError("The theorems compare a finite support with its box, but this support is a Box itself.")
-    region, numbers = enclosing_box(support, box), plans_of(definition)
-    if numbers.reweighting is not None or numbers.cone is not None or not numbers.transport.metric.is_plain:
+    region = enclosing_box(support, box)
+    plans = plans_of(definition)
+    if plans.reweighting is not None or plans.cone is not None or not plans.transport.metric.is_plain:
         raise ValueError(
             "The theorems cover linear bounds on moments, and Wasserstein balls without a metric or labels. "
             "For other sets, use risk.discretization_error()."
         )
     if not space_of(region).bounded:
         raise ValueError(f"The theorems need a compact region, but {region} is unbounded.")
-    norm, theorem, constant = 2.0 if ball is None else ball.norm, "3.4", 2.0
-    if ball is not None:
-        samples = ball.samples[ball.weighted]
-        if ball.order != 1:
-            raise ValueError(f"Theorems 3.4 and 3.5 need a ball of order 1, but its order is {ball.order:g}.")
-        if ball.nearest is None or not np.array_equal(samples, ball.nearest):
-            raise ValueError(
-                "Theorems 3.4 and 3.5 need the samples in the support. Use box.sample(size, include=samples)."
-            )
-        usage = numbers.weights @ numbers.usage(np.arange(len(samples)), samples)
-        if np.any((usage < numbers.lower - 1e-9) | (usage > numbers.upper + 1e-9)):
-            raise ValueError("Theorem 3.5 needs the samples' own distribution to meet the moment constraints.")
-    if ball is None or numbers.features.size:
-        lower, upper, table = np.ravel(region.lower), np.ravel(region.upper), definition.table()
-        inequalities, equalities = moment_system(ambiguity)
-        rows, hoffman = (
-            len(inequalities) + len(equalities) - len(support) - 1,
-            hoffman_constant(inequalities, equalities),
-        )
-        if lipschitz is None:
-            lipschitz = max(
-                (table.features.lipschitz(row, lower, upper, norm) for row in np.diag(table.unit)), default=0
-            )
-        kappa = 1 + hoffman * rows * as_number(lipschitz, "lipschitz") * float(np.linalg.norm(upper - lower, norm))
-        theorem, constant = ("3.2", kappa) if ball is None else ("3.5", 2 * kappa + 3)
+    norm = 2.0 if ball is None else ball.norm
+    if ball is None:
+        theorem = "3.2"
+        constant = _moment_constant(ambiguity, region, norm, lipschitz)
+    else:
+        _require_assumptions(ball, plans)
+        if plans.features.size:
+            theorem = "3.5"
+            constant = 2 * _moment_constant(ambiguity, region, norm, lipschitz) + 3
+        else:
+            theorem = "3.4"
+            constant = 2.0
     return TheoremBound(theorem, constant, covering_radius(support, region, norm=norm).upper)
+
+
+def _require_assumptions(ball: Ball, plans: PlanSet) -> None:
+    """Refuse a ball that Theorems 3.4 and 3.5 do not cover."""
+    samples = ball.samples[ball.weighted]
+    if ball.order != 1:
+        raise ValueError(f"Theorems 3.4 and 3.5 need a ball of order 1, but its order is {ball.order:g}.")
+    if ball.nearest is None or not np.array_equal(samples, ball.nearest):
+        raise ValueError("Theorems 3.4 and 3.5 need the samples in the support. Use box.sample(size, include=samples).")
+    usage = plans.weights @ plans.usage(np.arange(len(samples)), samples)
+    if np.any((usage < plans.lower - FACTOR_ROUNDING) | (usage > plans.upper + FACTOR_ROUNDING)):
+        raise ValueError("Theorem 3.5 needs the samples' own distribution to meet the moment constraints.")
+
+
+def _moment_constant(ambiguity: AmbiguitySet, box: Continuum, norm: float, lipschitz: float | None) -> float:
+    """kappa_1 of Theorem 3.2."""
+    lower, upper = np.ravel(box.lower), np.ravel(box.upper)
+    inequalities, equalities = moment_system(ambiguity)
+    points = inequalities.shape[1]
+    moment_rows = len(inequalities) + len(equalities) - points - 1  # without the probabilities' signs and their sum
+    hoffman = hoffman_constant(inequalities, equalities)
+    if lipschitz is None:
+        table = definition_of(ambiguity).table()
+        lipschitz = max((table.features.lipschitz(row, lower, upper, norm) for row in np.diag(table.unit)), default=0)
+    diameter = float(np.linalg.norm(upper - lower, norm))
+    return 1 + hoffman * moment_rows * as_number(lipschitz, "lipschitz") * diameter
 
 
 def optimal_value_bound(
@@ -131,9 +148,8 @@ def optimal_value_bound(
     """
     if (constraint_lipschitz is None) != (error_bound is None):
         raise ValueError("A worst-case constraint needs both constraint_lipschitz and error_bound.")
-    through_constraint = as_number(constraint_lipschitz or 0, "constraint_lipschitz") * as_number(
-        error_bound or 0, "error_bound"
-    )
-    factor = (1 + 2 * through_constraint) * as_number(loss_lipschitz, "loss_lipschitz")
+    constraint_lipschitz = as_number(constraint_lipschitz or 0, "constraint_lipschitz")
+    error_bound = as_number(error_bound or 0, "error_bound")
+    factor = (1 + 2 * constraint_lipschitz * error_bound) * as_number(loss_lipschitz, "loss_lipschitz")
     sets = hausdorff_bound(ambiguity, box, lipschitz=moment_lipschitz)
     return TheoremBound("4.2", factor * sets.constant, sets.covering_radius)

@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.highs import new_model, own_scheduler
+from cvxdro._conic.highs import new_model, run
 from cvxdro._conic.instances import is_compiled, solve_instances
 from cvxdro._conic.value_function import ValueFunction
 from cvxdro._errors import SolverError
@@ -103,10 +103,7 @@ class Vertices:
         highs = new_model(program)
         for name, value in _HIGHS_OPTIONS.items():
             highs.setOptionValue(name, value)
-        highs.setOptionValue("time_limit", Clock(max(clock.remaining, 0)).with_grace().remaining)
-        with own_scheduler():
-            highs.run()
-        status = highs.getModelStatus()
+        status = run(highs, Clock(max(clock.remaining, 0)).with_grace().remaining)
         if status == _STATUS.kTimeLimit:
             raise OutOfTime
         if status in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):
