@@ -83,12 +83,13 @@ class InnerProblem(LossAndSet):
         found = (guard for atom in self.reading.stages if (guard := guard_of(atom)) is not None)
         return [InnerProblem(guard, every_distribution(self.ambiguity.xi), 1) for guard in found]
 
-    def is_feasible(self, x: Array) -> bool:
+    def is_feasible(self, x: Array, clock: Clock | None = None) -> bool:
         """Whether the decision leaves every second stage feasible on the whole support."""
         parts = np.split(x, np.cumsum([variable.size for variable in self.variables], dtype=np.intp))
         known = {id(variable): part for variable, part in zip(self.variables, parts, strict=False)}
         decisions = (np.concatenate([x[:0], *(known[id(v)] for v in guard.variables)]) for guard in self.guards)
-        return all(guard.value(0, own) <= 1 + ROUNDING for guard, own in zip(self.guards, decisions, strict=True))
+        values = (guard.value(0, own, clock) for guard, own in zip(self.guards, decisions, strict=True))
+        return all(value <= 1 + ROUNDING for value in values)
 
     def decision(self, values: Sequence[ArrayLike | None] | None = None) -> Array | None:
         """The variables' values in one vector, or None if one has no value. A threshold needs none."""
@@ -103,15 +104,15 @@ class InnerProblem(LossAndSet):
                 parts.append(as_floats(value, "A variable's value").ravel())
         return np.concatenate(parts)
 
-    def value(self, entry: int, x: Array) -> float:
+    def value(self, entry: int, x: Array, clock: Clock | None = None) -> float:
         """The worst case at x: NaN outside the loss's domain, and infinite if a second stage may be infeasible."""
         if (known := self._memo_at(x).answers.get(entry)) is not None:
             return known.value
         if not self._in_domain(entry, x):
             return np.nan
-        if self.variables and not self.is_feasible(x):
+        if not self.is_feasible(x, clock):
             return np.inf
-        return self.solve(entry, x, Clock()).value
+        return self.solve(entry, x, clock or Clock()).value
 
     @serial_blas()
     def plan(self, entry: int, x: Array) -> Plan:
@@ -191,8 +192,10 @@ class InnerProblem(LossAndSet):
     @serial_blas()
     @np.errstate(all="ignore")
     def solve(self, entry: int, x: Array, clock: Clock) -> Answer:
-        """Find the worst case at x exactly."""
+        """Find the worst case at x exactly. The caller must know that x leaves the second stages feasible."""
         self.definition.space.require_unchanged()
+        if not self.variables and not self.is_feasible(x, clock):  # there is no decision to know that of
+            return Answer(np.inf, x, 0.0, None)
         plans = self.plans(clock)
         loss = self.losses[entry]
         memo = self._memo_at(x)

@@ -31,11 +31,11 @@ def check_plain_answer(cases_in: Callable[[cp.Minimize | cp.Maximize], list[Inne
         return
     _checking.solution = solution
     claimed = solution.opt_val
-    if solves_to_evaluate(problem.objective):
+    if not np.isfinite(claimed) or solves_to_evaluate(problem.objective):
         return
     priced = problem.objective.value
     error = abs(priced - claimed)
-    if np.isnan(error) or not np.isfinite(claimed) or error <= OFF * abs(priced) < np.inf:
+    if np.isnan(error) or error <= OFF * abs(priced) < np.inf:
         return
     if error > NOISE * (max(map(size_of, cases_in(problem.objective))) or 1):
         warn(
