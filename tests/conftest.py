@@ -1,6 +1,5 @@
 import gc
 import os
-from zlib import crc32
 
 import matplotlib
 import pytest
@@ -23,28 +22,21 @@ settings.load_profile("seeded")
 ROUTES = {"dual": {"solver": "CLARABEL"}, "spdhg": {"method": "spdhg"}, "cutting_plane": {"method": "cutting_plane"}}
 
 
-def pytest_collection_modifyitems(config, items):
-    """A test marked `halved` runs a fixed half of its cases, unless the run is thorough."""
-    left_out = {item for item in items if item.get_closest_marker("halved") and crc32(item.name.encode()) % 101 < 50}
-    if not THOROUGH:
-        config.hook.pytest_deselected(items=list(left_out))
-        items[:] = [item for item in items if item not in left_out]
-
-
 @pytest.fixture(params=list(ROUTES))
 def route(request):
-    """The arguments of solve() for each of the three routes."""
+    """For a model with rows: the arguments of solve() for its whole dual, and for each algorithm on rows."""
     return ROUTES[request.param]
 
 
 @pytest.fixture(params=["spdhg", "cutting_plane"])
 def method(request):
+    """For a model with rows: the name of each algorithm on rows."""
     return request.param
 
 
 @pytest.fixture(params=list(WAYS))
 def way(request):
-    """The arguments of solve() for a plain solve and for each method, "dro" included."""
+    """For a small model with rows: as `route`, and "dro", which judges the whole dual. See ways.py for other models."""
     return WAYS[request.param]
 
 

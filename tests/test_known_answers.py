@@ -7,6 +7,7 @@ import pytest
 import cvxdro as dro
 from tests import models
 from tests.reference import RETURNS
+from tests.ways import assert_own_algorithm
 
 PORTFOLIO = {
     "loose": (0.015252634, 0.017886804, 0.021598680),
@@ -37,6 +38,7 @@ def test_the_shipped_prices_are_the_ones_the_values_came_from():
 def test_portfolio(method, kind, column, size):
     model = models.portfolio(size, kind)
     model.problem.solve(method=method)
+    assert_own_algorithm(model.problem, {"method": method})
     assert_solved(model, size, kind, PORTFOLIO[kind][column])
 
 
@@ -53,7 +55,9 @@ def test_portfolio_by_the_dual_on_scs():
 
 
 def test_a_million_points(method):
-    assert models.portfolio(1_000_000).problem.solve(method=method) == pytest.approx(0.014777513, rel=1e-5)
+    problem = models.portfolio(1_000_000).problem
+    assert problem.solve(method=method) == pytest.approx(0.014777513, rel=1e-5)
+    assert_own_algorithm(problem, {"method": method})
 
 
 def test_radius_zero(route):

@@ -10,7 +10,7 @@ import pytest
 import cvxdro as dro
 from tests.boxes import BallOnBox, mean_under
 from tests.reference import Set
-from tests.ways import WAYS, assert_bounds_enclose, assert_solves, optimum
+from tests.ways import WAYS, assert_bounds_enclose, assert_solves, conic_dual, crossed, linear_dual, optimum, ways
 
 SAMPLES = np.random.default_rng(3).uniform(0.1, 1.9, (5, 3))
 COUNTS = [1, 4, 2, 1, 3]
@@ -80,7 +80,7 @@ ANY_LOSS = {
 }
 
 
-@pytest.mark.parametrize(("name", "order"), list(zip(ANY_LOSS, [1, 2, 1], strict=True)))
+@crossed("name, order", linear=[("not convex in xi", 2), ("a vector", 1)], conic=[("not Lipschitz", 1)])
 def test_radius_zero_is_the_sample_average(way, x, name, order):
     ball, loss = BallOnBox(SAMPLES, 0, order=order, lower=0, weights=COUNTS), lambda xi: ANY_LOSS[name](x, xi)
     assert_exact(way, ball, loss, x, optimum(ball.average(lambda xi: cp.sum(loss(xi))), budget(x)))
@@ -92,11 +92,11 @@ LIPSCHITZ = {  # a loss, and its steepest slope
     "huber": (lambda x, xi: cp.huber(xi @ x - 1, 0.3), lambda x: 0.6 * x),
     "queue": (total_wait, lambda x: np.array([3.0, 2, 1])),
 }
+LINEAR_LIPSCHITZ = [("hinge", 1), ("hinge", np.inf), ("queue", 1), ("queue", 2), ("queue", np.inf)]
+CONIC_LIPSCHITZ = [("hinge", 2), *product(["logistic", "huber"], [1, 2, np.inf])]
 
 
-@each_norm
-@pytest.mark.parametrize("name", LIPSCHITZ)
-@pytest.mark.halved
+@crossed("name, norm", linear=LINEAR_LIPSCHITZ, conic=CONIC_LIPSCHITZ)
 def test_a_lipschitz_loss_costs_its_steepest_slope_times_the_radius(way, x, name, norm):
     ball, (loss, slope) = BallOnBox(SAMPLES, 0.1, norm, weights=COUNTS), LIPSCHITZ[name]
     expected = optimum(ball.average(lambda xi: loss(x, xi)) + 0.1 * ball.steepness(slope(x)), budget(x))
@@ -108,19 +108,21 @@ def test_a_lipschitz_loss_costs_its_steepest_slope_times_the_radius(way, x, name
     [(total_wait, np.arange(24.0, 0, -1), 1), (stock_cost, np.full(24, 3.0), 2)],
     ids=["queue", "stocks"],
 )
+@linear_dual
 def test_millions_of_pieces_are_never_listed(way, loss, slope, norm):
     ball, x = BallOnBox(np.random.default_rng(0).normal(0, 0.3, (3, 24)), 0.1, norm), cp.Variable(24)
     expected = optimum(ball.average(lambda xi: loss(x, xi)) + 0.1 * ball.steepness(slope), budget(x))
     assert_exact(way, ball, lambda xi: loss(x, xi), x, expected)
 
 
-@pytest.mark.parametrize("p", [1, 2, np.inf])
+@crossed("p", linear=[1, np.inf], conic=[2])
 def test_a_norm_under_the_one_norm_grows_along_its_longest_column(way, x, p):
     ball, loss = BallOnBox(SAMPLES, 0.2, 1), lambda xi: cp.norm(MIXING @ xi - x, p)
     expected = optimum(ball.average(loss), budget(x)) + 0.2 * np.linalg.norm(MIXING, p, axis=0).max()
     assert_exact(way, ball, loss, x, expected)
 
 
+@conic_dual
 def test_a_euclidean_norm_grows_by_its_largest_singular_value(way, x):
     ball, loss = BallOnBox(SAMPLES, 0.2), lambda xi: cp.maximum(2 * cp.norm(MIXING @ xi - x), xi[0] + xi[1] + 4)
     expected = optimum(ball.average(loss), budget(x)) + 0.2 * 2 * np.linalg.norm(MIXING, 2)
@@ -134,6 +136,7 @@ def test_a_sum_of_euclidean_norms_is_refused(x):
         cp.Problem(cp.Minimize(risk)).solve(method="dro")
 
 
+@conic_dual
 def test_each_entry_of_a_lipschitz_loss_has_its_own_slope(way, x):
     ball, loss = BallOnBox(SAMPLES, 0.2), lambda xi: cp.hstack([cp.abs(xi @ x - 1), cp.pos(xi @ (MIXING @ x))])
     by_hand = ball.average(lambda xi: cp.sum(loss(xi))) + 0.2 * (cp.norm(x) + cp.norm(MIXING @ x))
@@ -141,6 +144,7 @@ def test_each_entry_of_a_lipschitz_loss_has_its_own_slope(way, x):
 
 
 @each_norm
+@linear_dual
 def test_a_half_bounded_box_whose_open_side_is_the_steepest(way, x, norm):
     ball, loss = BallOnBox(SAMPLES, 0.5, norm, lower=0), lambda xi: total_wait(x, xi)
     expected = optimum(ball.average(loss) + 0.5 * ball.steepness(np.array([3.0, 2, 1])), budget(x))
@@ -162,9 +166,10 @@ def test_a_wall_that_may_bind_is_refused_by_a_plain_solve(against_a_wall):
         against_a_wall[0].solve(**WAYS["plain"])
 
 
-def test_a_wall_that_binds_gives_the_truth_or_bounds_on_it(judged, against_a_wall, recwarn):
+@ways("dro")
+def test_a_wall_that_binds_gives_the_truth_or_bounds_on_it(way, against_a_wall, recwarn):
     problem, ball, truth = against_a_wall
-    problem.solve(**judged)
+    problem.solve(**way)
     if problem.status == cp.OPTIMAL:
         assert problem.value == pytest.approx(truth, rel=1e-5)
     else:
@@ -175,7 +180,7 @@ def test_a_wall_that_binds_gives_the_truth_or_bounds_on_it(judged, against_a_wal
 
 
 @pytest.mark.parametrize("mean_tol", [None, 0.05])
-@pytest.mark.parametrize(("box", "norm"), [("bounded", 2), ("open above", np.inf), ("mixed sides", 1)])
+@crossed("box, norm", linear=[("open above", np.inf), ("mixed sides", 1)], conic=[("bounded", 2)])
 def test_affine_pieces(way, x, box, norm, mean_tol):
     ball, constraints = BallOnBox(SAMPLES, 0.9, norm, weights=COUNTS, mean_tol=mean_tol, **BOXES[box]), budget(x)
     expected = optimum(ball.dual_of_pieces(three_pieces(x), constraints), constraints)
@@ -183,6 +188,7 @@ def test_affine_pieces(way, x, box, norm, mean_tol):
 
 
 @pytest.mark.parametrize("box", [BOXES["bounded"], {}], ids=["bounded", "everywhere"])
+@conic_dual
 def test_a_vector_of_affine_pieces_with_mean_bounds(way, x, box):
     ball, constraints = BallOnBox(SAMPLES, 0.6, mean_tol=0.05, **box), budget(x)
     entries = [three_pieces(x), three_pieces(-x)[:2]]
@@ -197,13 +203,14 @@ SUMS = {
 }
 
 
-@pytest.mark.parametrize("name", SUMS)
+@crossed("name", linear=["maxima"], conic=["squares", "smooth and linear"])
 def test_a_sum_over_coordinates_on_a_bounded_box(way, x, name):
     ball, loss = BallOnBox(SAMPLES[:2], 0.9, 1, lower=0, upper=2, weights=[1, 3]), lambda xi: SUMS[name](x, xi)
     assert_exact(way, ball, loss, x, least_on(ball.lattice(), loss, x))
 
 
 @pytest.mark.parametrize("radius", [0.3, 6])
+@conic_dual
 def test_a_vector_of_smooth_summands_on_half_lines(way, x, radius):
     """Mass goes to zero while that pays more than the slope of 0.25 toward the open side."""
     ball, loss = BallOnBox(SAMPLES, radius, 1, lower=0), lambda xi: cp.logistic(x - 3 * xi) + xi / 4
@@ -214,6 +221,7 @@ def test_a_vector_of_smooth_summands_on_half_lines(way, x, radius):
 
 @pytest.mark.parametrize("mean_tol", [None, 0.1])
 @pytest.mark.parametrize("name", ["pieces", "sum", "vector"])
+@linear_dual
 def test_without_a_ball_a_convex_loss_is_worst_at_the_corners(way, x, name, mean_tol):
     loss = {
         "pieces": largest_of(three_pieces(x)),
@@ -237,12 +245,14 @@ def test_without_a_ball_a_convex_loss_is_worst_at_the_corners(way, x, name, mean
 
 
 @each_norm
+@conic_dual
 def test_one_square_in_a_ball_of_order_two(way, x, norm):
     ball = BallOnBox(SAMPLES, 0.2, norm, order=2, weights=COUNTS)
     root = cp.norm(cp.multiply(np.sqrt(ball.weights), SAMPLES @ x - 2)) + 0.2 * ball.steepness(x)
     assert_exact(way, ball, lambda xi: cp.square(xi @ x - 2), x, optimum(root, budget(x)) ** 2)
 
 
+@conic_dual
 def test_a_vector_of_squares_in_a_ball_of_order_two(way, x):
     roots = cp.hstack([cp.norm(SAMPLES @ row - x[k]) / 5**0.5 + 0.2 * cp.norm(row) for k, row in enumerate(MIXING)])
     expected = optimum(cp.sum(cp.square(roots)), budget(x))
@@ -257,6 +267,7 @@ QUADRATICS = {  # A, b and q of |A xi + b|^2 + q . xi
 
 
 @pytest.mark.parametrize("name", QUADRATICS)
+@conic_dual
 def test_other_quadratics_in_a_ball_of_order_two(way, x, name):
     """By hand, the S-lemma gives one matrix inequality for each sample."""
     ball, (A, b, q) = BallOnBox(SAMPLES, 0.3, order=2, weights=COUNTS), QUADRATICS[name](x)
@@ -299,11 +310,11 @@ FORMS = {
     ),
     "square": (BallOnBox(SAMPLES, 0.3, order=2), lambda x, xi, target: cp.square(xi @ x - target), square_form),
 }
+each_form = crossed("name", linear=["separable"], conic=["lipschitz", "pieces", "square"])
 
 
 @pytest.mark.filterwarnings("ignore:.*not DPP")  # the radius of a ball of order 2 is not
-@pytest.mark.parametrize("name", FORMS)
-@pytest.mark.halved
+@each_form
 def test_a_second_solve_follows_the_radius_and_the_losss_parameters(way, x, name):
     (ball, loss, by_hand), radius, target = FORMS[name], cp.Parameter(nonneg=True), cp.Parameter()
     xi, ambiguity = ball.build(radius)
@@ -315,7 +326,7 @@ def test_a_second_solve_follows_the_radius_and_the_losss_parameters(way, x, name
         assert_attained(risk, now, lambda xi: loss(x, xi, target))
 
 
-@pytest.mark.parametrize("name", FORMS)
+@each_form
 def test_the_least_expectation_of_a_gain_mirrors_its_loss(way, x, name):
     (ball, loss, by_hand), constraints = FORMS[name], budget(x)
     expected = 5 - optimum(by_hand(ball, x, 1.5, constraints), constraints)

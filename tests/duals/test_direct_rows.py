@@ -7,6 +7,7 @@ import pytest
 import cvxdro as dro
 from cvxdro._solve import refinements
 from cvxdro._sparse import from_rows
+from tests.ways import conic_dual
 
 
 def test_unchecked_matrices_share_nothing():
@@ -20,6 +21,7 @@ def test_unchecked_matrices_share_nothing():
     assert (first + second).toarray().tolist() == [[5, 2, 8]]
 
 
+@conic_dual
 def test_direct_and_compiled_duals_share_a_program(way):
     samples = np.random.default_rng(0).normal(size=(20, 3))
     xi, x = dro.RandomVariable(dro.Box(-np.inf, np.full(3, np.inf))), cp.Variable(3)

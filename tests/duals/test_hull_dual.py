@@ -1,5 +1,7 @@
 """Many losses over one finite support, against the program with a row for every move."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from scipy.spatial.distance import cdist
 import cvxdro as dro
 from cvxdro._duals.hull import HullDual, upper_hulls
 from cvxdro._worst_case.atom import case_of
+from tests.conftest import THOROUGH
+from tests.ways import conic_dual, linear_dual
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.integers(-4, 5, (25, 2)).astype(float)  # on a grid, so that costs tie
@@ -21,6 +25,7 @@ LOSSES = {
     "curved": lambda xi, x: cp.square(x) + cp.pos(cp.square(EXPOSURE @ xi) - x),
     "partly certain": lambda xi, x: cp.hstack([cp.abs(EXPOSURE[:4] @ xi - x[:4]), cp.abs(x[4:] - 1)]),
 }
+QUICK = [("shortfall", 1), ("two-sided", 2), ("nested", 1), ("curved", 2), ("partly certain", 1)]
 
 
 def by_hand(loss, radius, order):
@@ -37,17 +42,16 @@ def ours(loss, radius, order=1):
     return cp.Problem(cp.Minimize(cp.sum(risk) + 0.1 * cp.norm1(x))), case_of(risk).dual
 
 
-@pytest.mark.parametrize("options", [{"solver": "CLARABEL"}, {"method": "dro"}], ids=["plain", "dro"])
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", LOSSES)
-@pytest.mark.halved
-def test_hulls_give_the_value_of_all_moves(name, order, options):
+@conic_dual
+@pytest.mark.parametrize(("name", "order"), list(product(LOSSES, [1, 2])) if THOROUGH else QUICK)
+def test_hulls_give_the_value_of_all_moves(name, order, way):
     problem, dual = ours(LOSSES[name], 0.6, order)
     assert isinstance(dual, HullDual)
-    assert problem.solve(**options) == pytest.approx(by_hand(LOSSES[name], 0.6, order), rel=1e-5)
+    assert problem.solve(**way) == pytest.approx(by_hand(LOSSES[name], 0.6, order), rel=1e-5)
     assert problem.status == cp.OPTIMAL
 
 
+@linear_dual
 def test_the_radius_stays_a_parameter(way):
     radius = cp.Parameter(nonneg=True, value=1.0)
     problem, dual = ours(LOSSES["two-sided"], radius)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import cvxdro as dro
 from tests.boxes import BallOnBox, mean_under
 from tests.conftest import THOROUGH
-from tests.ways import WAYS, assert_solves, optimum
+from tests.ways import FOR_LINEAR_DUALS, FOR_ROWS, WAYS, assert_solves, optimum
 
 
 @st.composite
@@ -33,7 +33,7 @@ def balls(draw):
 
 @settings(max_examples=500 if THOROUGH else 12, phases=[Phase.generate])
 @given(ball=balls(), count=st.integers(2, 4), seed=st.integers(0, 999))
-@pytest.mark.parametrize("name", WAYS)
+@pytest.mark.parametrize("name", FOR_ROWS if THOROUGH else FOR_LINEAR_DUALS)
 def test_the_dual_and_the_primal_agree(name, ball, count, seed):
     rng, x = np.random.default_rng(seed), cp.Variable(2, bounds=[-1, 1])
     slopes = [rng.normal(size=(ball.dimension, 2)) @ x + rng.normal(size=ball.dimension) for _ in range(count)]

@@ -4,6 +4,7 @@ import copy
 import pickle
 import sys
 import warnings
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import cvxdro as dro
 from cvxdro._expressions.domain import implied_constraints
 from cvxdro._expressions.graph import in_order
+from tests.conftest import ROUTES, THOROUGH
 from tests.reference import Set
 
 pytestmark = pytest.mark.filterwarnings("ignore:The atom .* has no batch rule", "ignore:.*not DPP")
@@ -202,10 +204,16 @@ def test_a_deep_recursion_can_be_printed_and_copied(clinic):
         assert twin.value == pytest.approx(expected)
 
 
-@pytest.mark.halved
-def test_a_deep_recursion(clinic, route):
+@pytest.mark.parametrize(
+    ("clinic", "name"),
+    list(product(["last", "mean"], ROUTES))
+    if THOROUGH
+    else [("last", "dual"), ("last", "cutting_plane"), ("mean", "spdhg")],
+    indirect=["clinic"],
+)
+def test_a_deep_recursion(clinic, name):
     (problem, expected), limit = clinic, sys.getrecursionlimit()
-    assert problem.solve(**route) == pytest.approx(expected, rel=1e-5)
+    assert problem.solve(**ROUTES[name]) == pytest.approx(expected, rel=1e-5)
     assert sys.getrecursionlimit() == limit
 
 

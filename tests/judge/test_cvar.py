@@ -6,7 +6,7 @@ import pytest
 
 import cvxdro as dro
 from tests.boxes import BallOnBox, cvar_under
-from tests.ways import assert_solves
+from tests.ways import assert_solves, crossed
 
 DIGITS, GRID = np.arange(10.0), np.arange(21.0)
 
@@ -44,7 +44,7 @@ def test_a_loss_without_decisions(name):
         assert cvar_under(worst, sign * worst.points, 0.8) == pytest.approx(value, rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", CASES)
+@crossed("name", rows=["ball", "mean", "two moments"], linear=["ball on a box", "ball on the line", "mean on a box"])
 def test_in_a_slack_constraint(way, name):
     (support, make_set, expected), x = CASES[name], cp.Variable()
     xi = dro.RandomVariable(support)

@@ -11,7 +11,7 @@ import pytest
 import cvxdro as dro
 from tests.boxes import BallOnBox, mean_under
 from tests.reference import ROOT, Set
-from tests.ways import assert_solves, optimum
+from tests.ways import WAYS, assert_solves, conic_dual, optimum, ways
 
 
 @pytest.mark.parametrize("unit", [1e8, 1e9])
@@ -25,14 +25,16 @@ def test_a_newsvendor_in_huge_units(judged, unit):
 
 
 @pytest.mark.parametrize("dollars", [1e8, 1e10])
-def test_a_cvar_is_proportional_to_the_budget(judged, dollars):
+@ways("dro")
+def test_a_cvar_is_proportional_to_the_budget(way, dollars):
     ball, x = BallOnBox(np.random.default_rng(0).normal(0, 0.02, (15, 4)), 0.002, lower=-1), cp.Variable(4, nonneg=True)
     per_dollar = optimum(cp.sum_largest(-ball.samples @ x, 3) / 3 + 0.002 / 0.2 * cp.norm(x), [cp.sum(x) == 1])
     xi, ambiguity = ball.build()
     problem = cp.Problem(cp.Minimize(dro.max_cvar(-(xi @ x), ambiguity, 0.8)), [cp.sum(x) == dollars])
-    assert_solves(problem, judged, dollars * per_dollar)
+    assert_solves(problem, way, dollars * per_dollar)
 
 
+@conic_dual
 def test_a_classifier_with_one_column_in_dollars(way):
     rng, w, rows = np.random.default_rng(0), cp.Variable(3), []
     features = np.column_stack([rng.lognormal(11, 0.6, 40), rng.uniform(0, 0.6, 40), np.ones(40)])
@@ -46,27 +48,30 @@ def test_a_classifier_with_one_column_in_dollars(way):
 
 
 @pytest.mark.parametrize("offset", [1e4, 1e6])
-def test_a_column_far_from_zero_takes_the_whole_budget(judged, offset):
+@ways("spdhg", "cutting_plane")  # dro takes the first
+def test_a_column_far_from_zero_takes_the_whole_budget(way, offset):
     days = np.arange(60.0)
     table = np.column_stack([np.random.default_rng(0).normal(0, 0.01, (60, 3)), offset + days])
     xi, x = dro.RandomVariable(table), cp.Variable(4, nonneg=True)
     risk = dro.max_cvar(-(xi @ x), dro.WassersteinSet(xi, table, 0.001), 0.9)
     expected = -offset - days[:6].mean() + 0.001 / 0.1  # but for the other columns' slight share in a distance
-    assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]), judged, expected)
+    assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]), way, expected, may_hand_over=way is WAYS["spdhg"])
     np.testing.assert_allclose(x.value, [0, 0, 0, 1], atol=1e-5)
 
 
 @pytest.mark.parametrize("order", [3, 10])
-def test_a_ball_of_high_order_moves_each_sample_by_the_radius(judged, order):
+@ways("spdhg", "cutting_plane")  # dro takes the first
+def test_a_ball_of_high_order_moves_each_sample_by_the_radius(way, order):
     ball, x = BallOnBox([2.0, 4, 27, 64, 81], 0.25, order=order, lower=0, upper=100), cp.Variable(1)
     xi, ambiguity = ball.build()
     risk = dro.max_expectation(cp.sum(cp.abs(xi - x)), ambiguity)
-    assert_solves(cp.Problem(cp.Minimize(risk)), judged, np.abs(ball.samples - 27).mean() + 0.25)
+    assert_solves(cp.Problem(cp.Minimize(risk)), way, np.abs(ball.samples - 27).mean() + 0.25)
     ball.assert_contains(risk.distribution)
     assert mean_under(risk.distribution, lambda xi: cp.sum(cp.abs(xi - x))) == pytest.approx(risk.value, rel=1e-5)
 
 
 @pytest.mark.parametrize("share", [0.05, 0.9, 1.1])
+@conic_dual
 def test_long_and_short_is_unbounded_until_the_radius_outweighs_the_spread_of_the_means(way, share):
     returns, x = np.random.default_rng(0).normal(0.001, 0.02, (250, 10)), cp.Variable(10)
     means = returns.mean(0)
@@ -116,6 +121,7 @@ def sent():
     return run_afresh(SEND)
 
 
+@conic_dual
 def test_a_model_keeps_its_variables_apart_from_those_of_a_new_process(way, sent):
     """CVXPY numbers its variables from the start in each process, so both must be new for the numbers to clash."""
     assert pickle.loads(run_afresh(RECEIVE.format(way=way), sent)) == pytest.approx(3 * (2 + 0.5), rel=1e-5)
@@ -155,4 +161,4 @@ def test_a_squared_distance_in_map_coordinates(judged):
     xi = dro.RandomVariable(origin + 1e3 * near)
     risk = dro.max_expectation(cp.sum_squares(x - xi), dro.WassersteinSet(xi, origin + 1e3 * near[:10], 300))
     problem = cp.Problem(cp.Minimize(cp.norm1(x - origin - [3e3, 2e3])), [risk <= 2.5e6])
-    assert_solves(problem, judged, 1e3 * expected)
+    assert_solves(problem, judged, 1e3 * expected, may_hand_over=judged is WAYS["spdhg"])

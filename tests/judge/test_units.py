@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.certified import Ambiguity, Ball, Loss, Program, bracket
+from tests.conftest import THOROUGH
 from tests.generated import generate
 from tests.verdicts import FALSE, OFF, SOLVED, check
 
@@ -20,8 +21,7 @@ def test_the_automatic_method_solves_it(seed):
     assert verdict == SOLVED, f"{reason} | {model}"
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.halved
+@pytest.mark.parametrize("seed", SEEDS if THOROUGH else [*range(10), *STRAINING[::2]])
 def test_a_named_method_says_nothing_false(seed, method):
     model = generate(seed)
     verdict, reason = check(model, method)

@@ -8,6 +8,8 @@ import pytest
 
 import cvxdro as dro
 from tests.catalogue import CASES, ByHand, WithCvxdro
+from tests.conftest import THOROUGH
+from tests.ways import assert_own_algorithm
 
 # Clarabel can stall just short of its default gap of 1e-8, depending on how the processor rounds.
 CLARABEL = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
@@ -21,6 +23,24 @@ ROUTES = {
     "cutting_plane_clarabel": ({"method": "cutting_plane", "solver": cp.CLARABEL}, {"integer"}),
     "dro": ({"method": "dro"}, set()),
 }
+# `make test` runs every case on the two algorithms on rows, and these on every route.
+ON_EVERY_ROUTE = (
+    "ball",
+    "mixed_cvar",
+    "in_a_constraint",
+    "vector_valued",
+    "exponential",
+    "quadratic_constraint",
+    "entropy_in_the_objective",
+    "semidefinite_variable",
+    "one_asset",
+)
+CROSSED = [
+    (name, route)
+    for name, (_, traits) in CASES.items()
+    for route, (_, refused) in ROUTES.items()
+    if not traits & refused and (THOROUGH or name in ON_EVERY_ROUTE or route in ("spdhg", "cutting_plane"))
+]
 
 
 @cache
@@ -32,14 +52,15 @@ def by_hand(name):
     return problem
 
 
-@pytest.mark.parametrize(("name", "route"), [(n, r) for n in CASES for r in ROUTES if not CASES[n][1] & ROUTES[r][1]])
-@pytest.mark.halved
+@pytest.mark.parametrize(("name", "route"), CROSSED)
 def test_agrees_with_the_hand_written_dual(name, route):
     (build, traits), expected = CASES[name], by_hand(name)
     problem = build(WithCvxdro())
     problem.solve(**ROUTES[route][0])
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(expected.value, rel=1e-5)
+    if (name, route) != ("semidefinite_variable", "spdhg"):  # its kernel has no such cone
+        assert_own_algorithm(problem, ROUTES[route][0])
     for ours, theirs in zip(problem.constraints, expected.constraints, strict=False):
         assert np.max(ours.violation()) < 1e-5
         if "duals" in traits:

@@ -7,15 +7,17 @@ import pytest
 import cvxdro as dro
 from tests import models
 from tests.catalogue import POINTS, SAMPLES
+from tests.conftest import THOROUGH
+from tests.ways import assert_own_algorithm
 
 not_dpp = pytest.mark.filterwarnings("ignore:You are solving a parameterized problem that is not DPP")
+
+PLACES = ("radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget")
 
 
 def tracking(place, value):
     """A model with `value`, a number or a parameter, in one place."""
-    values = dict.fromkeys(
-        ("radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"), 0.5
-    )
+    values = dict.fromkeys(PLACES, 0.5)
     values[place] = value
     xi, x = dro.RandomVariable(POINTS), cp.Variable(3)
     order = 2 if place == "order 2 radius" else 1
@@ -40,17 +42,19 @@ def tracking(place, value):
     return cp.Problem(cp.Minimize(dro.max_expectation(loss, ambiguity)), [cp.sum(x) == values["budget"]])
 
 
+# A warm start keeps more from the first solve, so it has more that can go stale.
+SECOND_SOLVES = [(place, True) for place in PLACES]
+SECOND_SOLVES += [(place, False) for place in (PLACES if THOROUGH else ["centre"])]
+
+
 @not_dpp
-@pytest.mark.parametrize("warm_start", [False, True])
-@pytest.mark.parametrize(
-    "place", ["radius", "order 2 radius", "bound", "tolerance", "centre", "price", "target", "huber", "budget"]
-)
-@pytest.mark.halved
+@pytest.mark.parametrize(("place", "warm_start"), SECOND_SOLVES)
 def test_a_second_solve_equals_a_fresh_model(route, place, warm_start):
     parameter = cp.Parameter(nonneg=True)
     problem, values = tracking(place, parameter), []
     for parameter.value in (0.7, 0.1):
         values.append(problem.solve(**route, warm_start=warm_start))
+        assert_own_algorithm(problem, route)
         assert values[-1] == pytest.approx(tracking(place, float(parameter.value)).solve(solver=cp.CLARABEL), rel=1e-5)
     assert values[0] != pytest.approx(values[1], rel=1e-4)
 

@@ -1,5 +1,7 @@
 """The rest of CVXPY around a worst case: constraints, attributes of variables, and what may wrap it."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cvxdro as dro
+from tests.conftest import THOROUGH
 from tests.reference import Set
-from tests.ways import WAYS, assert_solves, optimum, spdhg_refuses
+from tests.ways import WAYS, assert_solves, linear_dual, optimum, spdhg_refuses
 
 POINTS = np.random.default_rng(6).normal(1, 1, (6, 3))
 FINITE = Set(POINTS, POINTS[:3], 0.3)
@@ -59,18 +62,24 @@ CONSTRAINTS = {  # each binds, and comes with what spdhg must name when it refus
     "PowConeND": (lambda x: cp.PowConeND(cp.hstack([x[0], x[1], ONE]), x[2], np.array([0.2, 0.3, 0.5])), "power"),
     "PSD": (lambda x: symmetric(x[0], x[2], x[1]) >> 0, None),
 }
+# A named solver sees the cone and not how it was written, so `make test` gives it one constraint for each cone.
+ONE_FOR_EACH_CONE = ("Inequality", "SOC by rows", "ExpCone", "PowConeND", "PSD")
+QUICK_NAMED = ("dro on SCS", "cutting_plane on CLARABEL")
+CONSTRAINED = [
+    *product(CONSTRAINTS, WAYS),
+    *(product(CONSTRAINTS, NAMED) if THOROUGH else product(ONE_FOR_EACH_CONE, QUICK_NAMED)),
+]
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*NonPos")  # deprecated
-@pytest.mark.parametrize("how", WAYS | NAMED)
-@pytest.mark.parametrize("name", CONSTRAINTS)
-@pytest.mark.halved
+@pytest.mark.parametrize(("name", "how"), CONSTRAINED)
 def test_a_constraint_and_its_dual_value(how, name):
     way, (make, cause), x = (WAYS | NAMED)[how], CONSTRAINTS[name], cp.Variable(3)
     ours, theirs, pull = make(x), [make(x)], cp.sum_squares(x - TARGET)
     problem = cp.Problem(cp.Minimize(worst(misfit(x)) + pull), [ours])
     if not spdhg_refuses(problem, way, cause):
-        assert_solves(problem, way, optimum(by_hand(misfit(x), theirs) + pull, theirs))
+        expected = optimum(by_hand(misfit(x), theirs) + pull, theirs)
+        assert_solves(problem, way, expected, may_hand_over=(name, how) == ("PSD", "spdhg"))
         assert np.abs(flat(theirs[0].dual_value)).max() > 0.1
         np.testing.assert_allclose(flat(ours.dual_value), flat(theirs[0].dual_value), atol=1e-2)
 
@@ -88,7 +97,7 @@ REWRITTEN = {  # CVXPY turns these into other cones
 }
 
 
-@pytest.mark.parametrize("how", WAYS | NAMED)
+@pytest.mark.parametrize("how", [*WAYS, *(NAMED if THOROUGH else QUICK_NAMED)])
 @pytest.mark.parametrize("name", REWRITTEN)
 def test_a_constraint_that_cvxpy_approximates(how, name):
     way, (make, cause), x = (WAYS | NAMED)[how], REWRITTEN[name], cp.Variable(3)
@@ -99,7 +108,10 @@ def test_a_constraint_that_cvxpy_approximates(how, name):
     theirs, pull = make(x), cp.norm1(x - TARGET) * 3
     problem = cp.Problem(cp.Minimize(worst(misfit(x)) + pull), make(x))
     if not spdhg_refuses(problem, way, cause):
-        assert_solves(problem, way, optimum(by_hand(misfit(x), theirs) + pull, theirs))
+        expected = optimum(by_hand(misfit(x), theirs) + pull, theirs)
+        assert_solves(
+            problem, way, expected, may_hand_over=(name, how) == ("OpRelEntrConeQuad", "spdhg")
+        )  # semidefinite
 
 
 def for_integers(way):
@@ -130,8 +142,7 @@ ATTRIBUTES = {
 
 
 @pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
-@pytest.mark.parametrize("name", ATTRIBUTES)
-@pytest.mark.halved
+@pytest.mark.parametrize("name", ATTRIBUTES if THOROUGH else ["bounds", "diag", "sparsity", "PSD", "boolean"])
 def test_a_variable_with_an_attribute_inside_the_loss(way, name):
     (attributes, cause), rows = ATTRIBUTES[name], []
     matrix, wanted = cp.Variable((3, 3), **attributes), np.array([[1.4, -2, 0], [1, -0.7, 2.2], [0.6, 0, 1]])
@@ -144,7 +155,8 @@ def test_a_variable_with_an_attribute_inside_the_loss(way, name):
     if not spdhg_refuses(problem, way, cause):
         expected = optimum(by_hand(loss, rows), rows, cp.HIGHS if is_whole else cp.CLARABEL)
         matrix.value = None
-        assert_solves(problem, for_integers(way) if is_whole else way, expected)
+        may_hand_over = name in ("PSD", "NSD") and way is WAYS["spdhg"]
+        assert_solves(problem, for_integers(way) if is_whole else way, expected, may_hand_over)
         at_the_answer = FINITE.largest_mean(np.array([loss(point).value for point in POINTS]))
         assert [risk.value, at_the_answer] == pytest.approx([expected] * 2, rel=1e-5)
 
@@ -193,6 +205,7 @@ def test_an_indicator_of_a_bound_on_a_worst_case(way):
     assert_solves(cp.Problem(cp.Minimize(cost + indicator([worst(misfit(x)) <= 1]))), way, expected)
 
 
+@linear_dual
 def test_the_perspective_of_a_worst_case(way):
     x, scale, rows = cp.Variable(3), cp.Variable(nonneg=True), []
     constraints = [cp.sum(x) == 2, scale >= 0.5, scale <= 1.5]

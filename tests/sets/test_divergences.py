@@ -9,7 +9,7 @@ import cvxdro as dro
 from benchmarks.field.finance import stock_returns
 from benchmarks.sets import Reweighted, portfolio, worst_mean
 from tests.primal import DIVERGENCES, divergence_between
-from tests.ways import METHODS, assert_solves, optimum, spdhg_refuses
+from tests.ways import METHODS, assert_solves, conic_dual, crossed, linear_dual, optimum, spdhg_refuses, ways
 
 SAMPLES = np.random.default_rng(5).normal(0.2, 1, (12, 2))
 KNOWN = {
@@ -32,8 +32,8 @@ def solved_portfolio(name, days, way):
     assert divergence_between(name, problem.objective.expr.distribution, returns) <= radius * (1 + 1e-9)
 
 
+@conic_dual
 @pytest.mark.parametrize("name", KNOWN)
-@pytest.mark.halved
 def test_a_year_of_real_days(name, way):
     solved_portfolio(name, 250, way)
 
@@ -43,6 +43,7 @@ def test_all_real_days(name):
     solved_portfolio(name, 8312, METHODS["dro"])
 
 
+@linear_dual  # every ball is linear at radius zero
 @pytest.mark.parametrize("name", DIVERGENCES)
 def test_radius_zero_and_a_radius_past_all_use(name, way):
     xi, x = dro.RandomVariable(SAMPLES), cp.Variable(2)
@@ -71,12 +72,13 @@ def test_losses_of_many_sizes(name):
 
 
 @pytest.mark.parametrize("name", ["kl", "chi2", "tv"])
-def test_a_smooth_loss(name, judged):
+@ways("dro")
+def test_a_smooth_loss(name, way):
     model = Reweighted(name, 150, 4, logistic=True)
-    assert_solves(model.as_stated(), judged, model.by_hand().solve(solver=cp.CLARABEL))
+    assert_solves(model.as_stated(), way, model.by_hand().solve(solver=cp.CLARABEL))
 
 
-@pytest.mark.parametrize(("name", "radius"), [("kl", 0.05), ("chi2", 0.2), ("tv", 0.02)])
+@crossed("name, radius", linear=[("tv", 0.02)], conic=[("kl", 0.05), ("chi2", 0.2)])
 def test_a_cvar_constraint(name, radius, way):
     xi, x, t, constraints = dro.RandomVariable(SAMPLES), cp.Variable(2), cp.Variable(), []
     losses = cp.Variable(12, nonneg=True)
@@ -88,17 +90,18 @@ def test_a_cvar_constraint(name, radius, way):
 
 
 @pytest.mark.parametrize("name", DIVERGENCES)
-def test_integers(name, judged):
+@ways("dro", "spdhg")  # cutting_plane is the same as dro
+def test_integers(name, way):
     demands, order = np.arange(1.0, 13) ** 1.3, cp.Variable(integer=True)
     xi = dro.RandomVariable(demands)
     risk = dro.max_expectation(order + 3 * cp.pos(xi - order), dro.DivergenceSet(xi, demands, 0.1, divergence=name))
     problem = cp.Problem(cp.Minimize(risk))
-    if not spdhg_refuses(problem, judged, "integer"):
+    if not spdhg_refuses(problem, way, "integer"):
         expected = min(worst_weights(name, q + 3 * np.maximum(demands - q, 0), 0.1) for q in range(15, 27))
-        assert_solves(problem, judged, expected)
+        assert_solves(problem, way, expected)
 
 
-@pytest.mark.parametrize("name", DIVERGENCES)
+@crossed("name", linear=["tv"], conic=["kl", "chi2", "burg"])
 def test_the_radius_and_the_loss_follow_parameters(name, way):
     xi, x, radius, target = dro.RandomVariable(SAMPLES), cp.Variable(2), cp.Parameter(nonneg=True), cp.Parameter()
 

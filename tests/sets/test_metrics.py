@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import cvxdro as dro
-from tests.ways import assert_solves, optimum
+from tests.ways import assert_solves, conic_dual, crossed, optimum
 
 _rng = np.random.default_rng(11)
 FEATURES = _rng.normal(size=(25, 3))
@@ -24,26 +24,27 @@ def classifier(name, **options):
     return problem, w, cp.multiply(LABELS, FEATURES @ w)
 
 
-@pytest.mark.parametrize(("name", "norm"), [("logistic", 2), ("logistic", 1), ("hinge", np.inf)])
+@crossed("name, norm", linear=[("hinge", np.inf)], conic=[("logistic", 2), ("logistic", 1)])
 def test_fixed_labels_give_a_penalty(name, norm, way):
     problem, w, margins = classifier(name, norm=norm)
     assert_solves(problem, way, optimum(cp.mean(LOSSES[name](margins)) + 0.08 * cp.norm(w, DUAL[norm])))
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@conic_dual
 def test_labels_that_flip(name, way):
     (problem, w, margins), price, loss = classifier(name, label_cost=0.7), cp.Variable(), LOSSES[name]
     each = cp.maximum(loss(margins), loss(-margins) - 0.7 * price)
     assert_solves(problem, way, optimum(0.08 * price + cp.mean(each), [cp.norm(w) <= price]))
 
 
-@pytest.mark.parametrize("name", LOSSES)
-@pytest.mark.parametrize("norm", [2, np.inf])
+@crossed("name, norm", linear=[("hinge", np.inf)], conic=[("hinge", 2), ("logistic", 2), ("logistic", np.inf)])
 def test_adversarial_training(name, norm, way):
     problem, w, margins = classifier(name, norm=norm, order=np.inf)
     assert_solves(problem, way, optimum(cp.mean(LOSSES[name](margins - 0.08 * cp.norm(w, DUAL[norm])))))
 
 
+@conic_dual
 def test_least_squares_with_a_fixed_target(way):
     xi, w = dro.RandomVariable(dro.Box(-np.inf, np.full(4, np.inf))), cp.Variable(3)
     ball = dro.WassersteinSet(xi, np.c_[FEATURES, TARGETS], 0.2, order=2, metric=[1, 2, 0.5, np.inf])
@@ -51,6 +52,7 @@ def test_least_squares_with_a_fixed_target(way):
     assert_solves(problem, way, optimum(cp.norm(FEATURES @ w - TARGETS) / 5 + 0.2 * cp.norm(w / [1, 2, 0.5])) ** 2)
 
 
+@conic_dual
 def test_a_matrix_on_all_of_space(way):
     xi, w, matrix = dro.RandomVariable(SPACE), cp.Variable(3), np.eye(3) + 0.5 * np.tri(3)
     risk = dro.max_expectation(cp.huber(xi @ w - 1), dro.WassersteinSet(xi, FEATURES + 1, 0.1, metric=matrix))

@@ -13,8 +13,9 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cvxdro as dro
 from benchmarks.stages import Network
+from tests.conftest import THOROUGH
 from tests.reference import Set
-from tests.ways import METHODS, assert_solves, optimum, spdhg_refuses
+from tests.ways import METHODS, WAYS, assert_solves, conic_dual, optimum, spdhg_refuses, ways
 
 _rng = np.random.default_rng(3)
 SAMPLES = _rng.uniform(1, 3, (4, 2))
@@ -60,16 +61,27 @@ def both(name, x):
     return cp.Problem(cp.Minimize(cp.sum(x) + risk), [x >= 0]), expected
 
 
+QUICK_STAGES = ("right-hand side", "not always feasible", "equalities", "cone", "cone, not always feasible")
+
+
 @pytest.mark.parametrize("name", STAGES)
-@pytest.mark.halved
-def test_a_second_stage(name, way):
+@ways("plain", "cutting_plane")
+def test_a_second_stage_as_a_dual_and_as_cuts(name, way):
+    problem, expected = both(name, cp.Variable(2))
+    assert_solves(problem, way, expected)
+
+
+@pytest.mark.parametrize("name", STAGES if THOROUGH else QUICK_STAGES)
+@ways("dro", "spdhg")
+def test_a_second_stage_by_the_other_methods(name, way):
     problem, expected = both(name, cp.Variable(2))
     assert_solves(problem, way, expected)
 
 
 @pytest.mark.parametrize(("rush", "value"), [(True, 1366.31944), (False, 1447.41266)])
-def test_the_known_network(judged, rush, value):
-    assert_solves(Network(points=200, has_rush_orders=rush).as_stated(), judged, value)
+@ways("spdhg", "cutting_plane")  # dro takes the second
+def test_the_known_network(way, rush, value):
+    assert_solves(Network(points=200, has_rush_orders=rush).as_stated(), way, value)
 
 
 def test_the_known_network_on_a_box_is_exact_and_a_rule_costs_more():
@@ -99,25 +111,30 @@ def test_a_gain_a_cvar_and_a_constraint(way):
     assert_solves(cp.Problem(cp.Maximize(gain), [tail <= limit]), way, -expected)
 
 
-@pytest.mark.parametrize("name", ["right-hand side", "not always feasible"])
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda xi: dro.DivergenceSet(xi, SAMPLES, 0.1),
-        lambda xi: dro.DivergenceSet(xi, SAMPLES, 0.1, divergence="tv"),
-        lambda xi: dro.MomentSet.delage_ye(xi, SAMPLES, 0.1, 1.5),
-        lambda xi: dro.MomentSet.from_samples(xi, SAMPLES, 0.1, 0.4) & dro.WassersteinSet(xi, SAMPLES, 0.5),
-        lambda xi: dro.WassersteinSet(xi, SAMPLES, 0.9, order=np.inf),
-    ],
-)
-@pytest.mark.halved
-def test_any_set(make, name, way):
+SETS = {
+    "kl": lambda xi: dro.DivergenceSet(xi, SAMPLES, 0.1),
+    "tv": lambda xi: dro.DivergenceSet(xi, SAMPLES, 0.1, divergence="tv"),
+    "delage_ye": lambda xi: dro.MomentSet.delage_ye(xi, SAMPLES, 0.1, 1.5),
+    "mixed": lambda xi: dro.MomentSet.from_samples(xi, SAMPLES, 0.1, 0.4) & dro.WassersteinSet(xi, SAMPLES, 0.5),
+    "order inf": lambda xi: dro.WassersteinSet(xi, SAMPLES, 0.9, order=np.inf),
+}
+CLOSED_FORMS = ("right-hand side", "not always feasible")
+QUICK_SETS = list(zip(SETS, itertools.cycle(CLOSED_FORMS)))
+
+
+@pytest.mark.parametrize(("kind", "name"), list(itertools.product(SETS, CLOSED_FORMS)) if THOROUGH else QUICK_SETS)
+def test_any_set(kind, name, way):
     """Both of these stages have a closed form."""
     xi, x = dro.RandomVariable(POINTS), cp.Variable(2, nonneg=True)
     prices, limits = ([3, 5], []) if name == "right-hand side" else ([0.2, 0.2], [x >= POINTS.max(0) - 1])
-    expected = optimum(cp.sum(x) + dro.max_expectation(prices @ cp.pos(xi - x), make(xi)), limits)
-    risk = dro.max_expectation(stated(STAGES[name], x, xi), make(xi))
-    assert_solves(cp.Problem(cp.Minimize(cp.sum(x) + risk)), way, expected)
+    expected = optimum(cp.sum(x) + dro.max_expectation(prices @ cp.pos(xi - x), SETS[kind](xi)), limits)
+    risk = dro.max_expectation(stated(STAGES[name], x, xi), SETS[kind](xi))
+    assert_solves(
+        cp.Problem(cp.Minimize(cp.sum(x) + risk)),
+        way,
+        expected,
+        may_hand_over=kind == "delage_ye" and way is WAYS["spdhg"],
+    )
 
 
 def test_parameters_in_the_stage(way):
@@ -205,6 +222,7 @@ def test_a_stage_without_a_worst_case_says_where_it_belongs():
         cp.Problem(cp.Minimize(stated(STAGES["cone"], x, dro.RandomVariable(POINTS)))).solve()
 
 
+@conic_dual
 def test_a_stage_without_xi_is_an_ordinary_function(way):
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + stated(STAGES["right-hand side"], x, np.array([4, 1]))))

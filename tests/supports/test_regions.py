@@ -7,7 +7,7 @@ import pytest
 import cvxdro as dro
 from benchmarks.sets import portfolio
 from tests.reference import RETURNS
-from tests.ways import assert_solves
+from tests.ways import assert_solves, conic_dual
 
 
 def ball_in(norm, size, dimension=10):
@@ -16,6 +16,7 @@ def ball_in(norm, size, dimension=10):
 
 
 @pytest.mark.parametrize(("norm", "size", "value"), [(1, 0.3, 0.0445476), (2, 0.15, 0.0619139)])
+@conic_dual
 def test_known_values(norm, size, value, way):
     problem = portfolio(dro.WassersteinSet(dro.RandomVariable(ball_in(norm, size)), RETURNS, 0.05))
     assert_solves(problem, way, value)
