@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.certificates import optimality_error
 from cvxdro._conic.rescaling import balanced
 from cvxdro._conic.solvers import Clarabel, solved
 from cvxdro._inputs import Array, group_maxima
@@ -34,23 +35,6 @@ def violation(convex: ConicSet, v: Array) -> float:
     bounds = replace(bounds, A=sp.hstack([bounds.A, -np.ones((len(bounds.b), 1))], format="csr"))
     x = solved(ConicSet.intersection([shifted, bounds]).program(np.eye(1, height + 1, height))).x
     return np.inf if x is None else float(x[height])
-
-
-def optimality_error(program: ConeProgram, solution: ConeSolution) -> tuple[float, float]:
-    """How far a solution's value may be from the optimum, to first order, and the size of the terms of that value.
-
-    The error adds the duality gap, the primal violations times their multipliers, and the dual residuals times their
-    unknowns. Neither number depends on the units of the rows or of the unknowns.
-    """
-    x, y = solution.x, solution.y
-    if x is None or y is None or not solution.status.startswith("optimal"):
-        return np.inf, 0.0
-    gradient = program.c if program.P is None else program.c + program.P @ x
-    gap = abs(gradient @ x + program.b @ y)
-    primal_error = program.cones.violation(program.b - program.A @ x) @ np.abs(y)
-    dual_error = np.abs(gradient + y @ program.A) @ np.abs(x)
-    terms = np.abs(program.c) @ np.abs(x) + np.abs(program.b) @ np.abs(y)
-    return float(gap + primal_error + dual_error), float(terms)
 
 
 def extreme_points(convex: ConicSet, directions: Array, origin: Array, room: Array | None = None) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxdro._conic.sets import optimality_error
+from cvxdro._conic.certificates import optimality_error
 from cvxdro._conic.solvers import solved
 from cvxdro._cvxpy.cones import atoms_needing
 from cvxdro._duals.algebra import maxima
@@ -103,7 +103,7 @@ class ConicDual(ContinuousDual):
 
     def bounds(self, x: Array, multipliers: Array | None, clock: Clock) -> Array:
         if multipliers is None:
-            return np.array([self._solved(entry, x, None, clock)[1].bound for entry in range(self.entries)])
+            return np.array([self._worst(entry, x, clock).bound for entry in range(self.entries)])
         rest, levels = self._levels(x, multipliers)
         bounds = rest + levels @ self._samples.weights
         if self._may_be_infinite:
@@ -113,10 +113,31 @@ class ConicDual(ContinuousDual):
         return bounds
 
     def worst(self, entry: int, x: Array, clock: Clock) -> TermState | None:
-        return None if self._has_closed_form else self._solved(entry, x, None, clock)[1]
+        return None if self._has_closed_form else self._worst(entry, x, clock)
 
     def least_over(self, entry: int, x: Array, place: int, clock: Clock) -> tuple[Array, TermState] | None:
-        return None if self._has_closed_form else self._solved(entry, x, place, clock)
+        """The threshold is one more unknown of the dual. That needs each piece to be affine in it.
+
+        A piece that is free of xi can hide a maximum over the threshold. Then a search has to find it.
+        """
+        if self._has_closed_form:
+            return None
+        along = np.eye(1, len(x), place)[0]
+        heights = self._entry_table(entry, x)[:, 0]
+        step = 1 + np.abs(heights).max()
+        rates = (self._entry_table(entry, x + step * along)[:, 0] - heights) / step
+
+        def is_affine_up_to(shift: float) -> bool:
+            errors = self._entry_table(entry, x + shift * along)[:, 0] - heights - shift * rates
+            return bool(np.abs(errors).max() <= FACTOR_ROUNDING * (step + abs(shift)) * (1 + np.abs(rates).max()))
+
+        if not is_affine_up_to(-step):
+            return None
+        found = self._evaluate_entry(entry, x, rates, clock)
+        if not (found.is_solved and is_affine_up_to(found.shift)):
+            return None
+        x = x + found.shift * along
+        return x, self._state(entry, x, found, clock)
 
     @property
     def _has_closed_form(self) -> bool:
@@ -172,47 +193,50 @@ class ConicDual(ContinuousDual):
             noise += np.nan_to_num(np.abs(self._table_at(node, x + factors * errors)[:, 1:] - slopes))
         return noise
 
-    def _solved(self, entry: int, x: Array, place: int | None, clock: Clock) -> tuple[Array, TermState]:
-        """The worst case at x, or its least value over ``x[place]``, in which the pieces must be affine."""
-        node = self._coefficients(self.case.definition.table().features.centre)
-        own = self.pieces[1] == entry
-        every = self._table_at(node, x)
-        table = every[own]
-        rates = None
-        if place is not None:  # each piece's derivative by the threshold
-            step = 1 + np.abs(table[:, 0]).max()
-            stepped = self._table_at(node, x + step * (np.arange(len(x)) == place))[own]
-            rates = (stepped[:, 0] - table[:, 0]) / step
-        if self._may_be_infinite:
-            found = self._evaluate_if_finite(entry, x, table, rates, self._slope_noise(node, x, every)[own], clock)
-        else:
-            found = self._evaluate(entry, table, rates, np.inf, clock)
+    def _entry_table(self, entry: int, x: Array) -> Array:
+        return self._table_at(self._coefficients(), x)[self.pieces[1] == entry]
+
+    def _worst(self, entry: int, x: Array, clock: Clock) -> TermState:
+        found = self._evaluate_entry(entry, x, None, clock)
         if not found.is_solved:
             raise SolverError(
                 f"The program for the worst-case distribution came out {found.status}. The set is probably on the "
                 "edge of being empty: loosen its bounds a little."
             )
+        return self._state(entry, x, found, clock)
+
+    def _state(self, entry: int, x: Array, found: _Evaluation, clock: Clock) -> TermState:
+        """The worst case and its plan, from a solution of the dual. It warns if that is not proven."""
         if found.error > _VALUE_ACCURACY and np.isfinite(found.value):
             warn(f"This worst case may be off by {found.error:.1g} of its size. Rescale the data to about unit size.")
-        if place is not None:
-            x = x.copy()
-            x[place] += found.shift
-        return x, replace(self._plan(entry, x, table, found, clock), bound=found.value)
+        return replace(self._plan(entry, x, found, clock), bound=found.value)
 
-    def _evaluate_if_finite(
-        self, entry: int, x: Array, table: Array, rates: Array | None, noise: Array, clock: Clock
-    ) -> _Evaluation:
-        """As `_evaluate`, but the value is infinite unless multipliers balance every slope toward an open side."""
+    def _evaluate_entry(self, entry: int, x: Array, rates: Array | None, clock: Clock) -> _Evaluation:
+        """Solve one entry's dual at x. The value is infinite unless multipliers balance each slope to an open side."""
+        table = self._entry_table(entry, x)
+        whole = self._evaluate(entry, table, rates, np.inf, clock)
+        if not self._may_be_infinite:
+            return whole
+        node = self._coefficients()
+        noise = self._slope_noise(node, x, self._table_at(node, x))[self.pieces[1] == entry]
+
+        def is_proven(found: _Evaluation) -> bool:
+            is_accurate = found.is_solved and found.error <= _VALUE_ACCURACY
+            return is_accurate and not found.covers.escapes(table, found.multipliers, noise).any()
+
+        if is_proven(whole):
+            return whole
+
+        # Drop the slopes that are only noise. Typical lengths can only withhold that, so they hide no true slope.
         lengths = np.ptp(self.case.definition.table().probes, axis=0)
         terms = (np.abs(table) @ np.append(1, lengths)).max()
-        # Typical lengths only ever withhold the allowance for noise, so they cannot hide a true slope.
         slopes = np.abs(table[:, 1:])
         is_noise = (slopes <= noise) & (slopes * lengths <= SOLVER_ACCURACY * terms)
-        table = np.c_[table[:, 0], np.where(is_noise, 0, table[:, 1:])]
-        whole = self._evaluate(entry, table, rates, np.inf, clock)
-        is_accurate = whole.is_solved and whole.error <= _VALUE_ACCURACY
-        if is_accurate and not whole.covers.escapes(table, whole.multipliers, noise).any():
-            return whole
+        if slopes[is_noise].any():
+            table[:, 1:][is_noise] = 0
+            whole = self._evaluate(entry, table, rates, np.inf, clock)
+            if is_proven(whole):
+                return whole
 
         # With the open sides cut off there is a solution. Its other multipliers may do without those of the cut-off.
         cut = self._evaluate(entry, table, rates, _CUT_OFF, clock)
@@ -259,17 +283,19 @@ class ConicDual(ContinuousDual):
             flows=found.y[: sum(equations.size for equations in graphs.zero)],
         )
 
-    def _coefficients(self, centre: Array) -> Node:
+    def _coefficients(self) -> Node:
         """The graph of the pieces' table. It is built again only when the centre changes."""
+        centre = self.case.definition.table().features.centre
         if getattr(self, "_centre", None) is not centre:
             self._centre = centre
             self._table_node = Coefficients(centre)(self.pieces[0])
         return self._table_node
 
-    def _plan(self, entry: int, x: Array, table: Array, found: _Evaluation, clock: Clock) -> TermState:
+    def _plan(self, entry: int, x: Array, found: _Evaluation, clock: Clock) -> TermState:
         """The worst-case plan. Each pair's move is its flow over its mass."""
         plans = self.case.plans()
         transport = plans.transport
+        table = self._entry_table(entry, x)
         covers = found.covers
         weights = self._samples.weights[covers.sample]
         flows = np.zeros(covers.origins.shape)

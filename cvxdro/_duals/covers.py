@@ -245,10 +245,20 @@ class Covers:
         return table, functions
 
     @property
-    def _budget(self) -> float:
-        """What the price multiplies. It is per unit of distance in a ball of order 1, and otherwise of cost."""
+    def _unit(self) -> float:
+        """The ``distance ** order`` that the price is per.
+
+        It is at most the ball's whole budget. Otherwise the price would dwarf the gains, and their cone lose digits.
+        """
         transport = self._plans.transport
-        return self._plans.budget * (transport.unit if transport.order == 1 else 1.0)
+        if transport.order == 1:
+            return 1.0
+        return transport.unit * min(self._plans.budget or 1.0, 1.0)
+
+    @property
+    def _budget(self) -> float:
+        """What the price multiplies."""
+        return self._plans.budget * self._plans.transport.unit / self._unit
 
     def _may_gain(self, samples: Samples) -> Mask:
         """Which pairs need multipliers. A piece without slopes is as high at the sample as anywhere."""
@@ -269,7 +279,7 @@ class Covers:
             return self._detours
         if transport.order == np.inf:
             return np.zeros(len(self._detours))
-        charges = self._detours**transport.order / transport.unit
+        charges = self._detours**transport.order / self._unit
         charges[self.active] = 0
         return charges
 
@@ -286,7 +296,7 @@ class Covers:
             nonpositive.append(add([rates, scale(price, -1.0)]))
             return []
         # ``gain >= rate * t - price * t ** order`` for all t >= 0, where t is in units of `length`, is one cone.
-        length = transport.unit ** (1 / order)
+        length = self._unit ** (1 / order)
         nonpositive.append(add([scale(rates, length), scale(self._rates, -1.0)]))
         if order == 2:
             matrix = np.array([[1.0, 1, 0], [1, -1, 0], [0, 0, 1]])
@@ -306,7 +316,7 @@ class Covers:
             return np.zeros(len(price)), rates * np.maximum(transport.limit - self._detours, 0)
         if order == 1:
             return price, -price[self._owner] * self._detours
-        length = transport.unit ** (1 / order)
+        length = self._unit ** (1 / order)
         rates = rates * length
         detours = self._detours / length
         # A price of zero would make the gains infinite, and any price gives a true bound.

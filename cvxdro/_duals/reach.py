@@ -18,6 +18,7 @@ from cvxdro._duals.writer import Writer
 from cvxdro._expressions import rules
 from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.graph import Affine, Applied, Node, Nonlinear, Product, add, scale, stack, take, times
+from cvxdro._expressions.growth import rises_by_sign
 from cvxdro._expressions.rewrite import pinned, rebuilt, with_point
 from cvxdro._inputs import Array
 from cvxdro._problem import TermState
@@ -170,6 +171,7 @@ def _signs_of_children(node: Node, sign: int) -> list[int] | None:
     elif isinstance(node, Nonlinear):
         # A maximum is highest where one of its arguments is, but it is lowest only where all of them are low.
         is_maximum_rising = isinstance(node.rule, rules.Max) and sign > 0
-        if is_maximum_rising or isinstance(node.rule, rules.Logistic | rules.Exp | rules.Log):
+        is_increasing = isinstance(node.rule, rules.Logistic | rules.Exp | rules.Log) or rises_by_sign(node)
+        if is_maximum_rising or is_increasing:
             return [sign]
     return None

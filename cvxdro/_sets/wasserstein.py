@@ -24,7 +24,6 @@ from cvxdro._sets.scale import probes_near
 from cvxdro._supports.box import require_inside
 
 _BUDGET_RANGE = 1e3  # the budget is within this factor of one unit of cost, so that neither drowns in a tolerance
-_HIGHEST_ORDER = 100  # of a finite order. At this one, distances that differ by a factor of 1,000 span all doubles.
 _MOST_DIGITS = 280  # in the exponent of a cost. A double has 308, and a price or a weight may take the rest.
 
 
@@ -45,7 +44,8 @@ class WassersteinSet(AmbiguitySet):
     norm
         The distance between points: 1, 2 or ``numpy.inf``.
     order
-        From 1 to 100, or ``numpy.inf``. With ``numpy.inf``, every sample may move by the radius.
+        At least 1. With ``numpy.inf``, every sample may move by the radius. An order so high that the costs of moves
+        overflow is refused.
     weights
         Shape (N,): probabilities or counts. By default all samples weigh the same.
     metric
@@ -113,13 +113,7 @@ def _require_labels(samples: Array, labels: tuple[float, ...]) -> None:
 def _as_order(given: Any) -> float:
     if isinstance(given, str) and given == "inf":
         return np.inf
-    order = as_number(given, "order", 1, finite=False)
-    if _HIGHEST_ORDER < order < np.inf:
-        raise ValueError(
-            f"order is {order:g}, but distances to a power above {_HIGHEST_ORDER} overflow. "
-            "Use order=numpy.inf, which is the limit of high orders."
-        )
-    return order
+    return as_number(given, "order", 1, finite=False)
 
 
 @dataclass(eq=False)

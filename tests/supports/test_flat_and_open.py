@@ -26,6 +26,7 @@ def test_a_nearly_constant_column_still_moves(jitter):
     assert_attains(risk, slope, samples.mean(0) @ slope + 0.2 * 13)
 
 
+@pytest.mark.filterwarnings("ignore:This worst case is reported as infinite")
 @pytest.mark.parametrize("width", [1, 1e7, 1e12])
 @pytest.mark.parametrize("slope", [1, 1e-6])
 def test_any_slope_toward_an_open_side_is_unbounded(width, slope):
@@ -116,7 +117,7 @@ def test_a_region_without_constraints_is_all_of_space():
     assert_attains(risk, [3, 4], 7.5)
 
 
-@pytest.mark.parametrize("order", [20, 100, np.float32("inf")])
+@pytest.mark.parametrize("order", [20, 100, 200, np.float32("inf")])
 @pytest.mark.parametrize("support", [np.arange(12.0), dro.Box(0, 12), dro.Box(0, np.inf)])
 def test_a_high_order_moves_every_sample_by_the_radius(support, order):
     xi = dro.RandomVariable(support)
@@ -125,7 +126,35 @@ def test_a_high_order_moves_every_sample_by_the_radius(support, order):
 
 def test_powers_that_overflow_are_refused():
     xi = dro.RandomVariable(dro.Box(0, 1))
-    with pytest.raises(ValueError, match=r"order is 500.*numpy\.inf"):
-        dro.WassersteinSet(xi, [0.5], 0.1, order=500)
+    with pytest.raises(ValueError, match=r"order=500.*numpy\.inf"):
+        _ = dro.max_expectation(xi, dro.WassersteinSet(xi, [0.5], 0.1, order=500)).value
     with pytest.raises(ValueError, match=r"order=80.*overflow"):
         _ = dro.max_expectation(xi, dro.WassersteinSet(xi, [0.5], 1e-5, order=80)).value
+
+
+def test_a_power_of_a_nonnegative_term_is_worst_where_that_term_is():
+    samples = np.array([[1.0, -2], [0.5, 1], [-1, 0]])
+    xi = dro.RandomVariable(dro.Box(-np.inf, [np.inf, np.inf]))
+    ball = dro.WassersteinSet(xi, samples, 0.2, order=np.inf)
+    terms = samples @ [3, 4]
+    cubed = dro.max_expectation(cp.power(cp.abs(xi @ [3, 4]), 3), ball)
+    assert cubed.value == pytest.approx(np.mean((np.abs(terms) + 1) ** 3))
+    squared = dro.max_expectation(cp.square(cp.pos(xi @ [3, 4])), ball)
+    assert squared.value == pytest.approx(np.mean(np.maximum(terms + 1, 0) ** 2))
+
+
+@pytest.mark.parametrize("level", [0, 2])
+@pytest.mark.parametrize("order", [2, 3])
+def test_the_cvar_of_a_loss_without_slopes(level, order):
+    xi = dro.RandomVariable(dro.Box(-np.inf, [np.inf, np.inf]))
+    ball = dro.WassersteinSet(xi, np.eye(2), 0.1, order=order)
+    x = cp.Variable(2, value=np.zeros(2))
+    for slopes in (x, np.zeros(2)):
+        assert dro.max_cvar(slopes @ xi + level, ball, 0.9).value == pytest.approx(level, abs=1e-8)
+
+
+def test_the_cvar_of_a_loss_with_a_floor():
+    """One of two equally likely outcomes makes the tail, and it alone spends the budget."""
+    xi = dro.RandomVariable(dro.Box(-np.inf, np.inf))
+    ball = dro.WassersteinSet(xi, [0.0, 5], 0.1, order=2)
+    assert dro.max_cvar(cp.maximum(xi, 1), ball, 0.5).value == pytest.approx(5 + 0.1 * 2**0.5)

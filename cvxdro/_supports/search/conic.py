@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro._conic.sets import optimality_error
+from cvxdro._conic.certificates import optimality_error
 from cvxdro._conic.solvers import solved
 from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices
