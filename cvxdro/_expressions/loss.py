@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxdro._expressions.entries import entries
 from cvxdro._expressions.evaluate import Folded, Values, evaluate, evaluate_all, outside_domain, tangents
-from cvxdro._expressions.graph import Affine, Input, Node, Nonlinear, Opaque, Product, as_affine, has_domain, in_order
+from cvxdro._expressions.graph import Input, Node, Nonlinear, Opaque, as_affine, has_domain, in_order
 from cvxdro._expressions.grouped import grouped
 from cvxdro._expressions.lipschitz import lipschitz_constants
 from cvxdro._expressions.pieces import count_pieces, list_pieces
@@ -86,24 +86,6 @@ class GraphLoss:
         if self.piece_count > limits.max_pieces:
             return f"the loss has {self.piece_count:.6g} pieces, and cvxdro.limits.max_pieces is {limits.max_pieces}"
         return None
-
-    def magnitudes(self, x: Array, points: Array) -> Array:
-        """At each point, the size of the terms that add up to the loss, or that are compared in a maximum."""
-        values = self.variables_at(x)
-        sizes: Values = {}
-        evaluate(self.root, points, values)
-        for node in self._order:
-            parts = [sizes[child] for child in node.children]
-            if isinstance(node, Affine):
-                terms = (abs(matrix) @ part for matrix, part in zip(node.operators, parts, strict=True))
-                sizes[node] = sum(terms, abs(node.offset)[:, None])
-            elif isinstance(node, Product):
-                sizes[node] = parts[0] * parts[1]
-            elif isinstance(node, Nonlinear) and node.rule.homogeneous:
-                sizes[node] = parts[0].reshape(node.width, node.size, -1).max(0)
-            else:
-                sizes[node] = np.abs(values[node])
-        return sizes[self.root][0]
 
     def at(self, x: Array) -> Callable[[Array], Array]:
         graph = self._folded(self.root, x)
