@@ -54,7 +54,7 @@ $(1) -m venv --clear .venv-versions
 .venv-versions/bin/pytest -q -n 2
 endef
 
-# All of docs/benchmarks.md, or some of it: make bench SECTIONS="field targets"
+# All of docs/benchmarks.md, or some of it: make bench SECTIONS="field portfolio"
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(SECTIONS)
 
