@@ -157,6 +157,14 @@ def test_a_wrong_guess_makes_nothing_false(model, guess, factor, monkeypatch):
         assert problem.value == pytest.approx(value, rel=1e-5)
 
 
+def test_branching_proves_a_value_of_zero():
+    """Free stock covers every demand. The capacity makes the slopes unbounded, so no vertex is tried."""
+    xi, x, y = dro.RandomVariable(BOX), cp.Variable(2, bounds=[0, 9]), cp.Variable(2, bounds=[0, 2])
+    problem = least(worst(dro.recourse(least(cp.sum(y), x + y >= xi), [y]), xi))
+    assert problem.solve(method="dro") == pytest.approx(0, abs=1e-9)
+    assert problem.status == cp.OPTIMAL
+
+
 @pytest.mark.parametrize("cost", [cp.abs, cp.square])
 def test_the_clock_stops_even_one_chunk_of_stages(cost, monkeypatch):
     monkeypatch.setattr(instances, "_UNSTOPPED_SECONDS", 0)

@@ -21,9 +21,9 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices
 from cvxdro._problem import ConeProgram, Cones, ConicSet
 from cvxdro._runtime import Clock, Effort, OutOfTime
-from cvxdro._tolerances import FACTOR_ROUNDING
+from cvxdro._tolerances import FACTOR_ROUNDING, SOLVER_ACCURACY
 
-PROOF_TOLERANCE = FACTOR_ROUNDING  # in the function's scaled units; it is added to each bound from branching
+PROOF_TOLERANCE = FACTOR_ROUNDING  # in the function's scaled units
 
 # So many vertices take about as long to try as one mixed-integer program, by HiGHS and by the compiled simplex method.
 _FEW = 2**7
@@ -114,8 +114,19 @@ class Vertices:
         point = origin.copy()
         point[made % len(origin)] = self.sides.ravel()[made]
         bound = highs.getInfo().mip_dual_bound if len(moves) else highs.getObjectiveValue()
-        # The unit is a guess. If it is far too large, the tolerance leaves a gap that the judge will see.
-        return point, self.function.unit * (max(-bound, 0.0) + PROOF_TOLERANCE)
+        return point, self.function.unit * max(-bound, 0.0) + self._hidden_excess(origin)
+
+    def _hidden_excess(self, origin: Array) -> float:
+        """What HiGHS's tolerance may hide, unless that is mere rounding beside the function's terms on this box.
+
+        The tolerance is in guessed units. If those are far too large, this leaves a gap that the judge will see.
+        """
+        tolerance = PROOF_TOLERANCE * self.function.unit
+        farthest = np.nanmax(np.abs(np.vstack([self.sides, origin])), axis=0)
+        # A stand-in for an infinite slope is a guess too, so no slope counts as more than the units expect.
+        slopes = np.minimum(np.abs(self.ranges).max(0), self.function.unit / self.function.lengths)
+        terms = slopes @ farthest
+        return tolerance if tolerance > 10 * SOLVER_ACCURACY * terms > 0 else 0.0
 
     def _mixed_integer_program(self, origin: Array, level: float) -> tuple[ConeProgram, Indices]:
         """The program for the largest excess over the level, negated, and the moves that its booleans stand for.
