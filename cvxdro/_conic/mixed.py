@@ -10,6 +10,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.certificates import optimality_error
 from cvxdro._conic.highs import new_model, run
 from cvxdro._conic.solvers import solved
 from cvxdro._inputs import Array
@@ -29,11 +30,13 @@ class OuterApproximation:
         tried: set[bytes] = set()
         ran: tuple[str, ...] = ("outer_approximation",)
         try:
-            continuous = solved(program.relaxed(), clock)
+            relaxed = program.relaxed()
+            continuous = solved(relaxed, clock)
             ran += continuous.algorithms
             if not continuous.status.startswith("optimal"):
                 return ConeSolution(continuous.status, algorithms=ran)
             master = _Master(program, accuracy)
+            master.floor(continuous, relaxed)
             ran += ("highs",)
             while True:
                 master.cut(continuous)
@@ -103,9 +106,20 @@ class _Master:
             slope = program.P @ found.x
             self._add(sp.csr_array(np.append(slope, -1)[None]), np.array([slope @ found.x / 2]))
 
+    def floor(self, found: ConeSolution, relaxed: ConeProgram) -> None:
+        """Bound the objective by the continuous optimum. Its cuts do so only up to rounding, which leaves rays."""
+        error = optimality_error(relaxed, found)[0]
+        if found.x is not None and np.isfinite(error):
+            least = relaxed.objective(found.x) - relaxed.offset - 2 * error
+            self._add(sp.csr_array(-np.append(relaxed.c, 1)[None]), np.array([-least]))
+
     def solve(self, clock: Clock) -> ConeSolution:
         """The next integers to try, and a lower bound, which is infinite if there are none."""
         status = run(self._highs, max(clock.remaining, 1e-3))
+        if status == highspy.HighsModelStatus.kSolveError:  # the point missed a row once presolve was undone
+            self._highs.setOptionValue("presolve", "off")
+            self._highs.setOptionValue("mip_feasibility_tolerance", 100 * FACTOR_ROUNDING)
+            status = run(self._highs, max(clock.remaining, 1e-3))
         if status == highspy.HighsModelStatus.kInfeasible:
             return ConeSolution("infeasible", lower_bound=np.inf)
         if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):

@@ -91,7 +91,8 @@ class Judge:
         value = program.objective(x)
         doubt = 0.0 if self._y is None else np.abs(self._y) @ program.cones.violation(program.b - program.A @ x)
         upper = float(value + doubt) if residual <= tol else np.inf
-        return Verdict(value, upper, primal_residual=residual, terms=self._terms)
+        lower = 0.0 if model.is_nonnegative and value <= 0 else -np.inf  # nothing can do better
+        return Verdict(value, upper, lower, residual, terms=self._terms)
 
     def bound(self, tol: float) -> Verdict:
         """The lower bound alone."""
