@@ -3,12 +3,14 @@
 import inspect
 import re
 import runpy
+import textwrap
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import cvxdro as dro
+from cvxdro._solve.loop import Attempt
 from tests.reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "index.md")]
@@ -118,3 +120,8 @@ def test_paper_study(example, tmp_path):
     before, after = study["backtests"](returns, 100), study["backtests"](changed, 100)
     for rule in before:  # the first day's weights, from its support and radius, ignore that day and the next
         np.testing.assert_array_equal(after[rule].weights[0], before[rule].weights[0])
+
+
+def test_the_architecture_shows_the_loop_as_it_is():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert textwrap.dedent(inspect.getsource(Attempt._iterate)) in page

@@ -11,7 +11,8 @@ import highspy
 import numpy as np
 
 from cvxdro._interrupts import deferred_interrupt
-from cvxdro._problem import ConeProgram
+from cvxdro._problem import ConeProgram, ConeSolution
+from cvxdro._runtime import Clock
 
 _LONG_RUN_ROWS = 2000  # from here a run of the simplex method can be long enough to be worth a callback in each step
 
@@ -44,6 +45,16 @@ def run(highs: highspy.Highs, seconds: float) -> highspy.HighsModelStatus:
         for event in events:
             event.unsubscribe(stop)
     return highs.getModelStatus()
+
+
+def simplex(program: ConeProgram, accuracy: float, clock: Clock) -> ConeSolution:
+    """A linear program's vertex. Its zeros are exact, where an interior-point method leaves noise."""
+    highs = new_model(program)
+    highs.setOptionValue("dual_feasibility_tolerance", max(accuracy, 1e-10))  # the least that HiGHS takes
+    if run(highs, max(clock.remaining, 1e-3)) != highspy.HighsModelStatus.kOptimal:
+        return ConeSolution("solver_error", algorithms=("highs",))
+    found = highs.getSolution()
+    return ConeSolution("optimal", np.array(found.col_value), -np.array(found.row_dual), algorithms=("highs",))
 
 
 def _stop_if(pressed: threading.Event, event: Any) -> None:

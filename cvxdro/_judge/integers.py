@@ -6,11 +6,12 @@ the bound must be proven.
 """
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from cvxdro._conic.certificates import farkas_multipliers, lower_bound, primal_residual
-from cvxdro._conic.highs import new_model, run
+from cvxdro._conic.highs import new_model, run, simplex
 from cvxdro._conic.mixed import OuterApproximation
 from cvxdro._conic.rescaling import balanced, solutions, unscaled
 from cvxdro._conic.solvers import Clarabel, solved
@@ -57,7 +58,8 @@ def is_proven_at(program: ConeProgram, x: Array, least: float, clock: Clock) -> 
     if not (program.is_linear and program.is_mixed_integer):
         return True
     fixed = program.with_integers_of(x)
-    for found in solutions(fixed, Clarabel(), clock, _FEASIBLE / 100):
+    tries = (solutions(fixed, solver, clock, _FEASIBLE / 100) for solver in (Clarabel(), simplex))
+    for found in chain.from_iterable(tries):
         if found.x is not None and found.y is not None and lower_bound(fixed, found.x, found.y).value >= least:
             return True
         if clock.remaining <= 0:

@@ -46,4 +46,4 @@ class Outcome(ConeSolution):
     bounding: "Outcome | None" = None  # another point of the same solve, whose multipliers may prove a higher bound
     working_rows: list[Rows] | None = None  # for each term, if a solver stalled: what the next should start from
     memory: object = None  # what the same solver needs to start from here, besides the terms
-    master_stopped: bool = False  # at a limit of its own, with time to spare
+    solver_stopped: bool = False  # at a limit of its own, with time to spare

@@ -22,10 +22,15 @@ _ABOVE_NOISE = 1e-7  # the share of its own terms from which a worst case is tru
 
 
 def claim_of(
-    outcome: Outcome, relaxation: Relaxation, snapshot: Snapshot, clock: Clock, tol: float, trusts_search: bool
+    outcome: Outcome,
+    relaxation: Relaxation,
+    snapshot: Snapshot,
+    clock: Clock,
+    tol: float,
+    trusts_branch_and_bound: bool,
 ) -> "Solution | NoSolution":
     if outcome.status in _DIVERGED:
-        return NoSolution(outcome, relaxation, snapshot, clock, trusts_search)
+        return NoSolution(outcome, relaxation, snapshot, clock, trusts_branch_and_bound)
     return Solution(outcome, relaxation, snapshot, clock, tol)
 
 
@@ -169,11 +174,11 @@ class Solution:
 class NoSolution:
     """A claim that the relaxation is infeasible or unbounded. Its certificate is checked at once.
 
-    Branch and bound has no certificate. Its word for infeasibility is only taken if `trusts_search`.
+    Branch and bound has no certificate. Its word for infeasibility is only taken if `trusts_branch_and_bound`.
     """
 
     def __init__(
-        self, outcome: Outcome, relaxation: Relaxation, snapshot: Snapshot, clock: Clock, trusts_search: bool
+        self, outcome: Outcome, relaxation: Relaxation, snapshot: Snapshot, clock: Clock, trusts_branch_and_bound: bool
     ) -> None:
         self._relaxation = relaxation
         self._finding = Finding(
@@ -183,7 +188,9 @@ class NoSolution:
         judge = Judge(relaxation.model, snapshot.model_rows, snapshot.saddle, outcome, clock)
         if outcome.status != cp.UNBOUNDED and snapshot.gives_bound:
             y = judge.infeasibility()
-            if y is not None or (trusts_search and outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()):
+            if y is not None or (
+                trusts_branch_and_bound and outcome.status == cp.INFEASIBLE and judge.has_no_integer_point()
+            ):
                 self._finding = _infeasible(outcome, relaxation, judge, y)
                 return
         if outcome.status != cp.INFEASIBLE and (ray := judge.ray()) is not None:

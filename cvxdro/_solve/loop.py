@@ -41,7 +41,7 @@ class Attempt:
         self.progress = progress
         self.best = Finding()
         self.at_limit = False
-        self.master_stopped = False  # whether the limit was one of a solver's own
+        self.solver_stopped = False  # whether the limit was one in the user's solver_options
         self._effort = effort
         self._clock = effort.clock
         self._tol = route.options.tol
@@ -49,7 +49,7 @@ class Attempt:
         self._relaxations = route.relaxations(model, None if warm is None else warm[1])
         self.relaxation: Relaxation = next(self._relaxations)
         self._error: SolverError | None = None
-        self._claim: Solution | NoSolution | None = None  # the latest
+        self._claim: Solution | NoSolution | None = None  # the latest that came with a point
         self._refined_claim: Solution | NoSolution | None = None  # the latest whose lower bound was not judged
 
     @property
@@ -61,7 +61,11 @@ class Attempt:
             self._iterate()
         except OutOfTime:
             self.at_limit = True
+        except SolverError as error:  # in setting a solver up
+            self._failed(error)
         self._conclude()
+        if self.best.proven or not self.at_limit:
+            require_within_domain(self.best, self.relaxation)
 
     def _iterate(self) -> None:
         solver = self._first_solver()
@@ -72,6 +76,7 @@ class Attempt:
                     continue
             except SolverError as error:
                 outcome = self._failed(error)
+            self._note(outcome)
             claim = self._price(outcome)
             is_refined = not self.at_limit and claim.refine(self.best.verdict.error)
             self._update_incumbent(claim, is_final=not is_refined)
@@ -84,8 +89,8 @@ class Attempt:
         with self.progress.setting_up():
             self._snapshot = self.relaxation.snapshot(self._clock)
         self.progress.note_algorithms([refinement.name for refinement in self.relaxation.refinements])
-        is_master = bool(self.relaxation.cuts)
-        self._job = Job(self._snapshot.saddle, self._effort, self.progress, is_master, self._start)
+        is_bundle_master = bool(self.relaxation.cuts)
+        self._job = Job(self._snapshot.saddle, self._effort, self.progress, is_bundle_master, self._start)
         self._solvers: Iterator[Solver] = self.route.solvers(self._job)
         return next(self._solvers, None)
 
@@ -106,17 +111,22 @@ class Attempt:
         self._error = self._error or error
         return Outcome(cp.SOLVER_ERROR)
 
-    def _price(self, outcome: Outcome) -> Solution | NoSolution:
+    def _note(self, outcome: Outcome) -> None:
+        """Record it for the statistics and for the next solver, and see whether a limit has been reached."""
         self._job.outcomes.append(outcome)
         self.progress.note_outcome(outcome)
         self._start = outcome if self.relaxation.cuts and self.relaxation.generated else None
         self.at_limit = outcome.status == cp.USER_LIMIT or self._clock.remaining <= 0
-        self.master_stopped = outcome.master_stopped
+        self.solver_stopped = outcome.solver_stopped
+
+    def _price(self, outcome: Outcome) -> Solution | NoSolution:
         with self._clock.finishing() if self.at_limit else nullcontext():
             # HiGHS can wrongly call a badly scaled dual infeasible, so its word counts only where rows are generated.
-            trusts_search = self.route.generates_rows
-            self._claim = claim_of(outcome, self.relaxation, self._snapshot, self._clock, self._tol, trusts_search)
-        return self._claim
+            is_trusted = self.route.generates_rows
+            claim = claim_of(outcome, self.relaxation, self._snapshot, self._clock, self._tol, is_trusted)
+        if outcome.x is not None:
+            self._claim = claim
+        return claim
 
     def _update_incumbent(self, claim: Solution | NoSolution, is_final: bool) -> None:
         with self._clock.finishing():
@@ -126,8 +136,6 @@ class Attempt:
         if self.relaxation.cuts.proximal is not None:
             rows = len(self._snapshot.saddle.program.b)
             self.progress.note_bundle_round(self.best.verdict, rows, self.relaxation.cuts.proximal.error)
-        if self.best.proven or (is_final and not self.at_limit):
-            require_within_domain(self.best, self.relaxation)
 
     def _conclude(self) -> None:
         """No more tries will come, so a value near zero gets its whole allowance."""

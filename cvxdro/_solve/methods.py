@@ -9,6 +9,7 @@ from cvxdro._cvxpy.compiled import solver_memory
 from cvxdro._errors import SolverError
 from cvxdro._runtime import Clock, Effort, OutOfTime
 from cvxdro._solve.checks import require_solvable
+from cvxdro._solve.claims import require_within_domain
 from cvxdro._solve.finding import NO_POINT, incumbent
 from cvxdro._solve.log import Log
 from cvxdro._solve.loop import Attempt
@@ -66,7 +67,7 @@ class _Run:
         """The attempt with the best point, which takes over the best lower bound, and the reason why it was made."""
         kept: tuple[Attempt, str] | None = None
         refusals = []
-        tol, reason = self._options.tol, planned[0].reason
+        reason = planned[0].reason
         for route in planned:
             try:
                 attempt = self._attempt(route, may_stall=route is not planned[-1])
@@ -78,19 +79,24 @@ class _Run:
                 kept[0].at_limit = True
                 break
             else:
-                if kept is None:
-                    kept = attempt, reason
-                else:
-                    best = incumbent(kept[0].best, attempt.best, tol)
-                    kept = (attempt, reason) if best.outcome is attempt.best.outcome else kept
-                    kept[0].best = best if best.proven else best.with_verdict(best.verdict, tol, strict=False)
-                    kept[0].at_limit = attempt.at_limit
+                kept = (attempt, reason) if kept is None else self._better(kept, (attempt, reason))
                 if kept[0].best.proven or attempt.at_limit:
                     break
             reason = f"{route.name} did not succeed: {self.records[-1]['failure']}"
         if kept is None:
             raise refusals[0]
         return kept
+
+    def _better(self, earlier: tuple[Attempt, str], later: tuple[Attempt, str]) -> tuple[Attempt, str]:
+        """The one with the better point. It takes over the other's lower bound, which may prove that point optimal."""
+        tol, last = self._options.tol, later[0]
+        best = incumbent(earlier[0].best, last.best, tol)
+        attempt, reason = later if best.outcome is last.best.outcome else earlier
+        attempt.at_limit = last.at_limit
+        attempt.best = best if best.proven else best.with_verdict(best.verdict, tol, strict=False)
+        if attempt.best.proven:
+            require_within_domain(attempt.best, attempt.relaxation)
+        return attempt, reason
 
     def _attempt(self, route: Route, may_stall: bool) -> Attempt:
         """Try a route, from this problem's last solve by it if a warm start is asked for."""

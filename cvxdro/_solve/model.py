@@ -127,7 +127,7 @@ class CompiledModel:
         sizes = np.zeros(len(self.program.c))
         for place in self.places:
             for entry in np.flatnonzero(wanted[place.epigraphs]):
-                sizes[place.epigraphs[entry]] = size(place, entry, place.decision(u))
+                sizes[place.epigraphs[entry]] = size(place, int(entry), place.decision(u))
         return np.nan_to_num(sizes, posinf=0.0)
 
 

@@ -24,13 +24,13 @@ from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._duals.continuous import AverageDual
 from cvxdro._errors import SolverError
 from cvxdro._limits import limits
-from cvxdro._problem import ConeProgram, ConeSolution, Outcome
+from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock
 from cvxdro._solve.model import CompiledModel, Place
 from cvxdro._solve.named_solver import NamedSolver
 from cvxdro._solve.options import Options, time_limit_option
 from cvxdro._solve.relaxation import Memory, Relaxation
-from cvxdro._solve.solvers import Answered, Job, Solver, cone_solves, row_generation
+from cvxdro._solve.solvers import ConeSolves, Job, OutOfIterations, Solver, row_generation
 from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.cutting_plane.master import Master
@@ -85,7 +85,10 @@ class Route:
                 yield Relaxation(model, kept, can_cut, self.options.tol)
 
     def solvers(self, job: Job) -> Iterator[Solver]:
-        """The next is only asked for once the judge has turned the last one's answer down."""
+        """The next is only asked for once the judge has turned the last one's answer down.
+
+        By then that answer is the last of ``job.outcomes``, which the generators below read.
+        """
         return {"dual": _dual, "cutting_plane": _cutting_plane, "spdhg": _spdhg}[self.name](job, self)
 
 
@@ -124,9 +127,9 @@ def _dual(job: Job, route: Route) -> Iterator[Solver]:
         master = HighsMaster(layout, options.tol, options=options.solver_options)
         yield row_generation(job, layout, master, options.tol, np.inf)
         return
-    verbose = options.verbose and not job.is_master  # the logs of many masters would bury ours
+    verbose = options.verbose and not job.is_bundle_master  # the logs of many masters would bury ours
     solver = _cone_solver(options, program, options.max_iters, verbose)
-    yield from cone_solves(job, solver, options.tol, has_own_limit=options.max_iters is not None)
+    yield from ConeSolves(job, solver, options.tol, options.max_iters is not None, counts_steps=True).tries()
 
 
 def _cutting_plane(job: Job, route: Route) -> Iterator[Solver]:
@@ -134,7 +137,7 @@ def _cutting_plane(job: Job, route: Route) -> Iterator[Solver]:
     options, program = route.options, job.saddle.program
     most = options.max_iters or _MOST_ROUNDS
     # A bundle's masters are dense and are solved once, which suits an interior-point method.
-    is_dense = job.is_master and not (job.saddle.terms or program.is_mixed_integer or options.names_a_solver)
+    is_dense = job.is_bundle_master and not (job.saddle.terms or program.is_mixed_integer or options.names_a_solver)
     if _suits_highs(program, options) and not is_dense:
         yield from _generating_rows(job, options, most, on_highs=True)
         if options.names_a_solver:
@@ -142,10 +145,10 @@ def _cutting_plane(job: Job, route: Route) -> Iterator[Solver]:
     if job.saddle.terms:
         yield from _generating_rows(job, options, most, on_highs=False)
     elif job.progress.iterations >= most:
-        yield Answered(Outcome(cp.USER_LIMIT))
+        yield OutOfIterations()
     else:
         solver = _cone_solver(options, program, None, verbose=False)
-        yield from cone_solves(job, solver, options.tol, has_own_limit=False, counts_steps=False)
+        yield from ConeSolves(job, solver, options.tol, has_own_limit=False, counts_steps=False).tries()
 
 
 def _spdhg(job: Job, route: Route) -> Iterator[Solver]:
@@ -157,7 +160,7 @@ def _spdhg(job: Job, route: Route) -> Iterator[Solver]:
     most = options.max_iters or Settings.max_iters
     for share in () if saddle.program.cones.others else _SPDHG_TOLERANCES:
         if (epochs := most - job.progress.iterations) <= 0:
-            yield Answered(Outcome(cp.USER_LIMIT))
+            yield OutOfIterations()
             return
         settings = Settings(max(share * options.tol, _LEAST_TOL), epochs, options.seed)
         solver = Spdhg(saddle, settings, job.effort, job.report, job.start)
@@ -181,7 +184,7 @@ def _generating_rows(job: Job, options: Options, most_iterations: int, on_highs:
     origin, tries = None, 0
     for _ in range(_MOST_RESTARTS):
         if (rounds := most_iterations - job.progress.iterations) <= 0:
-            yield Answered(Outcome(cp.USER_LIMIT))
+            yield OutOfIterations()
             return
         tol = max(options.tol * _MASTER_TOLERANCES[tries], _LEAST_TOL)
         if on_highs:

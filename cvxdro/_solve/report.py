@@ -125,7 +125,7 @@ def _complaint(attempt: Attempt, method: str) -> str:
     best = attempt.best
     if attempt.at_limit:
         found = "found no point" if best.priced is None else f"returns the best point so far: {best.failure}"
-        if attempt.master_stopped:
+        if attempt.solver_stopped:
             remedy = "Raise that in solver_options, or try another solver."
             return f"reached a limit of the master's solver, and {found}. {remedy}"
         return f"reached its limit on time or iterations, and {found}. Raise time_limit or max_iters, or loosen tol."

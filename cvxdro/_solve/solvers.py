@@ -33,13 +33,13 @@ class Job:
     saddle: SaddleProblem
     effort: Effort
     progress: Progress
-    is_master: bool  # whether it is one of a bundle's many masters, whose own progress says nothing of the whole
+    is_bundle_master: bool  # whether it is one of a bundle's many masters, whose own progress says nothing of the whole
     warm: Outcome | None
     outcomes: list[Outcome] = field(default_factory=list)
 
     @property
     def report(self) -> Report:
-        return (lambda entry: None) if self.is_master else self.progress.note_round
+        return (lambda entry: None) if self.is_bundle_master else self.progress.note_round
 
     @property
     def start(self) -> Outcome | None:
@@ -47,31 +47,44 @@ class Job:
         return start if start is not None and len(start.terms) == len(self.saddle.terms) else None
 
 
-@dataclass(frozen=True)
-class Answered:
-    """A solver whose outcome is known."""
-
-    outcome: Outcome
+class OutOfIterations:
+    """It stands in for a solver once `max_iters` is used up."""
 
     def solve(self) -> Outcome:
-        return self.outcome
+        return Outcome(cp.USER_LIMIT)
 
     def refine(self) -> bool:
         return False
 
 
-def cone_solves(
-    job: Job, solver: ConicSolver, tol: float, has_own_limit: bool, counts_steps: bool = True
-) -> Iterator[Solver]:
-    """For a relaxation without terms: its solution in one set of units after another.
+class ConeSolves:
+    """For a relaxation without terms. Each `solve` uses other units than the last, while there are `tries`.
 
     `has_own_limit` says that the solver has our `max_iters`. Without `counts_steps`, each solve is one iteration.
     """
-    clock = job.effort.clock
-    for found in solutions(job.saddle.program, solver, clock, tol * _MARGIN, on_retry=tol * _MARGIN / 10):
-        is_solvers_limit = found.status == cp.USER_LIMIT and clock.remaining > 0 and not has_own_limit
-        outcome = Outcome(**vars(found), master_stopped=is_solvers_limit)
-        yield Answered(outcome if counts_steps else replace(outcome, iterations=1))
+
+    def __init__(self, job: Job, solver: ConicSolver, tol: float, has_own_limit: bool, counts_steps: bool) -> None:
+        self._clock = job.effort.clock
+        self._solutions = solutions(job.saddle.program, solver, self._clock, tol * _MARGIN, tol * _MARGIN / 10)
+        self._has_own_limit = has_own_limit
+        self._counts_steps = counts_steps
+        self._is_exhausted = False
+
+    def tries(self) -> Iterator[Solver]:
+        while not self._is_exhausted:
+            yield self
+
+    def solve(self) -> Outcome:
+        found = next(self._solutions, None)
+        if found is None:
+            self._is_exhausted = True
+            return Outcome(cp.SOLVER_ERROR)
+        is_solvers_limit = found.status == cp.USER_LIMIT and self._clock.remaining > 0 and not self._has_own_limit
+        outcome = Outcome(**vars(found), solver_stopped=is_solvers_limit)
+        return outcome if self._counts_steps else replace(outcome, iterations=1)
+
+    def refine(self) -> bool:
+        return False
 
 
 def row_generation(

@@ -93,7 +93,7 @@ class RowGeneration:
             outcome = replace(self._cheapest, status="optimal_inaccurate")  # the master does worse at its new scale
         ran = ("cutting_plane", *self._master.algorithms) if self._layout.slots else self._master.algorithms
         is_masters_limit = outcome.status == "user_limit" and self._has_budget()
-        return replace(outcome, iterations=self._rounds, algorithms=ran, master_stopped=is_masters_limit)
+        return replace(outcome, iterations=self._rounds, algorithms=ran, solver_stopped=is_masters_limit)
 
     def refine(self) -> bool:
         """Add the rows that the last point violates, or else mend the master. Say whether there is more to do."""
@@ -110,7 +110,10 @@ class RowGeneration:
             return True
         if step.boxed:  # nothing cuts the point off, so the optimum is further out, or nowhere
             may_be_ray = self._enclosure.widen()
-            return not may_be_ray or self._cut_off_ray(step)
+            try:
+                return not may_be_ray or self._cut_off_ray(step)
+            except OutOfTime:
+                return True  # the next `solve` ends at the limit, with the best point
         self._has_converged = True
         if self._scaled.rescaled(step):
             self._accurate_rank = (True, np.inf)
