@@ -157,7 +157,7 @@ def _with_searched_member(plans: PlanSet, table: MomentTable, clock: Clock) -> P
         )
     moments = slice(plans.features.size)
     closest = least_violation(plans, moments, clock)
-    allowed = np.abs(closest.multipliers) @ _allowed_misses(plans, table, 0.0) + _SLACK_OF_GUESS
+    allowed = float(np.abs(closest.multipliers) @ _allowed_misses(plans, table, 0.0)) + _SLACK_OF_GUESS
     if closest.bound >= -min(allowed, _SLACK):
         anchored, usage = _anchored_at(plans, closest, clock)
         misses_by_rounding = closest.bound < 0 and _meets_bounds(anchored, usage, _SLACK)

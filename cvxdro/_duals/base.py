@@ -55,7 +55,8 @@ class LossAndSet:
 
     def has_exact_rows(self) -> bool:
         """Whether generating rows solves it exactly."""
-        space, plans = self.definition.space, self.plans()
+        space = self.definition.space
+        plans = self.plans()
         searchable = (space.can_search(loss, plans) and not space.why_inexact(loss, plans) for loss in self.losses)
         return self.definition.is_linear and all(searchable)
 

@@ -143,7 +143,7 @@ class MarginalDual(ContinuousDual):
                 best, reached = state, state.bound
             best = best or state
             terms = best.mass @ term_sizes(self.case.losses[entry], x, best.rows.points)
-            allowed = _PROVEN * (best.mass @ np.abs(best.rows.constant)) + _ACCURACY * terms
+            allowed = float(_PROVEN * (best.mass @ np.abs(best.rows.constant)) + _ACCURACY * terms)
             for margin in _MARGINS:
                 gamma = found.x[: moments.count] * np.where(is_curved, 1 + margin, 1)
                 bound = min(bound, self._priced(numbers, axis, gamma[None])[0] + rest)

@@ -244,7 +244,8 @@ class InnerProblem(LossAndSet):
 
     def require_searchable(self) -> None:
         """Raise if no search of the support can stand in for an exact dual."""
-        space, plans = self.definition.space, self.plans()
+        space = self.definition.space
+        plans = self.plans()
         if self.definition.is_linear and all(space.can_search(loss, plans) for loss in self.losses):
             return
         is_heuristic = any(space.why_inexact(loss, plans) for loss in self.losses)
