@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxdro._conic.newton import NewtonSystem, partition
+from cvxdro._conic.rescaling import prominence
 from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
 from cvxdro._interrupts import on_a_thread
@@ -121,12 +122,8 @@ def _room(sizes: sp.csr_array, flow: Array) -> Array:
 
 
 def _without_negligible(sizes: sp.csr_array) -> sp.csr_array:
-    """An entry that is mere rounding in its row and in its column, like a weight of 1e-20, says nothing of either."""
-    row, column = row_numbers(sizes), sizes.indices
-    row_largest = group_maxima(row, sizes.data, np.zeros(sizes.shape[0]))
-    column_largest = group_maxima(column, sizes.data, np.zeros(sizes.shape[1]))
-    kept = sizes.data > ROUNDING * np.minimum(row_largest[row], column_largest[column])
-    return sp.csr_array((sizes.data * kept, column, sizes.indptr), sizes.shape)
+    kept = prominence(sizes.data, row_numbers(sizes), sizes.indices) > ROUNDING
+    return sp.csr_array((sizes.data * kept, sizes.indices, sizes.indptr), sizes.shape)
 
 
 def _natural_flow(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:

@@ -116,7 +116,9 @@ def balanced(program: ConeProgram) -> Rescaling:
         (powers[kept].ravel(), np.c_[first, second][kept].ravel(), 2 * np.arange(len(kept) + 1)),
         (len(kept), objective + 1),
     )
-    trust = _trust(data[kept], first[kept], np.where(is_rhs, objective + 1, second)[kept])
+    # The fit alone cannot tell a negligible datum: it would spread its smallness over its neighbours.
+    shares = prominence(data[kept], first[kept], np.where(is_rhs, objective + 1, second)[kept])
+    trust = np.clip(shares / _NEGLIGIBLE, _LEAST_TRUST, 1)
     factors = np.exp2(np.round(_fitted_logs(system, np.log2(data[kept]), trust)))
     rows = factors[cones.owner]
     rows[is_distant] = np.minimum(rows[is_distant], _DISTANT_SLACK / program.b[is_distant])
@@ -143,13 +145,13 @@ def _sampled_entries(A: sp.csr_array) -> sp.coo_array:
     return sp.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])), A.shape)
 
 
-def _trust(data: Array, row: Indices, column: Indices) -> Array:
-    """A datum that is negligible in both its row and its column, like rounding or a tiny weight, says little of either.
+def prominence(sizes: Array, row: Indices, column: Indices) -> Array:
+    """Each entry's share of the largest in its row or in its column, whichever share is larger.
 
-    The fit alone cannot tell: it would spread that datum's smallness over its neighbours.
+    An entry that is negligible in both, like rounding or a tiny weight, says nothing of the scale of either.
     """
-    row_largest, column_largest = (group_maxima(k, data, np.zeros(k.max(initial=0) + 1))[k] for k in (row, column))
-    return np.clip(data / np.minimum(row_largest, column_largest) / _NEGLIGIBLE, _LEAST_TRUST, 1)
+    row_largest, column_largest = (group_maxima(k, sizes, np.zeros(k.max(initial=0) + 1))[k] for k in (row, column))
+    return sizes / np.maximum(np.minimum(row_largest, column_largest), TINY)
 
 
 def _fitted_logs(system: sp.csr_array, sizes: Array, trust: Array) -> Array:
