@@ -61,8 +61,11 @@ def extreme_points(convex: ConicSet, directions: Array, origin: Array, room: Arr
 def _proven_minimiser(program: ConeProgram, clock: Clock) -> Array | None:
     """The solution of a program in balanced units whose largest cost is one, or None if none is proven."""
     solution = Clarabel()(program, SOLVER_ACCURACY / 10, Clock())
-    if solution.status != "unbounded" and not _is_proven(program, solution):
-        solution = solved(program, clock)  # it tries other units
+    if solution.status == "unbounded":
+        return None
+    if _is_proven(program, solution):
+        return solution.x
+    solution = solved(program, clock)  # it tries other units
     return solution.x if _is_proven(program, solution) else None
 
 
@@ -74,8 +77,8 @@ def _is_proven(program: ConeProgram, solution: ConeSolution) -> bool:
     # On a line in the set, a solver may stop at x = 0, where a dual residual of any size adds nothing to the error.
     dual_residual = np.abs(program.c + solution.y @ program.A).max()
     primal_residual = program.cones.violation(program.b - program.A @ solution.x).max()
-    row_terms = (np.abs(program.b) + abs(program.A) @ np.abs(solution.x)).max()
-    return bool(dual_residual <= _EXTENT_ACCURACY and primal_residual <= _EXTENT_ACCURACY * max(row_terms, 1.0))
+    size = max(np.abs(solution.x).max(), 1.0)  # the matrix's entries are about one
+    return bool(dual_residual <= _EXTENT_ACCURACY and primal_residual <= _EXTENT_ACCURACY * size)
 
 
 def enclosing_box(convex: ConicSet, origin: Array, room: Array | None = None) -> tuple[Array, Array]:

@@ -316,11 +316,13 @@ class ConicDual(ContinuousDual):
         points = np.clip(covers.origins + moves, self.space.lower, self.space.upper)
         # A light pair's point has few true digits, so it is projected onto the support, unless it is escaping.
         near = used & (self.is_bounded | (np.abs(moves).max(1) < _ESCAPING * plans.reach))
-        if near.any() and not self.is_box:
-            points[near] = self.space.nearest(Transport(points[near], 2.0, 1.0), clock)
+        if not self.is_box:
+            rough = used & (~near | (mass <= _LIGHT * weights))
+            if rough.any():
+                points[rough] = self.space.walls().onto_equalities(points[rough])[0]
+            if near.any():
+                points[near] = self.space.nearest(Transport(points[near], 2.0, 1.0), clock)
             used &= np.isfinite(transport.cost(covers.sample, points))
-        if (used & ~near).any():
-            points[used & ~near] = self.space.walls().onto_equalities(points[used & ~near])[0]
         return self.plan(entry, x, covers.sample[used], points[used], mass[used])
 
 
