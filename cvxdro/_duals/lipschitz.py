@@ -166,6 +166,12 @@ class LipschitzDual(AverageDual):
         if not gain > 0:
             return best
         values = loss(points)
+        negligible = 100 * ROUNDING * (gain + np.abs(values) @ mass)
+        # A point of almost no mass would have to go so far that its distance overflows.
+        heavy = np.flatnonzero(mass >= ROUNDING * mass.max())
+        points = points[heavy]
+        mass = mass[heavy]
+        values = values[heavy]
         best_gain = -np.inf
         for share in _SHARES:
             moved = points + np.outer(1 / (share * mass), move)
@@ -177,8 +183,8 @@ class LipschitzDual(AverageDual):
                 mover = int(gains.argmax())
                 if gains[mover] > best_gain:
                     best_gain = gains[mover]
-                    best = mover, share, ends[mover]
-            if best_gain >= gain - 100 * ROUNDING * (gain + np.abs(values) @ mass):
+                    best = int(heavy[mover]), share, ends[mover]
+            if best_gain >= gain - negligible:
                 break
         return best
 

@@ -158,3 +158,11 @@ def test_the_cvar_of_a_loss_with_a_floor():
     xi = dro.RandomVariable(dro.Box(-np.inf, np.inf))
     ball = dro.WassersteinSet(xi, [0.0, 5], 0.1, order=2)
     assert dro.max_cvar(cp.maximum(xi, 1), ball, 0.5).value == pytest.approx(5 + 0.1 * 2**0.5)
+
+
+def test_a_sample_of_almost_no_weight_is_not_the_one_that_escapes():
+    xi = dro.RandomVariable(dro.Box(-np.inf, np.inf))
+    risk = dro.max_expectation(cp.pos(xi - 3), dro.WassersteinSet(xi, [0.0, 1], 0.5, weights=[1e-250, 1]))
+    worst = risk.distribution
+    assert worst.probabilities @ np.maximum(worst.points - 3, 0) == pytest.approx(0.5)
+    assert worst.points.max() < 1e15
