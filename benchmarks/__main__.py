@@ -4,47 +4,35 @@ import argparse
 import os
 import platform
 import re
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import large, sections
-from benchmarks.field.report import field, further
+from benchmarks import figures, sections
 from benchmarks.peers import peers
+from benchmarks.process import ROOT
 
-PAGE = sections.DOCS / "benchmarks.md"
+PAGE = ROOT / "docs/benchmarks.md"
 SECTIONS = {
     section.__name__: section
     for section in (
-        field,
-        further,
-        large.sets,
-        large.stages,
-        peers,
-        sections.targets,
-        sections.row_generation,
-        sections.times,
-        sections.plots,
+        sections.field,
+        sections.portfolio,
+        sections.large,
         sections.many_moments,
-        sections.crossover,
-        sections.ablation,
+        sections.sets,
+        sections.stages,
+        peers,
         sections.start_up,
     )
 }
-
-
-def installed(*names):
-    for name in names:
-        try:
-            yield f"{name} {version(name)}"
-        except PackageNotFoundError:  # only the sections that run PDLP need ortools
-            continue
+FIGURE = "figure"  # the plot in docs/supports.md
 
 
 def machine():
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    packages = ", ".join(installed("cvxpy", "highspy", "clarabel", "scs", "ortools", "numba"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("cvxpy", "highspy", "clarabel", "numba"))
     cores = f"{os.cpu_count()} cores of {processor[1] if processor else platform.machine()}"
-    return f"<sub>{cores}, with Python {platform.python_version()}, {packages}.</sub>"
+    return f"The last run was on {cores}, with Python {platform.python_version()}, {packages}."
 
 
 def rewritten(page, name, text):
@@ -53,14 +41,19 @@ def rewritten(page, name, text):
 
 
 def main(arguments=None):
+    known = [*SECTIONS, FIGURE]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    names = parser.parse_args(arguments).names or SECTIONS
-    if unknown := [name for name in names if name not in SECTIONS]:
-        parser.error(f"no section is called {unknown[0]}. Choose from {', '.join(SECTIONS)}.")
+    parser.add_argument("names", nargs="*", metavar="SECTION", help=", ".join(known))
+    names = parser.parse_args(arguments).names or known
+    if unknown := [name for name in names if name not in known]:
+        parser.error(f"no section is called {unknown[0]}. Choose from {', '.join(known)}.")
     for name in names:
-        text = f"{SECTIONS[name]()}\n\n{machine()}"
-        PAGE.write_text(rewritten(PAGE.read_text(encoding="utf-8"), name, text), encoding="utf-8")
+        if name == FIGURE:
+            figures.supports(PAGE.parent / "img/supports.png")
+            continue
+        text = SECTIONS[name]()
+        page = rewritten(PAGE.read_text(encoding="utf-8"), name, text)
+        PAGE.write_text(rewritten(page, "machine", machine()), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -21,10 +21,6 @@ class Case:
     radius: float = 0.01
     mapped: bool = False
 
-    def __str__(self):
-        where = "the box" if self.points is None else f"K = {self.points:,}"
-        return f"{self.model}, {self.kind}, {where}, N = {self.samples:,}, d = {self.dimension}"
-
     def history(self):
         """The shipped returns where they suffice, and otherwise a seeded three-factor model."""
         if self.model == "portfolio" and (self.samples, self.dimension) == (50, 10):

@@ -1,61 +1,10 @@
-"""The plots of docs/benchmarks.md and docs/supports.md."""
+"""The plot of docs/supports.md."""
 
 import numpy as np
 from matplotlib import pyplot
 
 import cvxdro as dro
 from benchmarks.cases import Case
-
-NAMES = {"plain_rows": "plain row generation", "CLARABEL": "Clarabel", "HIGHS": "HiGHS"}
-COLOURS = dict(
-    zip(
-        ("spdhg", "cutting_plane", "plain_rows", "CLARABEL", "HIGHS", "SCS", "PDLP"),
-        ("C3", "C0", "C2", "C1", "C4", "C5", "C7"),
-        strict=True,
-    )
-)
-
-
-def scaling(panels, path):
-    """Time above and memory below. `panels` maps (title, axis label) to {solver: {size: result}}."""
-    figure, axes = pyplot.subplots(2, len(panels), figsize=(12, 6), sharex="col", sharey="row", layout="constrained")
-    lines = {}
-    for column, ((title, label), series) in zip(axes.T, panels.items(), strict=True):
-        for solver, results in series.items():
-            solved = {size: result for size, result in results.items() if result["solved"]}
-            stopped = {size: result["seconds"] for size, result in results.items() if result["status"] == "time limit"}
-            for ax, field in zip(column, ("seconds", "memory"), strict=True):
-                (lines[solver],) = ax.loglog(
-                    list(solved), [r[field] for r in solved.values()], "o-", color=COLOURS[solver], markersize=4
-                )
-            column[0].loglog(list(stopped), list(stopped.values()), "^", color=COLOURS[solver], fillstyle="none")
-        column[0].set_title(title)
-        column[1].set_xlabel(label)
-    axes[0, 0].set_ylabel("seconds (triangle: time limit)")
-    axes[1, 0].set_ylabel("peak memory, MiB")
-    figure.legend(lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7)
-    figure.savefig(path, dpi=90)
-
-
-def convergence(panels, path):
-    """`panels` maps a title to {solver: result}. A peer is one point: its time, and its error at the end."""
-    figure, axes = pyplot.subplots(1, len(panels), figsize=(12, 3.6), sharey=True, layout="constrained")
-    lines = {}
-    for ax, (title, results) in zip(axes, panels.items(), strict=True):
-        for solver, result in results.items():
-            curve = result.get("curve")
-            if curve is None and result.get("value") is not None:
-                curve = [(result["seconds"], abs(result["value"] / results["cutting_plane"]["value"] - 1))]
-            if curve:
-                seconds, errors = np.transpose(curve)
-                (lines[solver],) = ax.loglog(
-                    seconds, np.clip(errors, 1e-10, 10), "o-", color=COLOURS[solver], markersize=4
-                )
-        ax.axhline(1e-6, color="0.6", linewidth=0.8)
-        ax.set(title=title, xlabel="seconds")
-    axes[0].set_ylabel("relative gap or error")
-    figure.legend(lines.values(), [NAMES.get(name, name) for name in lines], loc="outside lower center", ncols=7)
-    figure.savefig(path, dpi=90)
 
 
 def supports(path):

@@ -1,46 +1,31 @@
-"""Running workers one at a time, and checking their answers."""
+"""Running workers one at a time, and deciding which answers count."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import asdict
 
-from benchmarks.process import launch
+from benchmarks.process import ROOT, launch
 
-LP_SOLVERS = ("CLARABEL", "HIGHS", "SCS", "PDLP")
-# Each of our two methods checks the other, and both check the automatic choice between them.
-# Cutting planes end at a vertex, so they check the peers.
-JUDGES = {"cutting_plane": ["spdhg"], "dro": ["spdhg", "cutting_plane"]}
+LIMIT = 60  # seconds
+TOLERANCE = 1e-5  # relative
 
 
-class Results:
-    """Each (case, solver) is run once. A result is `solved` if it is optimal and agrees with the reference."""
+def measure(name, route, limit=LIMIT, **sizes):
+    """One run of a model of worker.py. It is `solved` if it is optimal, and for spdhg if nothing else ran."""
+    result = launch("benchmarks.worker", name, json.dumps(sizes), route, limit=limit)
+    if route == "spdhg" and result["solved"] and result["algorithms"] != ["spdhg"]:
+        return result | {"solved": False, "status": f"ran {', '.join(result['algorithms'])}"}
+    return result
 
-    def __init__(self):
-        self._known = {}
 
-    def __call__(self, case, solver, limit=60):
-        if (case, solver) not in self._known:
-            result = launch("benchmarks.worker", json.dumps(asdict(case)), solver, limit=limit)
-            self._known[case, solver], result["solved"] = result, result["status"] == "optimal"
-            judges = [self(case, judge, max(limit, 20)) for judge in JUDGES.get(solver, ["cutting_plane"])]
-            values = [judge["value"] for judge in judges if judge["status"] == "optimal"]
-            if result["solved"] and values:
-                result["error"] = max(abs(result["value"] / value - 1) for value in values)
-                result["solved"] = result["error"] <= 1e-5
-        return self._known[case, solver]
-
-    def lp_solvers(self, case, limit):
-        """Every solver of the whole LP. Once one has finished, the others get as long as it took."""
-        found = {}
-        for solver in sorted(LP_SOLVERS, key=lambda name: case.kind == "moments" and name != "HIGHS"):
-            if solver in ("HIGHS", "PDLP") and case.model == "regression":
-                continue  # its dual is a cone program
-            found[solver] = result = self(case, solver, limit)
-            limit = min(limit, max(result["seconds"], 5)) if result["solved"] else limit
-        return found
+def checked(result, reference):
+    """The result, which is no longer `solved` if it differs from a reference that is."""
+    if not (result["solved"] and reference["solved"]):
+        return result
+    error = abs(result["value"] / reference["value"] - 1)
+    return result if error <= TOLERANCE else result | {"solved": False, "status": f"off by {error:.0e}"}
 
 
 def start_up_times():
@@ -59,6 +44,6 @@ print(middle - start, end - middle, time.perf_counter() - end)
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         cold, warm = (
-            subprocess.check_output([sys.executable, "-c", script], env=environment).split() for _ in range(2)
+            subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT).split() for _ in range(2)
         )
     return float(warm[0]), float(warm[1]), float(cold[2]), float(warm[2])

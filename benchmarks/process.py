@@ -1,47 +1,33 @@
 """Each run has a process of its own: starting one, and what it does inside."""
 
 import json
-import os
+import math
 import resource
 import signal
 import subprocess
 import sys
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
-ALLOWANCE = 15  # seconds beyond its limit, for start-up and building the LP, before a worker is killed
+ROOT = Path(__file__).parent.parent
 MEMORY_LIMIT = 8 * 2**30
 
 
-def launch(worker, *arguments, limit):
-    """The result that the module `worker` prints, or why there is none."""
-    result = _wait_for([sys.executable, "-m", worker, *arguments, str(limit)], limit)
+def launch(module, *arguments, limit, python=sys.executable):
+    """The result that a worker prints, or why there is none. The worker must keep to `limit` by `stopped_after`."""
+    worker = subprocess.run([python, "-m", module, *arguments, str(limit)], capture_output=True, text=True, cwd=ROOT)
+    if worker.returncode == -signal.SIGALRM:
+        result = {"status": "time limit", "seconds": limit}
+    elif worker.returncode:
+        print(worker.stderr[-400:], file=sys.stderr)
+        is_memory = "memory" in worker.stderr.lower() or "alloc" in worker.stderr
+        result = {"status": "out of memory" if is_memory else "fails", "seconds": math.nan}
+    else:
+        result = json.loads(worker.stdout.splitlines()[-1])
     print(*arguments, f"{result['status']}, {result['seconds']:.3f} s", file=sys.stderr, flush=True)
-    return result
-
-
-def _wait_for(command, limit):
-    start = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
-    ) as worker:
-        try:
-            output, errors = worker.communicate(timeout=limit + ALLOWANCE)
-        except subprocess.TimeoutExpired:
-            return {"status": "time limit", "seconds": limit}
-        finally:
-            if worker.poll() is None:
-                os.killpg(worker.pid, signal.SIGKILL)
-    seconds = time.perf_counter() - start
-    if worker.returncode:
-        print(errors[-400:], file=sys.stderr)
-        reason = "memory limit" if "memory" in errors.lower() or "alloc" in errors else "failed"
-        return {"status": "time limit" if seconds >= limit else reason, "seconds": min(seconds, limit)}
-    result = json.loads(output.splitlines()[-1])
-    if result["status"] != "optimal" and result["seconds"] >= limit:
-        result |= {"status": "time limit", "seconds": limit}
-    return result
+    return result | {"solved": result["status"] == "optimal"}
 
 
 def confine():
@@ -49,10 +35,28 @@ def confine():
     warnings.simplefilter("ignore")
 
 
+@contextmanager
+def stopped_after(seconds):
+    """An alarm ends the process, even inside a solver that never looks at its clock."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def timed(solve, limit):
+    """The result of `solve()`, with the seconds that it took."""
+    with stopped_after(limit):
+        start = time.perf_counter()
+        result = solve()
+        return result | {"seconds": time.perf_counter() - start}
+
+
 def peak_memory():
-    """In MiB, from Linux's account of this process and its children."""
+    """In MiB, from Linux's account of this process."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return max(int(line.split()[1]), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) / 1024
+    return int(line.split()[1]) / 1024
 
 
 def median_run(first, again, budget):
@@ -60,8 +64,4 @@ def median_run(first, again, budget):
     results = [first]
     while len(results) < 7 and sum(result["seconds"] for result in results) < budget:
         results += [again(), again()]
-    return median_of(results)
-
-
-def median_of(results):
     return sorted(results, key=lambda result: result["seconds"])[len(results) // 2]

@@ -1,118 +1,111 @@
-"""One timed run, in a process of its own. It prints its result as JSON.
+"""One model on one route, in a process of its own. It prints its result as JSON.
 
-python -m benchmarks.worker '{"points": 2000}' spdhg 60
+python -m benchmarks.worker control '{"steps": 10}' dro 20
 """
 
 import json
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 
 import cvxdro as dro
-from benchmarks import internals, plain_rows
+from benchmarks import plain_rows
 from benchmarks.cases import Case
-from benchmarks.process import confine, median_of, median_run, peak_memory
+from benchmarks.field import MODELS, SMALL
+from benchmarks.field.model import solve_by_hand
+from benchmarks.process import confine, median_run, peak_memory, timed
+from benchmarks.sets import DelageYe, Reweighted
+from benchmarks.stages import Network
 
-OURS = ("spdhg", "cutting_plane")
-METHODS = (*OURS, "dro")
-RACE_SECONDS = 10
-PEER_OPTIONS = {
-    "HIGHS": lambda limit: {"time_limit": limit},
-    "CLARABEL": lambda limit: {"time_limit": limit},
-    "SCS": lambda limit: {"time_limit_secs": limit, "eps_abs": 1e-8, "eps_rel": 1e-6},
-}
+METHODS = ("dro", "spdhg", "cutting_plane")
+SCRIPTS = ("plain_rows", "benders", "lbfgs")  # a model's methods that return its value, without CVXPY
 
 
-def run(case, solver, history, support, limit):
-    """Seconds from building the model to the answer, and the answer."""
-    start = time.perf_counter()
-    if solver == "plain_rows":
-        return {
-            "status": cp.OPTIMAL,
-            "value": plain_rows.solve(case, history, support),
-            "seconds": time.perf_counter() - start,
-        }
-    if solver == "race":
-        return race(case, history, support, limit)
-    problem = case.problem(history, support)
-    if solver == "PDLP":
-        return run_pdlp(problem, start, limit)
-    if solver in internals.VARIANTS:
-        return internals.VARIANTS[solver](problem, limit) | {"seconds": time.perf_counter() - start}
-    if solver == "pricing":
-        return internals.pricing_on_threads(problem)
-    problem.solve(
-        **(
-            {"method": solver, "time_limit": limit}
-            if solver in METHODS
-            else {"solver": solver, **PEER_OPTIONS[solver](limit)}
-        )
-    )
-    result = {"status": problem.status, "value": problem.value, "seconds": time.perf_counter() - start}
-    if solver in OURS:
-        extra, setup = problem.solver_stats.extra_stats, result["seconds"] - problem.solver_stats.solve_time
-        before = setup - problem.solver_stats.setup_time
-        curve = [(before + entry["time"], entry["gap"]) for entry in extra["history"]]
-        result |= {"setup": setup, "points": extra["points"], "curve": curve}
+class CaseWithData:
+    """A `Case` whose samples and support are drawn, as those of the other models are when they are made."""
+
+    def __init__(self, **sizes):
+        self.case = Case(**sizes)
+        self.history = self.case.history()
+        shape = self.case.points, self.case.dimension
+        if not self.case.mapped:
+            self.support = self.case.fill(np.empty(shape), self.history)
+            return
+        with tempfile.TemporaryDirectory() as folder:  # a map outlives its file's name
+            path = Path(folder) / "support.npy"
+            self.case.fill(np.lib.format.open_memmap(path, "w+", float, shape), self.history).flush()
+            self.support = np.load(path, mmap_mode="r")
+
+    def as_stated(self):
+        return self.case.problem(self.history, self.support)
+
+    def plain_rows(self):
+        return plain_rows.solve(self.case, self.history, self.support)
+
+
+EVERY_MODEL = MODELS | {"case": CaseWithData, "reweighted": Reweighted, "delage_ye": DelageYe, "network": Network}
+
+
+def solved_problem(model, route):
+    if route == "by_hand":
+        problem = model.by_hand()
+        solve_by_hand(problem)
+    elif route == "by_hand_on_highs":
+        problem = model.by_hand()
+        problem.solve(solver=cp.HIGHS)
+    elif route in METHODS:
+        problem = model.as_stated()
+        problem.solve(method=route)
+    else:  # the whole dual, on CVXPY's choice of solver or on a named one
+        problem = model.as_stated()
+        problem.solve(solver=None if route == "plain" else route)
+    return problem
+
+
+def answer(model, route):
+    if route in SCRIPTS:
+        return {"status": cp.OPTIMAL, "value": getattr(model, route)()}
+    try:
+        problem = solved_problem(model, route)
+    except cp.SolverError:
+        return {"status": "fails"}
+    result = {"status": problem.status, "value": problem.value}
+    if route in METHODS:
+        result["algorithms"] = problem.solver_stats.extra_stats["algorithms"]
     return result
 
 
-def race(case, history, support, limit):
-    """The median runs of spdhg and of plain row generation. They take turns, so that other load slows both alike."""
-    end, runs = time.perf_counter() + RACE_SECONDS, {"spdhg": [], "plain_rows": []}
-    while len(runs["spdhg"]) % 2 == 0 or time.perf_counter() < end:
-        for solver, results in runs.items():
-            results.append(run(case, solver, history, support, limit))
-    ours, peer = map(median_of, runs.values())
-    return ours | {"peer": peer}
+def rehearse(name, route):
+    """Load the solvers and the kernels, so that no timed run does."""
+    if route in SCRIPTS:
+        return
+    if route in METHODS:
+        for method in METHODS:
+            answer(CaseWithData(kind="mixed", points=60, samples=20, dimension=4), method)
+        if name == "network":
+            answer(Network(points=200), route)
+    else:
+        answer(MODELS["safety-100"](**SMALL["safety-100"]), route)
 
 
-def run_pdlp(problem, start, limit):
-    data = problem.get_problem_data(cp.CLARABEL)[0]
-    matrix, built = data["A"].tocsc(), time.perf_counter() - start
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "program.npz"
-        np.savez(
-            path,
-            c=data["c"],
-            b=data["b"],
-            zero=data["dims"].zero,
-            data=matrix.data,
-            indices=matrix.indices,
-            indptr=matrix.indptr,
-        )
-        done = subprocess.run(
-            [sys.executable, "-m", "benchmarks.pdlp", path, str(limit)], check=True, stdout=subprocess.PIPE
-        )
-    result = json.loads(done.stdout.splitlines()[-1])
-    return result | {"seconds": result["seconds"] + built}
-
-
-def main(case, solver, limit):
+def main(name, sizes, route, limit):
     confine()
-    dro.limits.max_dual_nonzeros = np.inf
-    small = replace(case, points=60, samples=20, dimension=4)
-    for rehearsal in {"PDLP": ["CLARABEL"], "dro": METHODS, "race": ["spdhg", "plain_rows"]}.get(solver, [solver]):
-        run(small, rehearsal, small.history(), small.fill(np.empty((60, 4)), small.history()), 10)
-    history, shape = case.history(), (case.points, case.dimension)
-    with tempfile.TemporaryDirectory() as folder:
-        support = None
-        if case.mapped:
-            case.fill(np.lib.format.open_memmap(Path(folder) / "support.npy", "w+", float, shape), history).flush()
-            support = np.load(Path(folder) / "support.npy", mmap_mode="r")
-        elif case.points:
-            support = case.fill(np.empty(shape), history)
-        first, peak = run(case, solver, history, support, limit), peak_memory()
-        budget = 0 if solver in ("pricing", "race") else 1  # they take their own medians
-        median = median_run(first, lambda: run(case, solver, history, support, limit), budget)
-        print(json.dumps(median | {"memory": peak - support.nbytes / 2**20 if case.mapped else peak}))
+    if route in (cp.CLARABEL, cp.HIGHS):
+        dro.limits.max_dual_nonzeros = np.inf
+    rehearse(name, route)
+    model = EVERY_MODEL[name](**sizes)
+    run = partial(timed, partial(answer, model, route), limit)
+    first = run()
+    memory = peak_memory()
+    if sizes.get("mapped"):
+        memory -= model.support.nbytes / 2**20
+    budget = 0.25 if name in MODELS else 1.0  # the field has many models
+    print(json.dumps(median_run(first, run, budget) | {"memory": memory}))
 
 
 if __name__ == "__main__":
-    main(Case(**json.loads(sys.argv[1])), sys.argv[2], float(sys.argv[3]))
+    main(sys.argv[1], json.loads(sys.argv[2]), sys.argv[3], float(sys.argv[4]))

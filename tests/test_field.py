@@ -5,7 +5,7 @@ from functools import cache
 import cvxpy as cp
 import pytest
 
-from benchmarks.field import FURTHER, MODELS, SMALL
+from benchmarks.field import MODELS, SMALL
 from benchmarks.field.model import solve_by_hand
 from tests.ways import FOR_CONIC_DUALS, FOR_LINEAR_DUALS, FOR_ROWS, assert_no_hand_over, assert_own_algorithm
 
@@ -38,12 +38,12 @@ def routes_that_differ(name):
     return FOR_CONIC_DUALS if name in CONIC else FOR_LINEAR_DUALS
 
 
-CASES = [(name, route) for name in MODELS | FURTHER for route in routes_that_differ(name)]
+CASES = [(name, route) for name in MODELS for route in routes_that_differ(name)]
 
 
 @cache
 def solved_by_hand(name):
-    model = (MODELS | FURTHER)[name](**SMALL[name])
+    model = MODELS[name](**SMALL[name])
     problem = model.by_hand()
     solve_by_hand(problem)
     assert problem.status == cp.OPTIMAL
@@ -65,7 +65,7 @@ def test_a_route_finds_the_hand_written_value(name, route):
 
 def test_negligible_coefficients_do_not_make_a_large_value_count_as_zero():
     """Most doses are below 1e-9 of the largest. An early stop is far from the optimum, and must say so."""
-    model = FURTHER["radiotherapy"](voxels=40)
+    model = MODELS["radiotherapy"](voxels=40)
     solve_by_hand(reference := model.by_hand())
     problem = model.as_stated()
     with pytest.warns(UserWarning, match="reached its limit"):

@@ -110,7 +110,7 @@ def knapsack(worth, cost, overrun, budget, gamma):
 @pytest.mark.parametrize("name", CASES)
 def test_our_model_has_the_right_value(name):
     data = CASES[name].data(**CASES[name].small)
-    status, value = with_cvxdro.solve(getattr(with_cvxdro, name)(**data), "dro")
+    status, value, *_ = with_cvxdro.solve(getattr(with_cvxdro, name)(**data), "dro")
     assert status == cp.OPTIMAL
     assert value == pytest.approx(globals()[name](**data), rel=1e-5)
 
@@ -122,20 +122,14 @@ def test_every_model_of_a_peer_has_a_solver_and_a_length():
         assert all(CASES[name].cone in solvers for name in report.model_lines(peer))
 
 
-def solved(value, seconds):
-    return {"solved": True, "status": "optimal", "value": value, "seconds": seconds}
-
-
 @pytest.mark.parametrize(
     ("theirs", "expected"),
     [
-        (solved(-100.00001, 4), ("same", "20.0 times faster", "yes")),
-        (solved(-99, 1.5), ("better by 1e-02", "7.5 times faster", "**no**")),
-        (solved(-101, 4), ("**worse by 1e-02**", "20.0 times faster", "**no**")),
-        (solved(-100, 0.1), ("same", "**2.0 times slower**", "")),
-        ({"solved": False, "status": "time limit", "seconds": 40}, ("", "over 200 times faster", "yes")),
-        ({"solved": False, "status": "failed", "seconds": 1}, ("", "", "")),
+        ({"solved": True, "value": -100.00001}, ""),
+        ({"solved": True, "value": -99}, "worse by 1e-02"),
+        ({"solved": True, "value": -101}, "better by 1e-02"),
+        ({"solved": False}, ""),
     ],
 )
-def test_the_table_says_who_wins(theirs, expected):
-    assert report.verdict(solved(-100, 0.2), theirs) == expected
+def test_the_table_says_whose_value_is_better(theirs, expected):
+    assert report.peers_value({"solved": True, "value": -100}, theirs) == expected

@@ -33,9 +33,6 @@ MODELS = {
     "label-flips": partial(supports.LabelFlips, samples=5000, features=50),
     "fixed-target": partial(supports.FixedTarget, samples=2000, features=30),
     "sample-robust": supports.SampleRobust,
-}
-# These are measured in the same way, but count toward no target.
-FURTHER = {
     "hedge": further.Hedge,
     "spectra": further.Spectra,
     "warehouses": further.Warehouses,
@@ -43,13 +40,37 @@ FURTHER = {
     "reservoir": further.Reservoir,
     "depot": further.Depot,
 }
-FINITE_SUPPORT = ("safety-100", "safety-1000", "kelly", "hedge", "radiotherapy")
 
-# For three of the models: what they have many of, and the sizes that give a tenth as many.
-TENTHS = {
-    "dispatch-200": ("worst cases", {"lines": 20}),
-    "safety-1000": ("worst cases", {"products": 100}),
-    "samples-100000": ("samples", {"samples": 10_000}),
+DESCRIPTIONS = {
+    "history": "Mean-CVaR portfolio, 8,312 real days",
+    "assets-50": "The same, 50 assets, 1,000 samples",
+    "assets-500": "The same, 500 assets, 500 samples",
+    "samples-100000": "The same, 10 assets",
+    "variance": "Least variance, 20 stocks",
+    "dispatch-50": "Power dispatch, 50 CVaR limits",
+    "dispatch-200": "The same, 200 limits",
+    "control": "Disturbance feedback, 20 steps",
+    "production": "Affine rules, 24 periods",
+    "appointments": "Waiting times, 20 patients",
+    "newsvendor": "40 items, 100 samples",
+    "safety-100": "Shortfall caps, 100 products",
+    "safety-1000": "The same, 1,000 products",
+    "hinge": "Classifier, 2,000 samples",
+    "logistic": "Classifier, 2,000 samples",
+    "credit": "Classifier, dollars beside ratios",
+    "quantile": "Regression, dollars beside ratios",
+    "kelly": "Bets on 40 runners",
+    "budget": "Budget of uncertainty, 150 stocks",
+    "ellipsoid": "CVaR on an ellipsoid",
+    "label-flips": "Classifier, 5,000 uncertain labels",
+    "fixed-target": "Least squares, 2,000 samples",
+    "sample-robust": "Newsvendor, order-inf ball",
+    "hedge": "Option hedge, 4,000 prices",
+    "spectra": "Square-root lasso, 300 features",
+    "warehouses": "Facility location, with integers",
+    "radiotherapy": "Least doses, 150 voxels",
+    "reservoir": "Releases in cubic metres",
+    "depot": "Location, 5,000 calls",
 }
 
 # Sizes for the tests, at which the worst cases still bind.

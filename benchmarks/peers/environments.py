@@ -2,9 +2,9 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
-ROOT = Path(__file__).parent.parent.parent
+from benchmarks.process import ROOT
+
 REQUIREMENTS = {
     "rsome": ["rsome==1.3.1", "ecos", "ortools", "cylp"],
     "skfolio": ["skfolio==1.12.2", "highspy"],

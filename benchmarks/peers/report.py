@@ -1,20 +1,16 @@
 """Running each tool on each case, and the table of results."""
 
 import ast
-import json
 import math
-import signal
-import subprocess
-import sys
 from pathlib import Path
 
 from benchmarks.peers.cases import CASES
-from benchmarks.peers.environments import ROOT, interpreter, version
-from benchmarks.tables import cell, met, table
+from benchmarks.peers.environments import interpreter, version
+from benchmarks.process import launch
+from benchmarks.tables import algorithms, seconds, table
 
 LIMIT = 40  # seconds
 TOLERANCE = 1e-6  # absolute or relative
-SPEED_UP, SLOW = 10, 1  # the target is ten times the speed of a peer that takes over a second
 NAMES = {"rsome": "RSOME", "skfolio": "skfolio"}
 # The free solvers that each peer can call for each cone. RSOME gives semidefinite cones only to Mosek and COPT.
 SOLVERS = {
@@ -41,17 +37,8 @@ def model_lines(tool):
 
 
 def measure(tool, name, solver, limit):
-    command = [interpreter(tool), "-m", "benchmarks.peers.worker", tool, name, solver, str(limit)]
-    worker = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
-    if worker.returncode == -signal.SIGALRM:
-        result = {"status": "time limit", "seconds": limit}
-    elif worker.returncode:
-        print(worker.stderr[-400:], file=sys.stderr)
-        result = {"status": "failed", "seconds": math.nan}
-    else:
-        result = json.loads(worker.stdout)
-    print(tool, name, solver, f"{result['status']}, {result['seconds']:.3f} s", file=sys.stderr, flush=True)
-    return result | {"solver": solver, "solved": result["status"] == "optimal"}
+    result = launch("benchmarks.peers.worker", tool, name, solver, limit=limit, python=interpreter(tool))
+    return result | {"solver": solver}
 
 
 def fastest(peer, name):
@@ -63,32 +50,22 @@ def fastest(peer, name):
     return min(results, key=lambda result: (not result["solved"], result["status"] != "time limit", result["seconds"]))
 
 
-def verdict(ours, theirs):
-    """Our value and our speed beside a peer's, each in bold if the peer wins, and whether the target is met."""
-    if not ours["solved"]:
-        return "", "", met(False)
-    if not theirs["solved"] and theirs["status"] != "time limit":
-        return "", "", ""
-    ratio = theirs["seconds"] / ours["seconds"]
-    factor = max(ratio, 1 / ratio)
-    times = f"{factor:,.{int(factor < 30)}f} times"
-    speed = f"{times} faster" if ratio >= 1 else f"**{times} slower**"
-    quick = theirs["seconds"] <= SLOW or ratio >= SPEED_UP
-    if not theirs["solved"]:
-        return "", f"over {speed}", met(quick)
-    values = ours["value"], theirs["value"]
-    gap = f"{abs(values[0] - values[1]) / max(map(abs, values)):.0e}"
-    if math.isclose(*values, rel_tol=TOLERANCE, abs_tol=TOLERANCE):
-        value = "same"
-    elif values[0] < values[1]:  # every case minimises
-        value = f"better by {gap}"
-    else:
-        return f"**worse by {gap}**", speed, met(False)
-    return value, speed, met(quick) if theirs["seconds"] > SLOW else ""
+def peers_value(ours, theirs):
+    """How a peer's value differs from ours, if it does. Every case minimises."""
+    if not (ours["solved"] and theirs["solved"]):
+        return ""
+    if math.isclose(ours["value"], theirs["value"], rel_tol=TOLERANCE, abs_tol=TOLERANCE):
+        return ""
+    gap = (theirs["value"] - ours["value"]) / max(abs(ours["value"]), abs(theirs["value"]))
+    return f"{'worse' if gap > 0 else 'better'} by {abs(gap):.0e}"
 
 
-def figures(tool, name, result):
-    return f"{result['value']:.7g}" if result["solved"] else "", cell(result), model_lines(tool)[name]
+def peers_cell(peer, name, ours):
+    if name not in model_lines(peer):
+        return "no free solver" if peer == "rsome" and CASES[name].cone not in SOLVERS[peer] else ""
+    theirs = fastest(peer, name)
+    notes = filter(None, [theirs["solver"], peers_value(ours, theirs)])
+    return f"{seconds(theirs)} ({', '.join(notes)})"
 
 
 def peers(names=CASES):
@@ -96,13 +73,9 @@ def peers(names=CASES):
     rows = []
     for name in names:
         ours = measure("cvxdro", name, "dro", LIMIT)
-        rows.append([CASES[name], "cvxdro", *figures("cvxdro", name, ours), "", "", ""])
-        for peer, title in NAMES.items():
-            if name in model_lines(peer):
-                theirs = fastest(peer, name)
-                rows.append(["", f"{title}, {theirs['solver']}", *figures(peer, name, theirs), *verdict(ours, theirs)])
-            elif peer == "rsome" and CASES[name].cone not in SOLVERS[peer]:
-                rows.append(["", title, "", "no free solver", "", "", "", ""])
-    header = ["Case", "Tool", "Value", "Time", "Lines", "Our value", "Our speed", "10 times, if over 1 s"]
+        lines = " / ".join(str(model_lines(tool)[name]) for tool in ("cvxdro", *NAMES) if name in model_lines(tool))
+        theirs = [peers_cell(peer, name, ours) for peer in NAMES]
+        rows.append([CASES[name], seconds(ours), algorithms(ours), *theirs, lines])
+    header = ["Case", "dro", "What ran", *NAMES.values(), "Lines"]
     versions = " and ".join(f"{title} {version(peer)}" for peer, title in NAMES.items())
     return f"{table(header, rows)}\n\nThe peers are {versions}."

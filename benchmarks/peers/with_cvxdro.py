@@ -88,4 +88,4 @@ def knapsack(worth, cost, overrun, budget, gamma):
 
 def solve(problem, method):
     problem.solve(method=method)
-    return problem.status, problem.value
+    return problem.status, problem.value, *problem.solver_stats.extra_stats["algorithms"]

@@ -5,25 +5,23 @@
 
 import json
 import os
-import signal
 import sys
-import time
 from importlib import import_module
 
 from benchmarks.peers.cases import CASES
-from benchmarks.process import confine, median_run
+from benchmarks.process import confine, median_run, timed
 
 WARM_UP_LIMIT = 120  # seconds; the first solve after installing compiles kernels
 
 
 def run(models, name, data, solver, limit):
-    """Seconds from building the model to the answer, and the answer. At the limit, an alarm ends the process."""
-    signal.setitimer(signal.ITIMER_REAL, limit)
-    start = time.perf_counter()
-    status, value = models.solve(getattr(models, name)(**data), solver)
-    seconds = time.perf_counter() - start
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    return {"status": status, "value": value, "seconds": seconds}
+    """Seconds from building the model to the answer, and the answer."""
+
+    def answer():
+        status, value, *algorithms = models.solve(getattr(models, name)(**data), solver)  # cvxdro says what ran
+        return {"status": status, "value": value, "algorithms": algorithms}
+
+    return timed(answer, limit)
 
 
 def main(tool, name, solver, limit):
