@@ -25,7 +25,6 @@ _PER_BISECTED_MOVE = 5e-7
 _PER_SOLVED_MOVE = 4e-5
 _SECONDS = 4.0  # no count foresees every linear program, so a clock stops row generation too
 
-_TOL, _UNBOUNDED_TOL = 1e-9, 1e-7  # as for any worst case that a user asks for
 _ATTAINED = 1e-6  # the relative gap within which a bound counts as sharp
 
 
@@ -33,7 +32,8 @@ class Work:
     """The work that the entries of one loss share. What one leaves goes to the others."""
 
     def __init__(self, entries: int) -> None:
-        self.left, self._share = 0.0, _WORK / entries
+        self.left = 0.0
+        self._share = _WORK / entries
 
     @cached_property
     def clock(self) -> Clock:
@@ -41,39 +41,45 @@ class Work:
         return Clock(_SECONDS)
 
     def next_entry(self) -> None:
+        """Add one entry's share to what is left."""
         self.left += self._share
 
     def spend(self, work: float) -> bool:
-        """Take that much, if it is there."""
-        if enough := work <= self.left:
-            self.left -= work
-        return enough
+        """Take that much if it is there, and say whether it was."""
+        if work > self.left:
+            return False
+        self.left -= work
+        return True
 
 
 def bound_on_box(loss: Loss, x: Array, plans: PlanSet, multipliers: Array, budget: Work) -> tuple[float, bool] | None:
     """A bound no worse than the multipliers', and whether it is attained. None if one search is too much work."""
-    region, search_work = plans.space, _search_work(loss, x, plans)
+    search_work = _search_work(loss, x, plans)
     budget.next_entry()
     if not budget.spend(search_work):
         return None
-    term, fixed, samples = inner.fixed_term(loss, x, plans), np.zeros(0), len(plans.weights)
-    search = region.search(term, inner.effort_for(plans, Clock()))
-    multipliers = search.repair(fixed, plans.project(multipliers))
-    found = search(fixed, multipliers, np.full(samples, -np.inf), 0)
+    term = inner.fixed_term(loss, x, plans)
+    no_decision = np.zeros(0)
+    samples = len(plans.weights)
+    search = plans.space.search(term, inner.effort_for(plans, Clock()))
+    multipliers = search.repair(no_decision, plans.project(multipliers))
+    found = search(no_decision, multipliers, np.full(samples, -np.inf), 0)
     bound = plans.bound(multipliers, found.best)
 
-    def afford_round(measures: dict[str, float]) -> None:
+    def charge_round(measures: dict[str, float]) -> None:
+        """Pay for the next round, or stop row generation."""
         master_work = (measures["rows"] + 2 * samples) * (_PER_ROW + _PER_PIVOT * samples * plans.size)
         if budget.clock.remaining <= 0 or not budget.spend(_PER_ROUND + 2 * search_work + master_work):
             raise OutOfTime
 
     layout = inner.layout_of(term)
-    tol, effort = _TOL if region.bounded else _UNBOUNDED_TOL, inner.effort_for(plans, budget.clock)
+    tol = inner.EXACT_TOL if plans.space.bounded else inner.UNBOUNDED_TOL
+    effort = inner.effort_for(plans, budget.clock)
     try:
-        afford_round({"rows": samples})
+        charge_round({"rows": samples})
         master = inner.master_for(layout, tol)
-        known = [term.rows(found.sample, found.points, fixed)]
-        outcome = RowGeneration(layout, master, effort, tol, report=afford_round, known=known).run()
+        known = [term.rows(found.sample, found.points, no_decision)]
+        outcome = RowGeneration(layout, master, effort, tol, report=charge_round, known=known).run()
     except (OutOfTime, SolverError):
         return bound, False
     return min([bound, *(state.bound for state in outcome.terms)]), _attained(outcome)
@@ -84,11 +90,13 @@ def _attained(outcome: Outcome) -> bool:
 
 
 def _search_work(loss: Loss, x: Array, plans: PlanSet) -> float:
-    pieces, ball, region = loss.pieces(x), plans.transport, plans.space
+    """The work of one search of the box."""
+    pieces = loss.pieces(x)
     assert pieces is not None
-    if not region.has_closed_form(plans):
-        return _PER_ROUND + pieces[0].size * len(plans.weights) * _PER_SOLVED_MOVE
-    bisected = (
-        ball.order != 1 or ball.norm == np.inf or ((ball.samples < region.lower) | (ball.samples > region.upper)).any()
-    )
-    return pieces[0].size * len(plans.weights) * (_PER_BISECTED_MOVE if bisected else _PER_MOVE)
+    moves = pieces[0].size * len(plans.weights)
+    ball, box = plans.transport, plans.space
+    if not box.has_closed_form(plans):
+        return _PER_ROUND + moves * _PER_SOLVED_MOVE
+    has_sample_outside = ((ball.samples < box.lower) | (ball.samples > box.upper)).any()
+    is_bisected = ball.order != 1 or ball.norm == np.inf or has_sample_outside
+    return moves * (_PER_BISECTED_MOVE if is_bisected else _PER_MOVE)

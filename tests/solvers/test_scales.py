@@ -152,6 +152,6 @@ def test_an_overflowing_loss_does_not_spoil_the_master(solver, aversion):
 
 
 def test_steep_rows_that_reach_the_master_are_dropped_before_it_is_believed(monkeypatch):
-    monkeypatch.setattr(Pricer, "_tamed", lambda self, rows, held: rows[np.isfinite(rows.constant)])
+    monkeypatch.setattr(Pricer, "_backtracked", lambda self, rows, held: rows[np.isfinite(rows.constant)])
     problem, optimum = utility(10)
     assert problem.solve(method="cutting_plane") == pytest.approx(optimum, rel=2e-6)

@@ -1,4 +1,8 @@
-"""Getting a point from a master that its rows do not bound yet, by solving it within a box."""
+"""Getting a point from a master that its rows do not bound yet, by solving it within a box.
+
+This is the usual artificial bound of a cutting-plane method. The box is around zero, and grows while solutions press on
+it.
+"""
 
 from dataclasses import replace
 
@@ -17,9 +21,10 @@ _WIDENING = 30.0
 
 
 class Enclosure:
-    """A master that is barely bounded can defeat its solver, so one that fails is solved within the box too.
+    """Solves a master, and again within the box if it is unbounded.
 
-    That is only a way to find more rows. Where it finds none, the failure stands.
+    A master that is barely bounded can defeat its solver, so one that fails is solved within the box too. That is only
+    a way to find more rows. Where it finds none, the failure stands.
     """
 
     def __init__(self, master: ScaledMaster) -> None:
@@ -28,6 +33,7 @@ class Enclosure:
         self._failure: SolverError | None = None
 
     def solve(self, clock: Clock) -> Step:
+        """The step is `boxed` if it needed the box, and then gives no lower bound."""
         try:
             step = self._master.solve(clock)
             self._failure = None
@@ -35,8 +41,10 @@ class Enclosure:
                 return step
         except SolverError as failure:
             self._failure = failure
-        while (step := self._master.solve(clock, self._width)).status == "infeasible" and self._width < _LAST_WIDTH:
+        step = self._master.solve(clock, self._width)
+        while step.status == "infeasible" and self._width < _LAST_WIDTH:
             self.widen()
+            step = self._master.solve(clock, self._width)
         return replace(step, boxed=True, lower_bound=-np.inf)
 
     def follow(self, step: Step) -> None:
@@ -45,7 +53,7 @@ class Enclosure:
             self._width *= 2
 
     def widen(self) -> bool:
-        """Give it much more, and say whether the box is now so wide that its solution may be a ray."""
+        """Give it much more room, and say whether the box is now so wide that its solution may be a ray."""
         if self._failure is not None:
             raise self._failure
         self._width *= _WIDENING

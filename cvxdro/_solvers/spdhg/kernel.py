@@ -8,6 +8,9 @@ where y stays above `lower`, or in a second-order cone. With z = z0 + A'(y - y0)
     y_b  <- prox(y_b + sigma_b * (A_b s - rhs_b))          for the drawn block b
     z    <- z + delta,  zbar <- z + delta / p_b            with delta = A_b'(change in y_b)
 
+Block b is drawn with probability p_b. The iteration converges if ``sigma_b * tau * |A_b|^2 < p_b`` for every block. An
+*epoch* is as many draws as there are blocks.
+
 Between changes to an entry of z, that entry of s moves in a straight line. So the kernel stores
 ``s = base - tau * t * z`` at step t, and an iteration costs only the nonzeros of its own block.
 """
@@ -17,7 +20,7 @@ import numpy as np
 from cvxdro._inputs import Array, Indices
 from cvxdro._runtime import kernel
 
-_LANES = 16
+_LANES = 16  # dense rows are padded to a multiple of this
 
 
 @kernel
@@ -61,7 +64,7 @@ def run_epochs(
     places, begins, ends = (width + columns).view(np.uintp), pointers.view(np.uintp), pointers[1:].view(np.uintp)
 
     def stepped(r: int, step: float, time: float) -> float:
-        """Row r's multiplier after its step, but before any cone has had its say."""
+        """Row r's multiplier after its step, before any projection on a cone."""
         value = 0.0
         for k in range(padded):
             value += rows[r, k] * (dense_base[k] - time * dense_z[k])
@@ -73,6 +76,7 @@ def run_epochs(
         return value if value > lower[r] else lower[r]
 
     def accept(r: int, value: float, time: float) -> None:
+        """Set row r's multiplier, and update z and the base to match."""
         change = value - y[r]
         if change != 0:
             y[r] = value
@@ -112,7 +116,7 @@ def run_epochs(
 
 @kernel
 def _project(v: Array) -> None:
-    """Onto the second-order cone."""
+    """Project v onto the second-order cone, in place."""
     radius = 0.0
     for k in range(1, len(v)):
         radius += v[k] * v[k]

@@ -1,4 +1,4 @@
-"""What a solve has spent, and what it has to show for it."""
+"""The epochs and time that SPDHG has spent, and its incumbent."""
 
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,8 @@ from cvxdro._solvers.spdhg.residuals import Measures
 
 @dataclass
 class Budget:
+    """The limits of one solve, and the epochs that it has used."""
+
     clock: Clock
     most_epochs: int
     epochs: int = 0
@@ -26,7 +28,7 @@ class Budget:
 
 
 class Record:
-    """The best of the points that were priced on the whole support."""
+    """The incumbent: the best of the points that were priced on the whole support."""
 
     def __init__(self, start: Outcome, tol: float) -> None:
         self._tol = tol
@@ -37,6 +39,7 @@ class Record:
         self._feasible_value = np.inf
 
     def offer(self, outcome: Outcome, measures: Measures) -> None:
+        # Large errors say little, so they all count as equal, and the merit decides.
         rank = (min(measures.error, max(tuning.TELLING_ERROR, 2 * self._tol)), measures.merit)
         if rank <= self._accurate_rank:
             self._accurate = outcome
@@ -49,7 +52,7 @@ class Record:
 
     def best(self, status: str) -> Outcome:
         """The point with the least error, unless a feasible one has a lower value by more than the tolerance."""
-        beaten = self._feasible_value < self._accurate_value - self._tol * abs(self._accurate_value)
-        if beaten and status != "optimal":
+        is_beaten = self._feasible_value < self._accurate_value - self._tol * abs(self._accurate_value)
+        if is_beaten and status != "optimal":
             return replace(self._feasible, status=status, bounding=self._accurate)
         return replace(self._accurate, status=status)
