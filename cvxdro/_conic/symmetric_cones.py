@@ -72,7 +72,7 @@ class SymmetricCones:
 
     def smallest(self, v: Array) -> Array:
         """The smallest eigenvalue of each cone but the equalities. All are positive inside the cones."""
-        parts = [v[self.nonneg]]
+        parts: list[Array] = [v[self.nonneg]]
         if self.count:
             parts.append(self.spectrum(v)[1])
         for rows in self.semidefinite:
