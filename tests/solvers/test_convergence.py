@@ -13,6 +13,7 @@ from tests import models
 from tests.conftest import THOROUGH
 from tests.family import SIZE, Instance
 from tests.reference import Set
+from tests.ways import algorithms, assert_own_algorithm
 
 # Every seventeenth, and those that stress one safeguard each: a zero loss at the start, a bound far wider than
 # its feature, a transport price far above its typical size, a loss of zero at every sample, and a perfect fit.
@@ -26,6 +27,8 @@ def test_default_settings_reach_the_answer(instance):
         problem.solve(method=method)
         assert problem.status == cp.OPTIMAL
         assert problem.value == pytest.approx(instance.answer, rel=1e-5, abs=1e-10 * instance.scale)
+        if instance.seed in SLICE:
+            assert_own_algorithm(problem, {"method": method})
 
 
 def moment_case(model, points, samples, dimension):
@@ -39,6 +42,7 @@ def test_dropped_rows_do_not_come_back_for_ever():
     """With few points for each moment, the multipliers are far from unique."""
     problem, reference = moment_case("newsvendor", 1000, 60, 14)
     problem.solve(method="spdhg", max_iters=30_000)
+    assert algorithms(problem) == ["spdhg"]
     assert problem.status == cp.OPTIMAL
     order, prices = problem.variables()[0].value, np.linspace(2, 5, 14)
     losses = order.sum() - np.minimum(order, reference.points) @ prices
@@ -49,6 +53,7 @@ def test_a_plan_with_hundreds_of_light_rows_needs_no_second_solve(monkeypatch):
     monkeypatch.setattr(inner, "worst_case", None)
     problem, reference = moment_case("portfolio", 20_000, 100, 20)
     problem.solve(method="spdhg")
+    assert algorithms(problem) == ["spdhg"]
     assert problem.status == cp.OPTIMAL
     reference.assert_contains(problem.objective.expr.distribution)
 

@@ -8,6 +8,7 @@ from benchmarks.cases import Case
 from cvxdro._problem import Rows, Transport
 from cvxdro._solvers.spdhg.working_set import WorkingSet
 from cvxdro._supports.search.dealing import dealt, uncrowded
+from tests.ways import algorithms
 
 
 def test_points_are_dealt_to_different_samples_whose_rows_they_violate():
@@ -36,5 +37,6 @@ def test_a_slack_ball_with_many_moments_takes_few_rounds(model, radius):
     history = case.history()
     problem = case.problem(history, case.fill(np.empty((case.points, case.dimension)), history))
     problem.solve(method="spdhg")
+    assert algorithms(problem) == ["spdhg"]
     assert problem.status == cp.OPTIMAL
     assert len(problem.solver_stats.extra_stats["history"]) < 30

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import cvxdro as dro
 from tests import models
 from tests.reference import RETURNS, distances, rows
+from tests.ways import crossed, linear_dual
 
 ON_THE_BOX = 0.017533368
 
@@ -40,20 +41,21 @@ def test_the_ball_on_its_box(route):
     assert model.risk.discretization_error().bound == 0
 
 
-def test_rsomes_published_value(route):
-    assert models.rsome_portfolio(dro.Box(-1, np.full(10, np.inf))).solve(**route) == pytest.approx(
+@linear_dual
+def test_rsomes_published_value(way):
+    assert models.rsome_portfolio(dro.Box(-1, np.full(10, np.inf))).solve(**way) == pytest.approx(
         -1.1362073576, rel=1e-5
     )
 
 
-@pytest.mark.parametrize("norm", [1, 2, np.inf])
-def test_all_of_space_is_the_sample_average_plus_a_regulariser(route, norm):
+@crossed("norm", linear=[1, np.inf], conic=[2])
+def test_all_of_space_is_the_sample_average_plus_a_regulariser(way, norm):
     x, tau = cp.Variable(10, nonneg=True), cp.Variable()
     average = cp.mean(cp.maximum(-RETURNS @ x + tau, -6 * RETURNS @ x - 4 * tau))
     penalty = 0.01 * 6 * cp.norm(x, {1: np.inf, 2: 2, np.inf: 1}[norm])
     expected = cp.Problem(cp.Minimize(average + penalty), [cp.sum(x) == 1]).solve(solver=cp.CLARABEL)
     model = models.portfolio(dro.Box(-np.inf, np.full(10, np.inf)), norm=norm)
-    assert model.problem.solve(**route) == pytest.approx(expected, rel=1e-5)
+    assert model.problem.solve(**way) == pytest.approx(expected, rel=1e-5)
 
 
 def test_scarf_with_atoms_on_no_grid(method):
@@ -63,15 +65,15 @@ def test_scarf_with_atoms_on_no_grid(method):
     assert model.order.value == pytest.approx(100 + 10 * (np.sqrt(np.pi - 1) - 1 / np.sqrt(np.pi - 1)), rel=1e-3)
 
 
-@pytest.mark.parametrize("norm", [1, 2, np.inf])
+@crossed("norm", linear=[1, np.inf], conic=[2])
 @pytest.mark.parametrize("mean_tol", [None, 0.05])
-def test_a_sum_of_maxima_is_priced_exactly(route, norm, mean_tol):
+def test_a_sum_of_maxima_is_priced_exactly(way, norm, mean_tol):
     samples, x = np.random.default_rng(1).uniform(0, 2, (5, 3)), cp.Variable(3)
     samples[0, 0] = 2.2  # outside the box
     xi, price = dro.RandomVariable(dro.Box(0, [2, 2, 3])), cp.Parameter(nonneg=True, value=3.0)
     ambiguity = dro.WassersteinSet(xi, samples, 0.4, norm=norm) & dro.MomentSet.from_samples(xi, samples, mean_tol)
     problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.sum(x) - price * cp.sum(cp.minimum(x, xi)), ambiguity)))
-    problem.solve(**route)
+    problem.solve(**way)
     assert problem.status == cp.OPTIMAL
     short = np.array(list(np.ndindex(2, 2, 2)))
     pieces = -3.0 * short, x.value.sum() - 3 * (1 - short) @ x.value
