@@ -29,6 +29,7 @@ _CHUNK = 128
 _COMPILED_CHUNK = 512
 _ASKED_ACCURACY = SOLVER_ACCURACY / 100
 _ACCEPTED_ERROR = 10 * SOLVER_ACCURACY  # a tenth of the methods' default tolerance
+_LARGE_INPUT = 1e3  # in the shared units. Beyond it, an interior-point method may mistake the data for a certificate.
 _UNSTOPPED_SECONDS = 0.5  # a call may take so long even after the time limit, so that the last point can be priced
 _STATUS = highspy.HighsModelStatus
 
@@ -45,8 +46,11 @@ class Solutions(NamedTuple):
     points: Array
 
     def put(self, where: Indices | Mask | int, part: "Solutions") -> None:
-        for whole, new in zip(self, part, strict=True):
-            whole[where] = new
+        """Overwrite some instances. Their points are left out if these have none."""
+        self.values[where] = part.values
+        self.slopes[where] = part.slopes
+        if self.points.size:
+            self.points[where] = part.points
 
 
 def solve_instances(
@@ -103,7 +107,7 @@ def _solve_chunk(
         if simplex is None:
             found = by_solver(parametric, inputs, g, deadline)
         else:
-            found = _by_simplex(parametric, simplex, inputs)
+            found = _by_simplex(parametric, simplex, inputs, keep_points)
             if (left := np.isnan(found.values)).any():
                 found.put(left, by_solver(parametric, inputs[left], g[left], deadline))
         is_doubtful = np.isnan(found.values) | (found.values == -np.inf)
@@ -117,12 +121,13 @@ def _solve_chunk(
     return found if keep_points else found._replace(points=np.zeros((len(inputs), 0)))
 
 
-def _by_simplex(parametric: ParametricProgram, simplex: DualSimplex, inputs: Array) -> Solutions:
+def _by_simplex(parametric: ParametricProgram, simplex: DualSimplex, inputs: Array, keep_points: bool) -> Solutions:
     rest, given = parametric.split
     input_costs = parametric.program.c[: parametric.inputs]
     points, side_slopes, is_optimal = simplex.solve(rest.b - (given @ inputs.T).T)
     values = np.where(is_optimal, inputs @ input_costs + points @ rest.c + rest.offset, np.nan)
-    return Solutions(values, input_costs - side_slopes @ given, np.hstack([inputs, points]))
+    kept = np.hstack([inputs, points]) if keep_points else np.zeros((len(inputs), 0))
+    return Solutions(values, input_costs - side_slopes @ given, kept)
 
 
 def _by_highs(parametric: ParametricProgram, inputs: Array, g: Array, deadline: _Deadline) -> Solutions:
@@ -183,6 +188,8 @@ def _by_clarabel(parametric: ParametricProgram, inputs: Array, g: Array, deadlin
         program = instances.at(values)
         outcome = Clarabel()(program, _ASKED_ACCURACY, Clock(deadline.seconds_left()))
         found.put(k, instances.checked(values, program, outcome))
+        if outcome.status == "infeasible" and np.abs(values).max(initial=0) > _LARGE_INPUT:
+            found.values[k] = np.nan
     return found
 
 

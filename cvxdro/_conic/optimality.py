@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem import ConeProgram
-from cvxdro._tolerances import FACTOR_ROUNDING, SOLVER_ACCURACY
+from cvxdro._tolerances import FACTOR_ROUNDING, ROUNDING, SOLVER_ACCURACY
 
 # An entry of a basic solution that should be zero may be this share of the largest one.
 _BASIS_NOISE = FACTOR_ROUNDING / 10
@@ -65,15 +65,24 @@ class LinearPrograms:
         is_feasible = (excess <= allowed).all(1) & ~is_slack[:, : self.equalities].any(1)
 
         # The reduced costs come from the cleaned multipliers, so a multiplier that was not noise shows up in them.
-        is_noise = np.abs(multipliers) <= _BASIS_NOISE / 10 * np.abs(multipliers).max(1, initial=0, keepdims=True)
+        largest = np.abs(multipliers).max(1, initial=0, keepdims=True)
+        largest_cost = np.abs(self.costs).max(initial=0)  # where the value is flat, all the multipliers are noise
+        is_noise = np.abs(multipliers) <= (_BASIS_NOISE * largest + ROUNDING * largest_cost) / 10
         is_noise[:, self.equalities :] |= multipliers[:, self.equalities :] < 0
         multipliers[is_noise | is_slack] = 0
-        reduced = self.costs + self.matrices.transposed.times(multipliers)
-        terms = np.abs(self.costs) + self.matrices.magnitudes.transposed.times(np.abs(multipliers))
-        terms *= SOLVER_ACCURACY
-        should_fall = (reduced > terms) & (points > self.lower)
-        should_rise = (reduced < -terms) & (points < self.upper)
-        return np.asarray(is_feasible & ~(should_fall | should_rise).any(1) & np.isfinite(reduced).all(1))
+        return np.asarray(is_feasible & np.isfinite(multipliers).all(1) & self._are_dual_feasible(points, multipliers))
+
+    def _are_dual_feasible(self, points: Array, multipliers: Array) -> Mask:
+        """Whether no unknown could move so as to lower the cost, by more than rounding in its reduced cost's terms."""
+        reduced = self.matrices.transposed.times(multipliers)
+        reduced += self.costs
+        should_move = (reduced > 0) & (points > self.lower)
+        should_move |= (reduced < 0) & (points < self.upper)
+        # Only the few basic unknowns are left. Whole arrays of their terms would cost as much as the pivots did.
+        column, instance = np.divmod(np.flatnonzero(should_move.T), len(points))
+        terms = self.matrices.magnitudes.transposed.times(np.abs(multipliers))[instance, column]
+        is_wrong = np.abs(reduced[instance, column]) > SOLVER_ACCURACY * (terms + np.abs(self.costs[column]))
+        return np.bincount(instance[is_wrong], minlength=len(points)) == 0
 
     def _allowed_excess(self, sides: Array, points: Array) -> Array:
         magnitudes = self.matrices.magnitudes

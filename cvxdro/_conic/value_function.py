@@ -212,9 +212,15 @@ class Violation(ValueFunction):
 def _solve_bounded(
     program: ParametricProgram, inputs: Array, g: Array, keep_points: bool = False, expect_feasible: bool = False
 ) -> Solutions:
+    """Solve the instances, and raise an error if one is unbounded."""
     found = solve_instances(program, inputs, g, keep_points, expect_feasible)
-    if (found.values == -np.inf).any():
-        raise UnboundedStageError
+    claimed = found.values == -np.inf
+    if claimed.any():
+        # A ray does not depend on the inputs, but huge ones can make a solver see one. So look again without them.
+        without_inputs = solve_instances(program.homogeneous(), 0 * inputs[claimed], g[claimed])
+        if (without_inputs.values == -np.inf).any():
+            raise UnboundedStageError
+        found.values[claimed] = np.inf
     return found
 
 

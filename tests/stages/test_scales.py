@@ -54,6 +54,12 @@ def test_a_huge_bound_changes_nothing(cap, as_a_budget):
         assert_optimal(least(x + worst(stage, xi)), 19, method)
 
 
+def test_an_outcome_far_beyond_the_support():
+    xi, y = dro.RandomVariable(POINTS), cp.Variable(2, bounds=[0, 1e30])
+    costs = dro.recourse(least(cp.sum_squares(y), y >= xi), [y]).decide([[-1e12, 5e11], [3e-6, -1e-6]]).costs
+    np.testing.assert_allclose(costs, [25e22, 9e-12], rtol=1e-6)
+
+
 def test_a_distant_bound_that_binds_counts():
     xi, y = dro.RandomVariable([1.0, 2]), cp.Variable()
     costs = dro.recourse(least(-y, y >= xi, y <= 1e12), [y]).decide([1, 2]).costs
