@@ -65,9 +65,7 @@ class LinearPrograms:
         is_feasible = (excess <= allowed).all(1) & ~is_slack[:, : self.equalities].any(1)
 
         # The reduced costs come from the cleaned multipliers, so a multiplier that was not noise shows up in them.
-        largest = np.abs(multipliers).max(1, initial=0, keepdims=True)
-        largest_cost = np.abs(self.costs).max(initial=0)  # where the value is flat, all the multipliers are noise
-        is_noise = np.abs(multipliers) <= (_BASIS_NOISE * largest + ROUNDING * largest_cost) / 10
+        is_noise = np.abs(multipliers) <= _BASIS_NOISE / 10 * np.abs(multipliers).max(1, initial=0, keepdims=True)
         is_noise[:, self.equalities :] |= multipliers[:, self.equalities :] < 0
         multipliers[is_noise | is_slack] = 0
         return np.asarray(is_feasible & np.isfinite(multipliers).all(1) & self._are_dual_feasible(points, multipliers))
@@ -93,6 +91,8 @@ class LinearPrograms:
         sampled = np.sort(np.abs(sides[:: 1 + len(sides) // _SAMPLED_SIDES]), axis=0)
         usual_sides = sampled[(len(sampled) - 1) // 2] if len(sampled) else 0.0
         noise = _BASIS_NOISE * (row_sums * sizes.max(1, initial=0, keepdims=True) + usual_sides)
+        # Where the solution is zero, all of it is the rounding error of the other rows' sides. Distant ones add none.
+        noise += ROUNDING / 100 * np.minimum(np.abs(sides).max(1, initial=0, keepdims=True), 1)
         return SOLVER_ACCURACY * own_terms + noise
 
 
