@@ -72,14 +72,15 @@ class SymmetricCones:
 
     def smallest(self, v: Array) -> Array:
         """The smallest eigenvalue of each cone but the equalities. All are positive inside the cones."""
-        parts: list[Array] = [v[self.nonneg]]
+        parts = [v[self.nonneg]]
         if self.count:
             parts.append(self.spectrum(v)[1])
         for rows in self.semidefinite:
             entries = v[rows]
             if not np.isfinite(entries).all():  # LAPACK would raise an error
                 entries = np.nan_to_num(entries)
-            parts.append(np.linalg.eigvalsh(unpacked(entries))[:, 0])
+            values = np.linalg.eigvalsh(unpacked(entries))
+            parts.append(values[:, 0].astype(np.float64))
         return np.concatenate(parts)
 
     def product(self, u: Array, v: Array) -> Array:
