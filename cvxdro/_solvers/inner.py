@@ -36,6 +36,7 @@ from cvxdro._solvers.cutting_plane.highs import HighsMaster
 from cvxdro._solvers.cutting_plane.master import Master
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.price_search import Moves, best_plan
+from cvxdro._tolerances import ROUNDING
 
 EXACT_TOL = 1e-9  # relative accuracy of a worst case that a user asks for
 UNBOUNDED_TOL = 1e-7  # where mass may escape to infinity, which the search cuts off, and where the master has cones
@@ -172,11 +173,20 @@ def worst_case(
             if second.status == "optimal":
                 outcome = second
     state = _only_term(outcome)
-    gap = state.bound - outcome.measures["lower_bound"]
-    loss_size = np.abs(state.rows.constant / state.rows.stretch).max()
-    if outcome.status == "optimal_inaccurate" and gap > _HEURISTIC_TOL * abs(state.bound) + EXACT_TOL * loss_size:
-        warn(f"This worst case is only an upper bound, too high by up to {gap:.2g}. Try a narrower support.")
+    _warn_of_gap(state, state.bound - outcome.measures["lower_bound"])
     return state
+
+
+def _warn_of_gap(state: TermState, gap: float) -> None:
+    """Warn if the bounds are far apart. The status cannot tell, since it rests on a scale that a wide support inflates.
+
+    The loss's size excuses only rounding, unless the value cannot be told from zero and has no size of its own.
+    """
+    loss_size = np.abs(state.rows.constant / state.rows.stretch).max()
+    may_be_zero = abs(state.bound) <= 10 * gap  # the master's own error is about as large as the gap
+    noise = (EXACT_TOL if may_be_zero else ROUNDING) * loss_size
+    if gap > _HEURISTIC_TOL * abs(state.bound) + noise:
+        warn(f"This worst case is only an upper bound, too high by up to {gap:.2g}. Try a narrower support.")
 
 
 def _over_ball(term: Term, effort: Effort) -> TermState:

@@ -16,9 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro._conic.rescaling import prominence
 from cvxdro._inputs import Array, Indices, Mask
 from cvxdro._problem import ConeProgram, Cones, Rows, SaddleProblem, Term
 from cvxdro._sparse import from_entries, picked, row_numbers, stacked
+from cvxdro._tolerances import ROUNDING
 
 _Entries = tuple[Indices, Indices, Array]  # rows, columns and values
 
@@ -56,7 +58,7 @@ class Layout:
         self.shared = len(problem.c) + sum(_own_multipliers(term).sum() for term in saddle.terms)
         # Of the base program's rows:
         self.cone_head = problem.cones.starts[problem.cones.owner]  # each one's own number, or its cone's first
-        self.entry_sizes = abs(problem.A)
+        self.entry_sizes = _sizes_without_rounding(problem.A)
         self.row_norms = self.entry_sizes @ np.ones(len(problem.c))
 
         self.slots: list[Slot] = []
@@ -100,6 +102,13 @@ class Layout:
         matrix.sum_duplicates()  # a symmetric matrix variable has two entries in one column
         matrix.eliminate_zeros()
         return matrix
+
+
+def _sizes_without_rounding(A: sp.csr_array) -> sp.csr_array:
+    """``abs(A)``, with zero for an entry that is negligible in its row and its column. It would set an absurd unit."""
+    sizes = abs(A)
+    sizes.data[prominence(sizes.data, row_numbers(sizes), sizes.indices) <= ROUNDING] = 0
+    return sizes
 
 
 def _own_multipliers(term: Term) -> Mask:
