@@ -24,6 +24,7 @@ _BLOCK_ENTRIES = 2**16  # the table of tangents by points is computed in blocks 
 _NO_BOUND = -1e100  # finite, since the rest of the loss may multiply it by zero
 # A program that is loosened by its least violation has no interior, so it gets this much more slack, in turn.
 _EXTRA_SLACKS = (FACTOR_ROUNDING, 1e-6)
+_MOST_TERMS = 1e20  # in balanced units. Row generation probes a piecewise-linear loss well beyond this.
 _SMALLEST_ROW = 1e-4  # in balanced units; smaller data in a row may be another number's rounding error
 
 
@@ -80,6 +81,10 @@ class ValueFunction:
         # Inside a method, infinity is a safe upper bound, from which it retreats. Elsewhere it would be the answer.
         if not current_effort().compiled:
             _require_solved(table[:, 0])
+        elif self.scaled.program.is_linear:
+            # A tangent's intercept is its value less these terms. Very far out, it would be nothing but rounding.
+            terms = np.abs(table[:, 1:] * inputs[first]).sum(1)
+            table[terms > _MOST_TERMS * self.unit, 0] = np.inf
         return table[index, 0], table[index, 1:]
 
     def solutions(self, inputs: Array, g: Array) -> tuple[Array, Array]:

@@ -163,6 +163,18 @@ def test_a_wrong_guess_makes_nothing_false(model, guess, factor, monkeypatch):
         assert problem.value == pytest.approx(value, rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_feasibility_that_does_not_depend_on_the_outcome(seed):
+    """Only the price is random, so the guard is an ordinary function, whose first tangents are taken very far out."""
+    rng = np.random.default_rng(seed)
+    yields, needs, stock_costs = rng.uniform(0.3, 1.5, (2, 2)), rng.uniform(1, 2, 2), rng.uniform(0.5, 1, 2)
+    xi, x, y = dro.RandomVariable([0.1, 0.2]), cp.Variable(2, bounds=[-2, 2]), cp.Variable(2, bounds=[0, 1.5])
+    constraints = [x + yields @ y >= needs]
+    expected = least(stock_costs @ x + 0.2 * cp.sum(y), *constraints).solve(solver=cp.HIGHS)
+    stage = dro.recourse(least(xi * cp.sum(y), *constraints), [y])
+    assert_optimal(least(stock_costs @ x + worst(stage, xi)), expected, "cutting_plane")
+
+
 def test_branching_proves_a_value_of_zero():
     """Free stock covers every demand. The capacity makes the slopes unbounded, so no vertex is tried."""
     xi, x, y = dro.RandomVariable(BOX), cp.Variable(2, bounds=[0, 9]), cp.Variable(2, bounds=[0, 2])
