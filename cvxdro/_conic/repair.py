@@ -32,7 +32,9 @@ _OUTSIDE = 1e-5  # a share by which a curved cone's multiplier may stay outside 
 _UNUSED = 1e-4  # how readily a row without a multiplier gains one, beside a row that has one
 # A solver may give no multiplier to the rows of a sample with a tiny weight. Its column's residual is then all of its
 # terms. Those rows gain multipliers far more readily, or the least change would be to shrink every other.
-_UNOPPOSED, _EAGER = 0.99, 1e5
+_UNOPPOSED = 0.99
+_EAGER = 1e5
+_PAIRED = 1e-4  # two terms that cancel count as their sum over this, and as at least this share of their size
 _IDLE = 1e-4  # a column whose terms are below this share of their natural size has only noise in it,
 _IDLE_RESIDUAL = 1e-7  # and its residual is judged against that size
 _SHRUNK = 0.03  # the natural sizes are found again once a column that they came from has shrunk to this share
@@ -69,55 +71,111 @@ def repaired(
 
     `matter` marks the columns whose terms are known to be no noise.
     """
-    sizes, free, x = abs(A), np.arange(len(y)) < cones.zero, 0 * cost if x is None else x
-    y, dropped, natural, error = cones.entered(y, dual), np.zeros(len(y), bool), None, np.inf
-    for attempt in range(_PASSES + 1):
+    sizes, pairs = abs(A), _PairedEntries(A, cones)
+    x = 0 * cost if x is None else x
+    y = cones.entered(y, dual)
+    is_free = np.arange(len(y)) < cones.zero
+    is_dropped = np.zeros(len(y), bool)  # these rows' multipliers were noise, and stay at zero
+    natural = None  # for each column, the size that its terms would have if its rows bound
+    error = np.inf
+    for count in range(_PASSES + 1):
         current_effort().clock.check()
         before = cones.norms(y)
-        residual, flow = cost + y @ A, np.abs(cost) + before @ sizes
+        residual = cost + y @ A
+        terms = np.abs(cost) + before @ sizes
         if P is not None:
-            residual, flow = residual + P @ x, flow + abs(P) @ np.abs(x)
-        errors = np.abs(residual) / np.maximum(flow, TINY)
-        if natural is not None and (shrunk := matter & (flow < _SHRUNK * natural)).any():
-            matter, natural = matter & (~shrunk | (cost != 0)), None  # or what is left would all count as idle
-        if natural is None and errors.max(initial=0) > (FEASIBLE if attempt else _SUSPECT):
-            natural = _natural_flow(_without_negligible(sizes), flow * matter, errors > FEASIBLE, cones)
+            residual += P @ x
+            terms += abs(P) @ np.abs(x)
+        errors = np.abs(residual) / np.maximum(terms - pairs.cancelled(y, before), TINY)
+
+        # A column with nothing but noise in it is judged against its natural size.
+        if natural is not None and (shrunk := matter & (terms < _SHRUNK * natural)).any():
+            matter = matter & (~shrunk | (cost != 0))
+            natural = None  # or what is left would all count as idle
+        if natural is None and errors.max(initial=0) > (FEASIBLE if count else _SUSPECT):
+            natural = _natural_terms(_without_negligible(sizes), terms * matter, errors > FEASIBLE, cones)
             if (apart := sizes @ np.isinf(natural) > 0).any():  # these rows have no link to anything that matters
-                y, dropped = y * ~apart, dropped | apart
+                y = y * ~apart
+                is_dropped |= apart
                 continue
         if natural is not None:
-            idle = (flow < _IDLE * natural) & (np.abs(residual) <= _IDLE_RESIDUAL * natural)
+            idle = (terms < _IDLE * natural) & (np.abs(residual) <= _IDLE_RESIDUAL * natural)
             errors[idle] = residual[idle] = 0
+
         last, error = error, float(errors.max(initial=0))
-        is_stuck = attempt == _PASSES or not np.isfinite(error) or (attempt > 2 and 0.9 * last < error < _SUSPECT)
-        if error <= FEASIBLE / (1 if attempt else 100) or is_stuck:
+        is_stalled = count > 2 and 0.9 * last < error < _SUSPECT
+        if error <= (FEASIBLE if count else FEASIBLE / 100) or count == _PASSES or is_stalled or not np.isfinite(error):
             break
-        room = _room(sizes, flow)
-        readiness = np.where(free, 1.0, _UNUSED * (attempt > 1))
+
+        # Each multiplier moves in proportion to its size. A row without one may gain one, more or less readily.
+        readiness = np.where(is_free, 1.0, _UNUSED if count > 1 else 0.0)
         is_needed = (before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)
         readiness[is_needed] = _EAGER
-        dropped &= ~is_needed
-        weights = np.maximum(before, readiness * room) * ~dropped
-        stiffness = float(flow @ np.abs(x))  # a change of x counts by its effect on the objective's terms
+        is_dropped &= ~is_needed
+        weights = np.maximum(before, readiness * _room(sizes, terms)) * ~is_dropped
         used = np.flatnonzero(weights)
-        weighted = picked(A, used, weights[used])
-        change, step = _least_change(weighted, None if P is None else stiffness * P, -residual)
-        y, x = y.copy(), x if P is None else x + stiffness * step
+        stiffness = float(terms @ np.abs(x))  # a change of x counts by its effect on the objective's terms
+        change, step = _least_change(picked(A, used, weights[used]), None if P is None else stiffness * P, -residual)
+        if P is not None:
+            x = x + stiffness * step
+        y = y.copy()
         y[used] += weights[used] * change
+
+        # Put back what has left its cone, and drop what has all but vanished.
         inside = cones.entered(y, dual)
-        y = np.where(cones.norms(inside - y) > _OUTSIDE * cones.norms(y), inside, y)
+        y = np.where(cones.norms(inside - y) > _OUTSIDE * pairs.least_size(y, cones.norms(y)), inside, y)
         vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * before)
         y[vanished] = 0
-        dropped |= vanished & ~free
-        if (vanished & ~free).any():  # the next pass works on other rows, so this error says nothing of its chances
+        is_dropped |= vanished & ~is_free
+        if (vanished & ~is_free).any():  # the next pass works on other rows, so this error says nothing of its chances
             error = np.inf
     return Repaired(y, x, error if np.isfinite(error) else np.inf, np.abs(cones.entered(y, dual) - y))
 
 
-def _room(sizes: sp.csr_array, flow: Array) -> Array:
+class _PairedEntries:
+    """The entries that stand alike in the first two rows of a cone, as t does in ``|(1 - t, 2z)| <= 1 + t``.
+
+    Where t is large, their two terms all but cancel. A residual that is small beside those terms can then be as large
+    as t's whole cost.
+    """
+
+    def __init__(self, A: sp.csr_array, cones: Cones) -> None:
+        heads = cones.heads[np.array(cones.second_order, np.intp) > 2]
+        self._width = A.shape[1]
+        self._owner = cones.owner
+        self._row = heads[:0]
+        if len(heads):
+            first, second = picked(A, heads), picked(A, heads + 1)
+            both = sp.coo_array(first.multiply(second))
+            entry = np.asarray(first[both.row, both.col]).ravel() if both.nnz else np.zeros(0)
+            alike = np.abs(both.data) == entry**2
+            self._row, self._column = heads[both.row[alike]], both.col[alike]
+            self._size, self._sign = np.abs(entry[alike]), np.sign(both.data[alike])
+
+    def cancelled(self, y: Array, norms: Array) -> Array | float:
+        """For each column, how much of its terms' size is lost in such pairs, and does not excuse a residual."""
+        if not len(self._row):
+            return 0.0
+        gross = 2 * norms[self._row]
+        counted = np.clip(self._net(y) / _PAIRED, _PAIRED * gross, gross)
+        return np.bincount(self._column, self._size * (gross - counted), self._width)
+
+    def least_size(self, y: Array, norms: Array) -> Array:
+        """For each row, its cone's norm, or what is left of a pair there if that is less."""
+        if not len(self._row):
+            return norms
+        least = np.full(self._owner[-1] + 1, np.inf)
+        np.minimum.at(least, self._owner[self._row], self._net(y))
+        return np.minimum(norms, least[self._owner] + FEASIBLE * norms)
+
+    def _net(self, y: Array) -> Array:
+        return np.abs(y[self._row] + self._sign * y[self._row + 1])
+
+
+def _room(sizes: sp.csr_array, terms: Array) -> Array:
     """For each row, the multiplier at which it would match the present terms of one of its columns."""
-    row, terms = row_numbers(sizes), flow[sizes.indices]
-    strain = group_maxima(row, sizes.data / np.where(terms > 0, terms, np.inf), np.zeros(sizes.shape[0]))
+    column_terms = np.where(terms > 0, terms, np.inf)[sizes.indices]
+    strain = group_maxima(row_numbers(sizes), sizes.data / column_terms, np.zeros(sizes.shape[0]))
     return 1 / np.where(strain > 1e-150, strain, np.inf)
 
 
@@ -126,21 +184,22 @@ def _without_negligible(sizes: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((sizes.data * kept, sizes.indices, sizes.indptr), sizes.shape)
 
 
-def _natural_flow(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
+def _natural_terms(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
     """The least size that each column's terms would have if its rows bound, going outward from the `known` ones.
 
     It is infinite for a column that no chain of rows reaches, and may be left at zero for one that is not `wanted`.
     """
-    flow, entries = known.copy(), sp.coo_array(sizes)
-    while (wanted & (flow == 0)).any():
-        room = _room(sizes, flow)
+    terms = known.copy()
+    entries = sp.coo_array(sizes)
+    while (wanted & (terms == 0)).any():
+        room = _room(sizes, terms)
         room = np.where(room > 0, room, cones.norms(room))
-        terms = entries.data * room[entries.row]
-        reached = -group_maxima(entries.col, np.where(terms > 0, -terms, -np.inf), np.full(len(flow), -np.inf))
-        if not (new := (flow == 0) & (reached < np.inf)).any():
-            return np.where(flow > 0, flow, np.inf)
-        flow[new] = reached[new]
-    return flow
+        binding = entries.data * room[entries.row]
+        reached = -group_maxima(entries.col, np.where(binding > 0, -binding, -np.inf), np.full(len(terms), -np.inf))
+        if not (new := (terms == 0) & (reached < np.inf)).any():
+            return np.where(terms > 0, terms, np.inf)
+        terms[new] = reached[new]
+    return terms
 
 
 def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tuple[Array, Array]:
@@ -150,8 +209,12 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
     norms = largest * np.sqrt(np.bincount(B.indices, (B.data / largest[B.indices]) ** 2, B.shape[1]))
     norms = norms if P is None else np.hypot(norms, np.sqrt(P.diagonal()))
     scale = 1 / np.where(norms > TINY, norms, np.inf)
-    B, P, target = scaled(B, None, scale), None if P is None else scaled(P, scale, scale), target * scale
-    solve, step, change, missing = _factored(B, P), np.zeros(len(target)), np.zeros(B.shape[0]), target
+    B = scaled(B, None, scale)
+    P = None if P is None else scaled(P, scale, scale)
+    target = target * scale
+    solve = _factored(B, P)
+    step, change = np.zeros(len(target)), np.zeros(B.shape[0])
+    missing = target
     for _ in range(_REFINEMENTS):
         more = solve(missing)
         trial = change + B @ more
@@ -159,7 +222,8 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
         progress = np.linalg.norm(left) / (np.linalg.norm(missing) or 1)
         if not progress < 1:
             break
-        step, change, missing = step + more, trial, left
+        step, change = step + more, trial
+        missing = left
         if progress > 0.9 or np.abs(left).max(initial=0) < 1e-14:
             break
     return change, step * scale
@@ -167,11 +231,13 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
 
 def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Array]:
     """A solver for ``B'B + P``, whose diagonal is one or zero, with a ridge that makes it definite."""
-    (height, width), lengths = B.shape, np.diff(B.indptr).astype(float)
+    height, width = B.shape
+    lengths = np.diff(B.indptr).astype(float)
     long = lengths**2 > 20 * (B.nnz + width)  # such a row would fill the product, so it borders it instead
     if (height + width / 3) * width**2 < 3e7 + 50 * (lengths[~long] ** 2).sum():
         dense = B.toarray()
-        gram, ridge = dense.T @ dense + (0.0 if P is None else P.toarray()), _RIDGE
+        gram = dense.T @ dense + (0.0 if P is None else P.toarray())
+        ridge = _RIDGE
         while (root := lapack.dpotrf(gram + ridge * np.eye(width)))[1] and ridge < 1:
             ridge *= 100
         return lambda target: lapack.dpotrs(root[0], target)[0]

@@ -113,11 +113,13 @@ class Solution:
             idle = self._idle_constraints(outcome.x, priced)
             if idle.any():
                 yield replace(outcome, x=np.where(idle, 0, outcome.x))
+        is_noise, in_objective = self._noise(outcome.x), self._objective_unknowns(len(outcome.x))
+        is_decision = np.arange(len(outcome.x)) < len(program.c)
+        # Toward an open side, a slope of 1e-10 is enough to make a worst case infinite.
+        if verdict.value == np.inf or is_noise[in_objective & is_decision].all():
+            yield self._zeroed(is_noise)
         may_prove = self._snapshot.gives_bound and (outcome.y is not None or verdict.lower_bound > -np.inf)
-        if verdict.value == np.inf:  # toward an open side, a slope of 1e-10 makes a worst case infinite
-            yield self._zeroed(self._noise(outcome.x))
-        elif verdict.upper_bound < np.inf and verdict.encloses(program.offset) and may_prove:
-            in_objective = self._objective_unknowns(len(outcome.x))
+        if verdict.upper_bound < np.inf and verdict.encloses(program.offset) and may_prove:
             yield self._zeroed(in_objective)
             if not program.cones.violation(program.b).any():
                 yield self._zeroed(np.ones(len(outcome.x), bool))

@@ -29,6 +29,7 @@ from cvxdro._runtime import Clock
 from cvxdro._sets.base import AmbiguitySet
 from cvxdro._sets.moments import every_distribution
 from cvxdro._solvers import inner
+from cvxdro._tolerances import FACTOR_ROUNDING
 from cvxdro._worst_case.plans import Plan, exact_plan, polished, rough_plans
 from cvxdro._worst_case.tail import Tail, cvar_gradient, least_over_threshold, quantile
 
@@ -146,6 +147,9 @@ class InnerProblem(LossAndSet):
         if error <= tol * abs(answer.value):
             return None
         terms = float(mass @ term_sizes(loss, answer.x, rows.points))
+        squared_terms = float(mass @ term_sizes(loss, answer.x, rows.points, squared=True))
+        if error <= FACTOR_ROUNDING * squared_terms:  # after a perfect fit
+            return None
         if error <= tol * terms or not terms:  # a loss with no terms gives nothing to tell a solver's noise by
             return None
         return f"its expectation is {self.sign * reached:.6g}, and the worst case is {self.sign * answer.value:.6g}"

@@ -6,7 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
+from cvxdro._conic.certificates import lower_bound
 from cvxdro._conic.repair import repaired
+from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from tests.reference import Set
 from tests.ways import assert_solves, optimum
@@ -37,3 +39,12 @@ def test_weights_that_decay_to_almost_nothing(judged, decay, as_constraint):
         assert_solves(cp.Problem(cp.Maximize(cp.sum(x)), [risk <= 1]), judged, 1 / expected)
     else:
         assert_solves(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]), judged, expected)
+
+
+def test_terms_that_cancel_in_a_lopsided_cone_excuse_no_residual():
+    """Least ``cost * p + g`` with ``p g >= 1e9``, which is ``2 sqrt(1e9 cost)``. The multipliers suit a dearer p."""
+    cost, dearer = 8e-11, 9e-11
+    A = sp.csr_array([[-1.0, -1], [-1, 1], [0, 0]])
+    program = ConeProgram(np.array([cost, 1]), A, np.array([0, 0, 2 * 1e9**0.5]), Cones(second_order=[3]))
+    y = np.array([(1 + dearer) / 2, (dearer - 1) / 2, -(dearer**0.5)])
+    assert lower_bound(program, np.ones(2), y).value <= 2 * (1e9 * cost) ** 0.5 * (1 + 1e-3)

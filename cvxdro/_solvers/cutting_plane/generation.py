@@ -72,7 +72,7 @@ class RowGeneration:
         self._accurate_rank = (True, np.inf)
         self._cheapest: Outcome | None = None  # by its value, among the feasible ones at any scale
         self._latest: Outcome | None = None  # the last master that was a relaxation, whose bound is the highest
-        self._has_converged = False  # at some scale
+        self._converged: list[Outcome] = []  # the most accurate at each scale that had no more rows to add
 
     def run(self) -> Outcome:
         outcome = self.solve()
@@ -88,9 +88,9 @@ class RowGeneration:
         except OutOfTime:
             outcome = self._at_limit()
         except SolverError:
-            if not self._has_converged or self._cheapest is None:
+            if not any(earlier.x is not None for earlier in self._converged):
                 raise
-            outcome = replace(self._cheapest, status="optimal_inaccurate")  # the master does worse at its new scale
+            outcome = self._inaccurate()  # the master does worse at its new scale
         ran = ("cutting_plane", *self._master.algorithms) if self._layout.slots else self._master.algorithms
         is_masters_limit = outcome.status == "user_limit" and self._has_budget()
         return replace(outcome, iterations=self._rounds, algorithms=ran, solver_stopped=is_masters_limit)
@@ -114,7 +114,7 @@ class RowGeneration:
                 return not may_be_ray or self._cut_off_ray(step)
             except OutOfTime:
                 return True  # the next `solve` ends at the limit, with the best point
-        self._has_converged = True
+        self._converged.append(self._accurate)
         if self._scaled.rescaled(step):
             self._accurate_rank = (True, np.inf)
             return True
@@ -145,7 +145,14 @@ class RowGeneration:
             return replace(self._accurate, status=step.status)
         if step.boxed and not is_violated:
             return self._diverged(replace(step, status="unbounded"))
-        return replace(self._cheapest or self._accurate, status="optimal_inaccurate", bounding=self._latest)
+        return self._inaccurate()
+
+    def _inaccurate(self) -> Outcome:
+        """The feasible point with the least value among those at which a scale converged."""
+        ends = (self._accurate, *self._converged)
+        feasible = [end for end in ends if end.measures.get("primal_residual", np.inf) <= self._tol]
+        best = min(feasible, key=lambda end: end.measures["upper_bound"], default=self._accurate)
+        return replace(best, status="optimal_inaccurate", bounding=self._latest)
 
     def _has_budget(self) -> bool:
         return self._rounds < self._max_rounds and self._clock.remaining > 0
