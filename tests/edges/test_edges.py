@@ -5,11 +5,10 @@ from dataclasses import replace
 import pytest
 
 from tests.edges.checks import check, methods_for
+from tests.edges.families import FAMILIES
 from tests.edges.models import generate
 from tests.edges.sets import Wasserstein
 from tests.verdicts import FALSE, SOLVED
-
-FAMILIES = ["means", "regions", "slack", "constants"]
 
 
 @pytest.mark.parametrize("seed", range(3))
