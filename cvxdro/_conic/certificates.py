@@ -28,15 +28,16 @@ def lower_bound(program: ConeProgram, x: Array, y: Array) -> LowerBound:
     """The dual objective at the feasible multipliers nearest to y."""
     A, P = program.A, program.P
     y = y if program.c.any() or P is not None else 0 * y  # with nothing to minimise, they are noise
-    matter = (program.c != 0) | _significant((np.abs(y) @ abs(A)) * x) | (False if P is None else P.diagonal() * x != 0)
+    matter = (program.c != 0) | _significant((np.abs(y) @ abs(A)) * x)
+    if P is not None:
+        matter |= P.diagonal() * x != 0
     found = repaired(A, program.c, y, program.cones, matter, P=P, x=x)
     slope = np.zeros(len(x)) if P is None else P @ found.x
     if found.residual > FEASIBLE:
         return LowerBound(-np.inf, found.residual)
     doubt = np.abs(program.c + slope + found.y @ A) @ np.abs(x) + found.outside @ np.abs(program.b - A @ x)
-    return LowerBound(
-        float(program.offset - program.b @ found.y - found.x @ slope / 2 - doubt), found.residual, found.y
-    )
+    value = program.offset - program.b @ found.y - found.x @ slope / 2 - doubt
+    return LowerBound(float(value), found.residual, found.y)
 
 
 def optimality_error(program: ConeProgram, solution: ConeSolution) -> tuple[float, float]:
@@ -56,23 +57,26 @@ def optimality_error(program: ConeProgram, solution: ConeSolution) -> tuple[floa
     return float(gap + primal_error + dual_error), float(terms)
 
 
-def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: float) -> float:
+def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: float) -> tuple[float, float]:
     """The largest violation of a row, relative to its terms. `magnitudes` stands for ``abs(x)`` in those.
 
-    A row such as ``x >= 0`` at ``x = -1e-12`` has no terms but noise. If it is noise, the other rows do not mind
-    x being zero; so that is tried.
+    A row such as ``x >= 0`` at ``x = -1e-12`` has no terms but noise. If it is noise, neither the other rows nor the
+    objective mind x being zero; so that is tried. The second result is what that adds to the objective.
     """
     sizes, cones = abs(program.A), program.cones
-    x, pinned = x.copy(), magnitudes > np.abs(x)
-    terms, best = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), TINY), np.inf
+    is_pinned = magnitudes > np.abs(x)
+    terms = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), TINY)
+    best = (np.inf, 0.0)
+    trial = x.copy()
     for _ in range(_SNAPS):
-        relative = cones.violation(program.b - program.A @ x) / terms
-        best = min(best, float(relative.max(initial=0)))
-        homogeneous = (cones.norms(relative) > tol) & (cones.norms(program.b) == 0)
-        noise = (homogeneous @ sizes > 0) & (x != 0) & ~pinned
-        if not noise.any():
+        relative = cones.violation(program.b - program.A @ trial) / terms
+        if (residual := float(relative.max(initial=0))) < best[0]:
+            best = (residual, max(program.objective(trial) - program.objective(x), 0.0))
+        is_homogeneous = (cones.norms(relative) > tol) & (cones.norms(program.b) == 0)
+        is_noise = (is_homogeneous @ sizes > 0) & (trial != 0) & ~is_pinned
+        if not is_noise.any():
             break
-        x[noise] = 0
+        trial[is_noise] = 0
     return best
 
 
@@ -80,7 +84,8 @@ def farkas_multipliers(program: ConeProgram, y: Array) -> Array | None:
     """Multipliers near y with ``A'y = 0`` and ``b.y = -1``, which prove that the rows have no solution."""
     matter = (program.cones.norms(_significant(np.minimum(program.b * y, 0)).astype(float)) @ abs(program.A)) > 0
     found = repaired(program.A, 0 * program.c, y, program.cones, matter)
-    deficit, sizes = -(program.b @ found.y), np.abs(program.b)
+    deficit = -(program.b @ found.y)
+    sizes = np.abs(program.b)
     holds = found.residual <= FEASIBLE and deficit > sizes @ (_DECISIVE * np.abs(found.y) + 10 * found.outside)
     return found.y / deficit if holds else None
 

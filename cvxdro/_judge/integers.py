@@ -28,9 +28,7 @@ def least_value_found(program: ConeProgram, clock: Clock) -> float:
     if not (program.is_linear and program.is_mixed_integer) or clock.remaining <= 0:
         return np.inf
     x = balanced(program).solve(program, lambda scaled: _search(scaled, clock)).x
-    if x is None or primal_residual(program, x, np.abs(x), _FEASIBLE) > _FEASIBLE:
-        return np.inf
-    return program.objective(x)
+    return _value_if_feasible(program, x)
 
 
 def seems_infeasible(program: ConeProgram, clock: Clock) -> bool:
@@ -48,7 +46,7 @@ def seems_infeasible(program: ConeProgram, clock: Clock) -> bool:
     search = _search if program.is_linear else partial(OuterApproximation(), accuracy=_FEASIBLE / 100)
     for units in (balanced(program), unscaled(program)):
         x = units.solve(program, partial(search, clock=clock)).x
-        if clock.remaining <= 0 or (x is not None and primal_residual(program, x, np.abs(x), _FEASIBLE) <= _FEASIBLE):
+        if clock.remaining <= 0 or _value_if_feasible(program, x) < np.inf:
             return False
     return True
 
@@ -65,6 +63,13 @@ def is_proven_at(program: ConeProgram, x: Array, least: float, clock: Clock) -> 
         if clock.remaining <= 0:
             break
     return False
+
+
+def _value_if_feasible(program: ConeProgram, x: Array | None) -> float:
+    if x is None:
+        return np.inf
+    residual, cleaning = primal_residual(program, x, np.abs(x), _FEASIBLE)
+    return program.objective(x) + cleaning if residual <= _FEASIBLE else np.inf
 
 
 def _search(program: ConeProgram, clock: Clock) -> ConeSolution:

@@ -23,7 +23,7 @@ from cvxdro._runtime import Clock, OutOfTime
 from cvxdro._solvers.layout import Layout
 from cvxdro._solvers.units import measure_units
 from cvxdro._sparse import row_numbers
-from cvxdro._tolerances import FACTOR_ROUNDING
+from cvxdro._tolerances import SOLVER_ACCURACY
 
 _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of its loss's terms
 _REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
@@ -82,15 +82,15 @@ class Judge:
             return Verdict()
         sizes = np.abs(x)
         sizes[model.epigraphs] = np.nextafter(sizes[model.epigraphs], np.inf)  # no worst case is noise
-        residual = primal_residual(program, x, sizes, tol)
+        residual, cleaning = primal_residual(program, x, sizes, tol)
         if residual > tol and is_final:
             violated = program.cones.norms(program.cones.violation(program.b - program.A @ x))
             wanted = (violated > tol * (np.abs(program.b) + abs(program.A) @ sizes)) @ abs(program.A) > 0
             sizes = np.maximum(sizes, _TERMS * np.maximum(model.added_terms(u, wanted), model.inner_terms(u, wanted)))
-            residual = primal_residual(program, x, sizes, tol)
+            residual, cleaning = primal_residual(program, x, sizes, tol)
         value = program.objective(x)
         doubt = 0.0 if self._y is None else np.abs(self._y) @ program.cones.violation(program.b - program.A @ x)
-        upper = float(value + doubt) if residual <= tol else np.inf
+        upper = float(value + max(doubt, cleaning)) if residual <= tol else np.inf
         lower = 0.0 if model.is_nonnegative and value <= 0 else -np.inf  # nothing can do better
         return Verdict(value, upper, lower, residual, terms=self._terms)
 
@@ -185,7 +185,7 @@ class Judge:
         least = bound - _UNPROVEN * max(abs(bound), _TERMS * terms.inner)
         if clock.remaining <= 0 and 2 * bound - least < program.objective(u):
             return True
-        if least_value_found(program, clock) < bound - _REFUTED * abs(bound) - FACTOR_ROUNDING * terms.added:
+        if least_value_found(program, clock) < bound - _REFUTED * abs(bound) - SOLVER_ACCURACY * terms.added:
             return False
         return is_proven_at(program, u, least, clock.with_grace())
 

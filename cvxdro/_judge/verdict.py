@@ -71,7 +71,8 @@ class Verdict:
         """A lower bound holds whatever point it came with, unless this point shows that rounding has spoiled it."""
         if other.lower_bound <= self.lower_bound or self._refutes(other.lower_bound):
             return self
-        return replace(self, lower_bound=other.lower_bound, dual_residual=other.dual_residual)
+        merged = replace(self, lower_bound=other.lower_bound, dual_residual=other.dual_residual)
+        return self if merged.error > self.error else merged  # it overshoots the value by more than this one misses it
 
     def _refutes(self, lower_bound: float) -> bool:
         excess = lower_bound - self.upper_bound

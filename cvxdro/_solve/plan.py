@@ -40,7 +40,7 @@ from cvxdro._solvers.spdhg.settings import Settings
 from cvxdro._worst_case.atom import case_of
 from cvxdro._worst_case.inner_problem import InnerProblem
 
-# The measured crossovers; see docs/choosing.md.
+# Where the routes' times cross on the paper's portfolio with ten samples.
 _SMALL_DUAL = 4_000  # nonzeros, above which generating rows overtakes the whole dual on Clarabel
 _SMALL_CURVED_DUAL = 20_000  # the same for losses that are not piecewise linear, whose rows take many more rounds
 _DISTANT = 1e4  # times the ball's budget: the cost of a move whose row branch and bound cannot be trusted with
@@ -48,7 +48,7 @@ _DISTANT = 1e4  # times the ball's budget: the cost of a move whose row branch a
 _MOST_ROUNDS = 10_000  # of row generation, by default
 _LEAST_TOL = 1e-14
 _SPDHG_TOLERANCES = (1.0, 1e-1, 1e-2, 1e-3)  # as shares of tol, tried in turn while the judge turns the answers down
-_MASTER_TOLERANCES = (1.0, 1 / 30)  # the same for row generation
+_MASTER_TOLERANCES = (1.0, 1 / 30, 1 / 900)  # the same for row generation
 _RESTART_BELOW = 1e-3  # row generation starts afresh from a point where its first tangents have shrunk to this share
 _MOST_RESTARTS = 40  # each gains a factor of 1e9 or so, and floats end at 1e308
 _MIXED_CONIC = ("GUROBI", "MOSEK", "CPLEX", "SCIP", "COPT", "XPRESS")  # CVXPY's solvers for integers beside cones
@@ -181,12 +181,13 @@ def _generating_rows(job: Job, options: Options, most_iterations: int, on_highs:
     The first tangents of an exponential can be 1e30 times steeper than those that matter, and drown them.
     """
     layout = Layout(job.saddle)
+    first = sum("cutting_plane" in outcome.algorithms for outcome in job.outcomes)  # the tries on another master
     origin, tries = None, 0
     for _ in range(_MOST_RESTARTS):
         if (rounds := most_iterations - job.progress.iterations) <= 0:
             yield OutOfIterations()
             return
-        tol = max(options.tol * _MASTER_TOLERANCES[tries], _LEAST_TOL)
+        tol = max(options.tol * _MASTER_TOLERANCES[min(first + tries, 2)], _LEAST_TOL)
         if on_highs:
             master: Master = HighsMaster(layout, tol, options=options.solver_options)
         else:
@@ -198,7 +199,7 @@ def _generating_rows(job: Job, options: Options, most_iterations: int, on_highs:
             return
         if last.x is not None and last.status.startswith("optimal") and solver.shrinkage(last.x) < _RESTART_BELOW:
             origin = last.x
-        elif (tries := tries + 1) == len(_MASTER_TOLERANCES):
+        elif (tries := tries + 1) == 2:
             return
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxdro as dro
-from cvxdro._conic.certificates import lower_bound
+from cvxdro._conic.certificates import lower_bound, primal_residual
 from cvxdro._conic.repair import repaired
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
@@ -48,3 +48,9 @@ def test_terms_that_cancel_in_a_lopsided_cone_excuse_no_residual():
     program = ConeProgram(np.array([cost, 1]), A, np.array([0, 0, 2 * 1e9**0.5]), Cones(second_order=[3]))
     y = np.array([(1 + dearer) / 2, (dearer - 1) / 2, -(dearer**0.5)])
     assert lower_bound(program, np.ones(2), y).value <= 2 * (1e9 * cost) ** 0.5 * (1 + 1e-3)
+
+
+def test_an_unknown_that_the_objective_needs_is_not_taken_for_noise():
+    """Least t with ``t >= 0``. At t = -5 the row holds once t is zero, but that costs 5."""
+    program = ConeProgram(np.ones(1), sp.csr_array([[-1.0]]), np.zeros(1), Cones(nonneg=1))
+    assert primal_residual(program, np.array([-5.0]), np.array([5.0]), 1e-6) == (0, 5)
