@@ -5,6 +5,8 @@ A tolerance that belongs to one algorithm stands in its module, under a name tha
 
 # A sum of a few thousand doubles is right to this share of its terms' sizes.
 ROUNDING = 1e-12
+# A row or a cut is one short sum, and is right to this share. A smaller violation is not worth a new one.
+ROW_ROUNDING = 1e-13
 # A factorisation, an eigenvalue or a simplex basis loses a few more digits than a sum does.
 FACTOR_ROUNDING = 1e-9
 # An interior-point method that succeeds is this accurate.

@@ -142,11 +142,11 @@ class Ambiguity:
         slopes = slopes - with_one(origins) @ (penalty + penalty.T)[:, :-1]
         curvature = penalty[0, 0]
         if curvature:  # a scalar, so the score is a parabola on each side of the sample
-            toll = price[..., None] * (self.ball.stretch**self.ball.order if self.ball else 0)
+            threshold = price[..., None] * (self.ball.stretch**self.ball.order if self.ball else 0)
             if self.ball and self.ball.order == 2:
-                peaks = [slopes / np.maximum(2 * (curvature + toll), 1e-100)]
+                peaks = [slopes / np.maximum(2 * (curvature + threshold), 1e-100)]
             else:
-                peaks = [(slopes - toll) / (2 * curvature), (slopes + toll) / (2 * curvature)]
+                peaks = [(slopes - threshold) / (2 * curvature), (slopes + threshold) / (2 * curvature)]
             return np.clip(np.broadcast_arrays(down, up, 0, *peaks), down, up)
         if not self.ball:
             return np.where(slopes > 0, up, down)[None, None]

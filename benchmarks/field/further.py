@@ -13,7 +13,7 @@ class Hedge(Model):
     def __init__(self, prices=4000, strikes=15):
         self.prices, self.strikes = np.linspace(1000, 9000, prices), np.linspace(3300, 5700, strikes)
         bell = np.exp(-(((self.prices - 4500) / 600) ** 2) / 2)
-        self.quotes = 1.02 * bell @ self.calls(self.prices) / bell.sum()
+        self.pricings = 1.02 * bell @ self.calls(self.prices) / bell.sum()
 
     def calls(self, prices):
         return np.maximum(prices.reshape(-1, 1) - self.strikes, 0)
@@ -23,7 +23,7 @@ class Hedge(Model):
         return 1e6 * (prices.ravel() > 5000)
 
     def problem(self, held, shortfall, constraints=()):
-        cost = self.quotes @ held + 0.02 * self.quotes @ cp.abs(held)
+        cost = self.pricings @ held + 0.02 * self.pricings @ cp.abs(held)
         return cp.Problem(cp.Minimize(cost + 1.5 * shortfall), [cp.abs(held) <= 3000, *constraints])
 
     def as_stated(self):

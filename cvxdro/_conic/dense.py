@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdro._conic.newton import NewtonSystem, Partition
-from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
+from cvxdro._conic.symmetric_cones import BarrierHessian, SymmetricCones
 from cvxdro._inputs import Array
 from cvxdro._problem import ConeProgram, ConeSolution
 from cvxdro._runtime import Clock, OutOfTime
@@ -75,7 +75,7 @@ class _Iterate:
         self._system = NewtonSystem(program, parts, clock)
         self._cones = SymmetricCones.of(program.cones)
         identity = self._cones.identity
-        self._system.update(DualSteps(self._cones, identity))
+        self._system.update(BarrierHessian(self._cones, identity))
         self.x, residual = self._system.solve(np.zeros_like(program.c), program.b, refinements=0)
         _, y = self._system.solve(-program.c, np.zeros_like(program.b), refinements=0)
         slack = -residual
@@ -104,7 +104,7 @@ class _Iterate:
         scaling = self._nesterov_todd_scaling()
         self._system.update(scaling)
         scaled = scaling.times_root(self._slack)  # Vandenberghe's lambda: the scaled multipliers are the same
-        to_identity = DualSteps(cones, scaled)
+        to_identity = BarrierHessian(cones, scaled)
         barrier = self._slack @ self.y / cones.identity.sum()
 
         predictor = self._direction(-scaled, scaling, to_identity, refinements=0)
@@ -129,13 +129,15 @@ class _Iterate:
         most_negative = self._cones.smallest(v).min(initial=0)
         return v + (1e-8 - 1.5 * most_negative) * self._cones.identity
 
-    def _nesterov_todd_scaling(self) -> DualSteps:
+    def _nesterov_todd_scaling(self) -> BarrierHessian:
         """The barrier's Hessian at the one point where that takes the slacks to the multipliers."""
-        at_slack = DualSteps(self._cones, self._slack)
+        at_slack = BarrierHessian(self._cones, self._slack)
         inverse_root = self._cones.apply(lambda v: v**-0.5, at_slack.times_root(self.y, -1))
-        return DualSteps(self._cones, at_slack.times_root(inverse_root, -1))
+        return BarrierHessian(self._cones, at_slack.times_root(inverse_root, -1))
 
-    def _direction(self, target: Array, scaling: DualSteps, to_identity: DualSteps, refinements: int) -> _Direction:
+    def _direction(
+        self, target: Array, scaling: BarrierHessian, to_identity: BarrierHessian, refinements: int
+    ) -> _Direction:
         """Newton's direction that removes the residuals, and changes the scaled slacks plus multipliers by `target`.
 
         The root of `to_identity` takes the scaled point to the identity, where eigenvalues give the longest step.

@@ -89,7 +89,7 @@ class _Master:
         program, cones = self._program, self._program.cones
         if found.x is None or found.y is None:
             return
-        y = cones.entered(found.y[len(found.y) - len(program.b) :], dual=True)  # only linear rows were added
+        y = cones.moved_inside(found.y[len(found.y) - len(program.b) :], dual=True)  # only linear rows were added
         curved = np.arange(cones.linear, len(y))
         parts = [sp.csr_array((y[curved], (cones.owner[curved], curved)), (len(cones.sizes), len(y)))]
         for cone, rows in cones.other_rows():

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxdro._conic.levels import Levels
-from cvxdro._conic.symmetric_cones import DualSteps
+from cvxdro._conic.symmetric_cones import BarrierHessian
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram
 from cvxdro._runtime import Clock
@@ -153,7 +153,7 @@ class NewtonSystem:
         """``Px``."""
         return np.zeros_like(x) if self._P is None else self._P @ x
 
-    def update(self, scaling: DualSteps) -> None:
+    def update(self, scaling: BarrierHessian) -> None:
         """Factor ``[[G, B'], [B, -C]]``, where G is the normal matrix and B has the centred bordering rows."""
         self._scaling = scaling
         width = len(self._shared)
@@ -186,7 +186,7 @@ class NewtonSystem:
             dy = dy + y_correction
         return dx, dy
 
-    def _gram(self, scaling: DualSteps) -> Array:
+    def _gram(self, scaling: BarrierHessian) -> Array:
         """``P + A'WA`` without the bordering rows, after the local unknowns are eliminated."""
         cones, root = scaling.cones, scaling.root
         width = len(self._shared)

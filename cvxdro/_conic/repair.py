@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from cvxdro._conic.newton import NewtonSystem, partition
 from cvxdro._conic.rescaling import prominence
-from cvxdro._conic.symmetric_cones import DualSteps, SymmetricCones
+from cvxdro._conic.symmetric_cones import BarrierHessian, SymmetricCones
 from cvxdro._inputs import Array, Mask, group_maxima
 from cvxdro._interrupts import on_a_thread
 from cvxdro._problem import ConeProgram
@@ -73,7 +73,7 @@ def repaired(
     """
     sizes, pairs = abs(A), _PairedEntries(A, cones)
     x = 0 * cost if x is None else x
-    y = cones.entered(y, dual)
+    y = cones.moved_inside(y, dual)
     is_free = np.arange(len(y)) < cones.zero
     is_dropped = np.zeros(len(y), bool)  # these rows' multipliers were noise, and stay at zero
     natural = None  # for each column, the size that its terms would have if its rows bound
@@ -122,14 +122,14 @@ def repaired(
         y[used] += weights[used] * change
 
         # Put back what has left its cone, and drop what has all but vanished.
-        inside = cones.entered(y, dual)
+        inside = cones.moved_inside(y, dual)
         y = np.where(cones.norms(inside - y) > _OUTSIDE * pairs.least_size(y, cones.norms(y)), inside, y)
         vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * before)
         y[vanished] = 0
         is_dropped |= vanished & ~is_free
         if (vanished & ~is_free).any():  # the next pass works on other rows, so this error says nothing of its chances
             error = np.inf
-    return Repaired(y, x, error if np.isfinite(error) else np.inf, np.abs(cones.entered(y, dual) - y))
+    return Repaired(y, x, error if np.isfinite(error) else np.inf, np.abs(cones.moved_inside(y, dual) - y))
 
 
 class _PairedEntries:
@@ -245,7 +245,7 @@ def _factored(B: sp.csr_array, P: sp.csr_array | None) -> Callable[[Array], Arra
     program = ConeProgram(np.zeros(width), B, np.zeros(height), Cones(nonneg=height), P)
     if B.nnz > _DENSE * (height + width) and (parts := partition(program)) is not None:
         system = NewtonSystem(program, parts, clock)
-        system.update(DualSteps(SymmetricCones.of(program.cones), np.ones(height)))
+        system.update(BarrierHessian(SymmetricCones.of(program.cones), np.ones(height)))
         return lambda target: system.solve(target, program.b, 0)[0]
     long = lengths > _SHORT
     gram = B[~long].T @ B[~long] + 10 * _RIDGE * sp.eye_array(width)

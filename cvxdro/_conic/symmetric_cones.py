@@ -114,7 +114,7 @@ class SymmetricCones:
         return result
 
 
-class DualSteps:
+class BarrierHessian:
     """The Hessian W of the logarithmic barrier at a point inside the cones. It takes the point to its inverse.
 
     Its square root is ``diag(root)``, except that on each second-order cone it is `skew` times smaller along

@@ -147,7 +147,7 @@ class ExactDual(ABC):
         """Whether the iterative methods should take this form, and not generate rows."""
         return True
 
-    def wants_cuts(self, takes_curves: bool = True) -> bool:
+    def wants_cuts(self) -> bool:
         """Whether cuts should stand for its samples."""
         return False
 
@@ -171,11 +171,11 @@ class ExactDual(ABC):
         """Why `bounds` and `worst` rest on a search that may miss the worst point, if they do."""
         return None
 
-    def shortfall(self) -> str | None:
+    def why_only_lower_bound(self) -> str | None:
         """Why the form may lie below the worst case at some decisions, if it may. `bounds` tells whether it does."""
         return None
 
-    def weakness(self) -> str | None:
+    def why_ill_conditioned(self) -> str | None:
         """Why a solver may miss the form's optimum whatever its status, if there is a known reason."""
         return None
 

@@ -37,17 +37,17 @@ def smallest_dual(case: LossAndSet) -> ExactDual | None:
     """A new dual, with variables of its own. One that may fall short is taken only if no other applies."""
     fitting: list[ExactDual] = []
     for dual in _suited(case):
-        is_needless = dual.is_last_resort and any(other.shortfall() is None for other in fitting)
+        is_needless = dual.is_last_resort and any(other.why_only_lower_bound() is None for other in fitting)
         if not is_needless and not dual.refusal():
             fitting.append(dual)
     if len(fitting) == 1:  # estimating a size takes time
         return fitting[0]
-    return min(fitting, key=lambda dual: (dual.shortfall() is not None, dual.nonzeros()), default=None)
+    return min(fitting, key=lambda dual: (dual.why_only_lower_bound() is not None, dual.nonzeros()), default=None)
 
 
 def why_no_exact_dual(case: LossAndSet) -> str:
     """The reasons of all forms that suit the set, for a message."""
-    reasons = dict.fromkeys(str(dual.refusal() or dual.shortfall()) for dual in _suited(case))
+    reasons = dict.fromkeys(str(dual.refusal() or dual.why_only_lower_bound()) for dual in _suited(case))
     return ", and ".join(reasons)
 
 

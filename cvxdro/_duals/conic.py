@@ -20,7 +20,7 @@ from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.continuous import AverageDual, ContinuousDual, Samples
 from cvxdro._duals.covers import Covers, Pieces
 from cvxdro._duals.majorants import Majorants
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.coefficients import Coefficients
 from cvxdro._expressions.cone_rows import cone_rows
@@ -261,7 +261,7 @@ class ConicDual(ContinuousDual):
             node = combine([(selector(np.zeros(table.size, np.intp), 1, column.ravel()), Input(shift))], table.ravel())
         pieces = Pieces(node, np.zeros(len(table), np.intp), self.piece_strata[self.pieces[1] == entry])
         majorants = Majorants(plans, self.case.definition.table().probes, cut_off)
-        moments = MomentPrices(self.case, 1)
+        moments = MomentMultipliers(self.case, 1)
         covers = Covers(plans, majorants, moments, pieces, self.strata, self._samples, explicit=True)
         graphs = moments.added_to(covers.graphs())
         program = cone_rows(graphs.nonpositive, graphs.zero, [shift, *covers.multipliers], graphs.conic, graphs.value)

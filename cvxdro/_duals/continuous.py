@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxdro._duals.algebra import norms
 from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._duals.writer import Writer, origin_for
 from cvxdro._expressions.graph import Input, Node, Product, add, combine, constant, in_order, scale, stack, take, times
 from cvxdro._expressions.lift import nonzeros_per_point
@@ -109,8 +109,8 @@ class ContinuousDual(ExactDual):
     def suits_set(self) -> bool: ...
 
     @cached_property
-    def moments(self) -> MomentPrices:
-        return MomentPrices(self.case)
+    def moments(self) -> MomentMultipliers:
+        return MomentMultipliers(self.case)
 
     @cached_property
     def strata(self) -> Strata:
@@ -290,7 +290,7 @@ class AverageDual(BallDual):
     def can_cut(self) -> bool:
         return self.averages_well() and not self.groups_well()
 
-    def wants_cuts(self, takes_curves: bool = True) -> bool:
+    def wants_cuts(self) -> bool:
         if not self.can_cut():
             return False
         many = _MANY_NONZEROS

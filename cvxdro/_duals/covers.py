@@ -17,7 +17,7 @@ from cvxdro._duals.algebra import copies_in, norms, row_sums
 from cvxdro._duals.base import DualGraphs
 from cvxdro._duals.continuous import Samples, Strata
 from cvxdro._duals.majorants import Majorants
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._expressions.graph import Input, Node, add, as_affine, combine, constant, scale, stack, take, times
 from cvxdro._inputs import DUAL_NORM, Array, Indices, Mask, group_maxima
 from cvxdro._problem import ConicSet, PlanSet
@@ -53,7 +53,7 @@ class Covers:
         self,
         plans: PlanSet,
         majorants: Majorants,
-        moments: MomentPrices,
+        moments: MomentMultipliers,
         pieces: Pieces,
         strata: Strata,
         samples: Samples,

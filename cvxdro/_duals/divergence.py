@@ -22,7 +22,7 @@ from cvxdro._duals.bare import BareDual
 from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
 from cvxdro._duals.conic import ConicDual
 from cvxdro._duals.finite import FiniteDual
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._expressions.graph import Node
 from cvxdro._expressions.lift import Lift, nonzeros_per_point
 from cvxdro._inputs import Array
@@ -54,15 +54,15 @@ class DivergenceDual(ExactDual):
     def refusal(self) -> str | None:
         if not self._escapes or self._space.bounded:
             return None
-        return NEEDS_BOUNDS if self.case.definition.bounds else self.shortfall()
+        return NEEDS_BOUNDS if self.case.definition.bounds else self.why_only_lower_bound()
 
-    def shortfall(self) -> str | None:
+    def why_only_lower_bound(self) -> str | None:
         if not self._escapes or self._bare is not None:
             return None
         return f"mass may go anywhere in the support, and {ConicDual(self._without_ball).refusal()}"
 
     def why_heuristic(self, entry: int) -> str | None:
-        if self.shortfall() is None:
+        if self.why_only_lower_bound() is None:
             return None
         return self._space.why_inexact(self.case.losses[entry], self.case.plans())
 
@@ -84,11 +84,11 @@ class DivergenceDual(ExactDual):
         return [*self.moments.variables, *self._top_multipliers]
 
     @cached_property
-    def moments(self) -> MomentPrices:
-        return self._bare.moments if self._bare else MomentPrices(self.case)
+    def moments(self) -> MomentMultipliers:
+        return self._bare.moments if self._bare else MomentMultipliers(self.case)
 
-    def wants_cuts(self, takes_curves: bool = True) -> bool:
-        return self.can_cut() and (self.nonzeros() > _MANY_NONZEROS or self.shortfall() is not None)
+    def wants_cuts(self) -> bool:
+        return self.can_cut() and (self.nonzeros() > _MANY_NONZEROS or self.why_only_lower_bound() is not None)
 
     def can_cut(self) -> bool:
         return self._space.bounded or not self._escapes

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, ExactDual, LossAndSet, StandIns
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._duals.writer import Writer
 from cvxdro._expressions.cone_rows import has_cone_rows
 from cvxdro._expressions.graph import Input, Node, Nonlinear, add, constant, scale, selector, take, times
@@ -52,7 +52,7 @@ class FiniteDual(ExactDual):
     def beats_rows(self) -> bool:
         return False
 
-    def weakness(self) -> str | None:
+    def why_ill_conditioned(self) -> str | None:
         """Unlike linear rows, a loss's cones cannot be scaled."""
         ratio = self.case.definition.table().remoteness(np.array([self._space.lower, self._space.upper])).max()
         if ratio < _TOO_REMOTE or all(loss.piecewise_linear for loss in self.case.losses):
@@ -106,8 +106,8 @@ class FiniteDual(ExactDual):
         )
 
     @cached_property
-    def moments(self) -> MomentPrices:
-        return MomentPrices(self.case)
+    def moments(self) -> MomentMultipliers:
+        return MomentMultipliers(self.case)
 
     @cached_property
     def _price(self) -> cp.Variable | None:

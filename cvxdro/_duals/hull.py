@@ -58,7 +58,7 @@ class HullDual(FiniteDual):
         """Rows spare an iterative method the cones of a smooth u(x), which it may not take."""
         return has_cone_rows([self._pieces.decided])
 
-    def weakness(self) -> None:
+    def why_ill_conditioned(self) -> None:
         """The loss's cones are free of xi, so a remote point does not reach them."""
 
     def graphs(self) -> DualGraphs:

@@ -83,7 +83,7 @@ class LipschitzDual(AverageDual):
             return f"outside the 1-norm, the loss's steepest slope has {fault}"
         return self.why_samples_outside()
 
-    def shortfall(self) -> str | None:
+    def why_only_lower_bound(self) -> str | None:
         exact = self.is_everywhere or self._open_sides_are_steepest
         return None if exact else "the loss may be steepest toward a finite side of the box"
 

@@ -123,7 +123,7 @@ class Majorants:
         allowance = np.zeros(len(multipliers))
         if self._ends[0] and len(multipliers):
             walls = slice(self._ends[0])
-            multipliers[:, walls] = self._walls.cones.entered_rows(multipliers[:, walls], dual=True)
+            multipliers[:, walls] = self._walls.cones.rows_moved_inside(multipliers[:, walls], dual=True)
             allowance += np.abs(multipliers[:, walls] @ self._walls.B).sum(1)  # the hidden unknowns are about one
         for k, (square, mean_square) in enumerate(zip(self._squares, self._mean_squares, strict=True)):
             entries = np.c_[gamma[:, square.features], multipliers[:, self._ends[k] : self._ends[k + 1]]]

@@ -20,7 +20,7 @@ from cvxdro._duals.algebra import row_sums
 from cvxdro._duals.base import DualGraphs, Emitted, StandIns
 from cvxdro._duals.conic import ConicDual
 from cvxdro._duals.continuous import ContinuousDual
-from cvxdro._duals.moment_prices import MomentPrices
+from cvxdro._duals.moment_prices import MomentMultipliers
 from cvxdro._duals.separable import Split, by_coordinate
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.coefficients import Coefficients
@@ -123,7 +123,7 @@ class MarginalDual(ContinuousDual):
         axis = summand[is_own] % self.dimension
         numbers = self.numbers(lines, x).reshape(2, -1)[:, is_own]
         rest = self.numbers(self._split.rest, x)[entry]
-        moments = MomentPrices(self.case, 1)
+        moments = MomentMultipliers(self.case, 1)
         graphs = moments.added_to(self._parabolas(constant(numbers.ravel()), axis, moments))
         program = cone_rows(graphs.nonpositive, graphs.zero, moments.variables, graphs.conic, graphs.value)
         is_curved = self._axes.charges[2].any(0)
@@ -215,7 +215,7 @@ class MarginalDual(ContinuousDual):
         graphs = self.moments.added_to(self._parabolas(*self._lines, self.moments), stand_ins)
         return replace(graphs, value=add([graphs.value, self._split.rest]))
 
-    def _parabolas(self, lines: Node, summand: Indices, moments: MomentPrices) -> DualGraphs:
+    def _parabolas(self, lines: Node, summand: Indices, moments: MomentMultipliers) -> DualGraphs:
         """The sum of the levels, with a cone for each line that keeps ``a + b w + c w^2`` nonnegative."""
         axes = self._axes
         count = len(summand)

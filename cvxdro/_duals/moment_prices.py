@@ -29,7 +29,7 @@ from cvxdro._expressions.rules import Max
 from cvxdro._inputs import Array, Indices, Mask
 
 
-class MomentPrices:
+class MomentMultipliers:
     """`variables` holds one variable, with gamma for one entry of the loss after the other; or none without moments."""
 
     def __init__(self, case: LossAndSet, entries: int | None = None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._duals.algebra import row_sums
-from cvxdro._expressions.coefficients import Coefficients, for_each, live_rows, split_by_degree
+from cvxdro._expressions.coefficients import Coefficients, kron_identity, nonzero_rows, split_by_degree
 from cvxdro._expressions.evaluate import evaluate
 from cvxdro._expressions.graph import (
     Affine,
@@ -68,7 +68,7 @@ class Writer:
             elif isinstance(node, Affine):
                 again = np.repeat(np.arange(node.size), count)
                 terms = [
-                    (for_each(matrix, count), written[child]) if child.degree else (picked(matrix, again), child)
+                    (kron_identity(matrix, count), written[child]) if child.degree else (picked(matrix, again), child)
                     for matrix, child in zip(node.matrices, node.children, strict=True)
                 ]
                 written[node] = combine(terms, node.offset[again])
@@ -126,7 +126,7 @@ class Writer:
         count = len(points)
         if self._naming and count > _FEW_POINTS and table.has_variables:
             table = self.shortened(table, _worth_naming(table, side))
-        live = live_rows(table)
+        live = nonzero_rows(table)
         entry, axis = np.divmod(live, side)
         factors = np.vstack([np.ones(count), (points - self.coefficients.centre).T])[axis]
         targets = entry[:, None] * count + np.arange(count)

@@ -15,10 +15,10 @@ from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Atom, atom_name, exponent
 from cvxdro._expressions import rules
 from cvxdro._expressions.graph import (
+    GraphAtom,
     Node,
     Nonlinear,
     Product,
-    Ruled,
     add,
     both_signs,
     column_sums,
@@ -40,7 +40,7 @@ def by_rule(atom: cp.Expression, args: list[Node]) -> Node | None:
 
     The signs of ``atom.args`` must be true.
     """
-    if isinstance(atom, Ruled):
+    if isinstance(atom, GraphAtom):
         return atom.as_node(args)
     rule = _RULES.get(atom_name(atom))
     return rule(atom, args) if rule else None

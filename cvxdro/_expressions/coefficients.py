@@ -58,7 +58,7 @@ class Coefficients:
             terms = []
             for matrix, child in node.terms():
                 if child.degree:
-                    terms.append((for_each(matrix, side), self._known[child]))
+                    terms.append((kron_identity(matrix, side), self._known[child]))
                 else:
                     terms.append((picked(matrix, without_slopes.ravel()), child))
             return combine(terms, np.outer(node.offset, np.eye(1, side)).ravel())
@@ -67,11 +67,11 @@ class Coefficients:
         assert k is not None
         factor = node.children[k]
         table = as_affine(self._known[node.children[1 - k]])
-        live = live_rows(table)  # most slopes are zero, and need no product
+        live = nonzero_rows(table)  # most slopes are zero, and need no product
         return placed(times(take(factor, live // side), take(table, live)), live, table.size)
 
 
-def for_each(matrix: sp.csr_array, count: int) -> sp.csr_array:
+def kron_identity(matrix: sp.csr_array, count: int) -> sp.csr_array:
     """The Kronecker product with an identity: the matrix for vectors in which each entry has become `count`."""
     rows = picked(matrix, np.repeat(np.arange(matrix.shape[0]), count))
     copy = np.repeat(np.tile(np.arange(count), matrix.shape[0]), row_counts(rows))
@@ -79,7 +79,7 @@ def for_each(matrix: sp.csr_array, count: int) -> sp.csr_array:
     return from_rows(rows.data, columns, rows.indptr, matrix.shape[1] * count)
 
 
-def live_rows(node: Affine) -> Indices:
+def nonzero_rows(node: Affine) -> Indices:
     """The entries that are not zero for all values of the variables."""
     return np.flatnonzero(row_lengths(node) + np.abs(node.offset))
 

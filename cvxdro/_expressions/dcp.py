@@ -11,7 +11,7 @@ import cvxpy as cp
 
 from cvxdro._cvxpy import AffAtom, Leaf, atom_name, exponent, hidden_operands
 from cvxdro._expressions.atoms import is_linear
-from cvxdro._expressions.graph import Ruled
+from cvxdro._expressions.graph import GraphAtom
 from cvxdro._expressions.walk import abridged
 
 # The atoms, beside the linear ones, whose sign rule holds for every argument at which they are finite.
@@ -87,7 +87,7 @@ class Summary(Leaf):
 def sign_holds(atom: cp.Expression, has_variables: bool) -> bool:
     """Whether the sign that CVXPY gives an atom is true, if those of its arguments are."""
     name = atom_name(atom)
-    if is_linear(atom) or name in _SIGN_HOLDS or isinstance(atom, Ruled):
+    if is_linear(atom) or name in _SIGN_HOLDS or isinstance(atom, GraphAtom):
         return True
     if has_variables:
         return not isinstance(atom, AffAtom)  # such an atom inherits the sign rule of a sum

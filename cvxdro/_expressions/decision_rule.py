@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro._cvxpy import AffAtom
-from cvxdro._expressions.graph import Node, Ruled
+from cvxdro._expressions.graph import GraphAtom, Node
 from cvxdro._expressions.random_variable import RandomVariable, outside_expectation
 from cvxdro._expressions.recourse import at_current_values
 from cvxdro._expressions.translate import Translator
@@ -25,7 +25,7 @@ class _Parts(NamedTuple):
     slopes: cp.Expression
 
 
-class DecisionRule(AffAtom, Ruled):
+class DecisionRule(AffAtom, GraphAtom):
     """What `decision_rule` returns: the random expression ``offset + slopes @ xi``."""
 
     def __init__(self, expression: cp.Expression, parts: _Parts) -> None:

@@ -143,7 +143,7 @@ class Opaque(Node):
         self.has_parameters |= any(operand.parameters() for operand in hidden_operands(atom))
 
 
-class Ruled:
+class GraphAtom:
     """An atom of ours, which makes its own node. Its signs are true."""
 
     def as_node(self, args: list[Node]) -> Node:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cvxdro._blas import serial_blas
 from cvxdro._cvxpy import Atom, subexpressions
 from cvxdro._expressions.evaluate import evaluate
-from cvxdro._expressions.graph import Input, Node, Nonlinear, Ruled, in_order, scale
+from cvxdro._expressions.graph import GraphAtom, Input, Node, Nonlinear, in_order, scale
 from cvxdro._expressions.random_variable import random_variables
 from cvxdro._expressions.second_stage import SecondStage
 from cvxdro._expressions.translate import Translator
@@ -19,7 +19,6 @@ from cvxdro._inputs import Array, as_floats, as_points
 # A second stage that misses feasibility by this share of its rows' sizes counts as feasible. It is ten times the
 # methods' default tolerance, since their decisions usually lie on the edge of feasibility.
 FEASIBILITY_TOLERANCE = 1e-5
-ROUNDING = FEASIBILITY_TOLERANCE
 
 
 class ByVariable(tuple[Array, ...]):
@@ -52,7 +51,7 @@ class Decisions(NamedTuple):
     costs: Array
 
 
-class Recourse(Atom, Ruled):
+class Recourse(Atom, GraphAtom):
     """What `recourse` returns: a random expression.
 
     As a *guard*, it is instead the amount by which the same stage misses feasibility.

@@ -64,8 +64,8 @@ class Stages:
         for stage, inputs, g in self.tables(x, points):
             stage.function.remember(inputs, g)
 
-    def ceilings(self, x: Array, points: Array) -> "Ceilings":
-        return Ceilings(self, x, points)
+    def upper_bounds(self, x: Array, points: Array) -> "UpperBounds":
+        return UpperBounds(self, x, points)
 
     def tables(self, x: Array, points: Array) -> list[tuple[Stage, Array, Array]]:
         """Each stage, with its inputs and its coefficients at the points."""
@@ -114,7 +114,7 @@ class Stages:
         return new[self._loss.root], xi.leaf
 
 
-class Ceilings:
+class UpperBounds:
     """Upper bounds on the loss at some points. A stage rises from one that is solved by at most its steepest slopes."""
 
     def __init__(self, stages: Stages, x: Array, points: Array) -> None:

@@ -29,7 +29,7 @@ _TERMS = 1e-2  # a worst case in a constraint counts as at least this share of i
 _REFUTED = 3e-6  # a point this far below a bound from branch and bound is no rounding
 _UNPROVEN = 1e-4  # and with the integers fixed, multipliers must prove it to this share
 _FURTHER = 1e9  # a ray is followed until the objective has fallen by so many times the size of its data
-_RAY_ROUNDING = 1e-7  # the share of its terms by which a row may be missed there
+_RAY_MISS = 1e-7  # the share of its terms by which a row may be missed there
 _BLAMED = 1e-6  # a row is part of a proof of infeasibility if it has this share of the largest multiplier
 
 
@@ -151,7 +151,7 @@ class Judge:
             return False
         sizes = np.maximum(np.abs(x), self._model.inner_terms(ray, np.ones(len(x), bool)))
         excess = abs(program.A) @ (x - ray[: len(x)]).clip(0)
-        room = np.abs(program.b) + _RAY_ROUNDING * program.cones.norms(abs(program.A) @ sizes)
+        room = np.abs(program.b) + _RAY_MISS * program.cones.norms(abs(program.A) @ sizes)
         return bool((np.minimum(excess, program.cones.violation(-(program.A @ x))) <= room).all())
 
     def _certificate(self, program: ConeProgram, status: str, check: Callable[[Array], Array | None]) -> Array | None:

@@ -92,11 +92,11 @@ class Cones:
                 blocks.append(sp.diags_array(1 / np.append(cone.exponents, np.ones(cone.size - len(cone.exponents)))))
         return sp.csr_array(sp.block_diag(blocks, "csr"))[self.zero :], replace(self, zero=0)
 
-    def entered_rows(self, table: Array, dual: bool) -> Array:
-        """`entered`, for each row of a table."""
+    def rows_moved_inside(self, table: Array, dual: bool) -> Array:
+        """`moved_inside`, for each row of a table."""
         cones, order = Cones.joined([self] * len(table))
         result = np.empty(table.size)
-        result[order] = cones.entered(table.ravel()[order], dual)
+        result[order] = cones.moved_inside(table.ravel()[order], dual)
         return result.reshape(table.shape)
 
     def norms(self, vector: Array) -> Array:
@@ -107,7 +107,7 @@ class Cones:
             result[self.linear :] = np.sqrt(group_sums(curved, vector[self.linear :] ** 2))[curved]
         return result
 
-    def entered(self, vector: Array, dual: bool) -> Array:
+    def moved_inside(self, vector: Array, dual: bool) -> Array:
         """A nearby point of the cones, or of their duals. The entries of the equalities stay as they are."""
         result = vector.copy()
         result[self.zero : self.linear] = np.maximum(result[self.zero : self.linear], 0)
@@ -123,7 +123,7 @@ class Cones:
 
     def violation(self, slack: Array) -> Array:
         """How far each entry must move for the slack to lie in the cones."""
-        inside = self.entered(slack, dual=False)
+        inside = self.moved_inside(slack, dual=False)
         inside[: self.zero] = 0
         return np.abs(inside - slack)
 

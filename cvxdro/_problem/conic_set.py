@@ -121,7 +121,7 @@ class ConicSet:
     def excess(self, points: Array) -> Array:
         """For each point, by how much it misses the cones other than the equalities. There must be no u."""
         slack = self.b - points @ self.A.T
-        return np.abs(self.cones.entered_rows(slack, dual=False) - slack).max(1, initial=0)
+        return np.abs(self.cones.rows_moved_inside(slack, dual=False) - slack).max(1, initial=0)
 
     def without_bounds_on_hidden(self) -> tuple[sp.csr_array, Cones]:
         """Arguments for `transformed` that eliminate each entry of u which may as well lie at its only bound.

@@ -165,7 +165,7 @@ class PlanSet:
         most = np.where(np.isinf(self.upper), 0, np.inf)
         result = np.clip(multipliers, least, most)
         if self.cone is not None:
-            result[self.conic] = self.cone.cones.entered(result[self.conic], dual=True)
+            result[self.conic] = self.cone.cones.moved_inside(result[self.conic], dual=True)
         return result
 
     def bound(self, multipliers: Array, levels: Array) -> float:
@@ -226,7 +226,7 @@ class Term:
         coefficients = np.hstack([slopes, -self.plans.usage(sample, points)])
         return Rows(sample, points, np.broadcast_to(origin, slopes.shape), coefficients, constant)
 
-    def retaken(self, old: Rows) -> tuple[Rows, Indices]:
+    def updated_rows(self, old: Rows) -> tuple[Rows, Indices]:
         """An earlier solve's rows at the parameters' current values, and which of them those are.
 
         A row is dropped if the loss is no longer finite there, or if the ball now bars its move.

@@ -80,7 +80,7 @@ class Solved(NamedTuple):
     costs: list[Array]
 
 
-class Ceilings(Protocol):
+class UpperBounds(Protocol):
     """Upper bounds on a loss with second stages, at one decision and some points."""
 
     def __call__(self, index: Indices) -> Array: ...
@@ -106,7 +106,7 @@ class Stages(Protocol):
     def remember(self, x: Array, points: Array) -> None:
         """Solve the stages at these points, and keep their tangents for `optimistic`."""
 
-    def ceilings(self, x: Array, points: Array) -> Ceilings:
+    def upper_bounds(self, x: Array, points: Array) -> UpperBounds:
         """Upper bounds on the loss at these points."""
 
     def why_not_one_program(self) -> str | None:

@@ -112,7 +112,7 @@ class Attempt:
         return Outcome(cp.SOLVER_ERROR)
 
     def _note(self, outcome: Outcome) -> None:
-        """Record it for the statistics and for the next solver, and see whether a limit has been reached."""
+        """Incumbent it for the statistics and for the next solver, and see whether a limit has been reached."""
         self._job.outcomes.append(outcome)
         self.progress.note_outcome(outcome)
         self._start = outcome if self.relaxation.cuts and self.relaxation.generated else None

@@ -86,7 +86,7 @@ def _expand(atom: WorstCaseExpectation, args: list[cp.Expression]) -> tuple[cp.E
         return cp.Constant(atom.numeric([])), []
     dual = _exact_dual(case)
     _check_size(dual.nonzeros())
-    if reason := dual.weakness():
+    if reason := dual.why_ill_conditioned():
         warn(f'Solution may be inaccurate, whatever its status: {reason}. Use prob.solve(method="cutting_plane").')
     case.definition.space.require_unchanged()
     case.plans()  # an empty set would make its constraint vanish
@@ -129,7 +129,7 @@ def _for_stages(atom: WorstCaseExpectation, dual: ExactDual, stand_ins: StandIns
 def _exact_dual(case: InnerProblem) -> ExactDual:
     """The smallest exact dual. If there is none, the error says what to do instead."""
     dual = smallest_dual(case)
-    if dual is not None and dual.shortfall() is None:
+    if dual is not None and dual.why_only_lower_bound() is None:
         return dual
     if case.reading.stages:
         raise SolverError(

@@ -297,7 +297,7 @@ def _why_dual_is_slow(model: CompiledModel, options: Options) -> str | None:
     """Every worst case has a dual."""
     cases = [place.case for place in model.places]
     for case in cases:
-        if case.dual is not None and (weakness := case.dual.weakness()):
+        if case.dual is not None and (weakness := case.dual.why_ill_conditioned()):
             return weakness
     if model.program.is_mixed_integer and any(map(_has_distant_points, cases)):
         return "branch and bound is unreliable on rows for points so far beyond the radius"

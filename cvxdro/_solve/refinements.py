@@ -186,7 +186,7 @@ class Cuts:
 
     def _bundles(self, clock: Clock) -> list[Bundle]:
         oracles = [oracle for part in self._cut.values() for oracle in part.dual.oracles(clock)]
-        bundles = [Bundle(oracle, is_fine=len(oracle.shares) == oracle.samples) for oracle in oracles]
+        bundles = [Bundle(oracle, is_disaggregated=len(oracle.shares) == oracle.samples) for oracle in oracles]
         for bundle, (decision, curvature) in zip(bundles, self._centres, strict=False):
             if len(decision) == bundle.oracle.decisions:
                 bundle.start_at(decision, curvature)

@@ -130,7 +130,7 @@ def _complaint(attempt: Attempt, method: str) -> str:
             return f"reached a limit of the master's solver, and {found}. {remedy}"
         return f"reached its limit on time or iterations, and {found}. Raise time_limit or max_iters, or loosen tol."
     for part in attempt.relaxation.written.values():
-        if shortfall := part.dual.shortfall():
+        if shortfall := part.dual.why_only_lower_bound():
             return f"could only bound the worst case, because {shortfall}: {best.failure}."
     if attempt.route.options.names_a_solver:
         remedy = "Check solver_options, try another solver, or loosen tol."

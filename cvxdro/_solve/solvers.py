@@ -103,4 +103,4 @@ def _known_rows(job: Job) -> list[Rows] | None:
     if start.working_rows is not None and job.outcomes:
         return start.working_rows
     used = (state.rows[state.mass > 0] for state in start.terms)
-    return [term.retaken(rows)[0] for term, rows in zip(job.saddle.terms, used, strict=True)]
+    return [term.updated_rows(rows)[0] for term, rows in zip(job.saddle.terms, used, strict=True)]

@@ -20,9 +20,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro._inputs import Array, Mask, group_maxima
-from cvxdro._solvers.units import ROW_ROUNDING
 from cvxdro._sparse import from_dense, side_by_side
-from cvxdro._tolerances import FACTOR_ROUNDING, TINY
+from cvxdro._tolerances import FACTOR_ROUNDING, ROW_ROUNDING, TINY
 
 # The cuts.
 _IDLE_ROUNDS = 6  # after which a group's cut is dropped, or three times as many if each group is one sample
@@ -87,16 +86,16 @@ class Oracle(Protocol):
 
 
 class Bundle:
-    """At first each round gives one cut, the aggregate. Once `is_fine`, each group has cuts of its own as well.
+    """At first each round gives one cut, the aggregate. Once `is_disaggregated`, each group has cuts of its own as well.
 
     The proximal term's matrix starts as `curvature` times a *metric*, the second moment of the samples' gradients. That
     is the Hessian for a likelihood, and near it for a CVaR of elliptical data, in any units. BFGS updates make it agree
     with the latest steps. The result is multiplied by `stiffness`, the share of it which the cuts seem to lack.
     """
 
-    def __init__(self, oracle: Oracle, is_fine: bool) -> None:
+    def __init__(self, oracle: Oracle, is_disaggregated: bool) -> None:
         self.oracle = oracle
-        self.is_fine = is_fine
+        self.is_disaggregated = is_disaggregated
         self.stiffness = 1.0
         self.remaining_gain = np.inf  # an estimate, from the last stabilised round
         self.ratios: list[Callable[[], Array]] = []  # of each linearisation so far
@@ -139,14 +138,14 @@ class Bundle:
     def rows(self) -> tuple[sp.csr_array, Array]:
         """The model, as ``A (z, value, levels) <= b``.
 
-        The feasibility cuts come first, and then the aggregate cuts. If it `is_fine`, one row then sums the groups, and
+        The feasibility cuts come first, and then the aggregate cuts. If it `is_disaggregated`, one row then sums the groups, and
         the cuts of those that have a level follow.
         """
         on_level = self._has_level[self._group]
         shares = self.oracle.shares
         parts = [self._feasibility_cuts, self._aggregate_cuts]
         below_value = len(self._aggregate_cuts)
-        if self.is_fine:
+        if self.is_disaggregated:
             lone_cuts = shares[self._group[~on_level]] @ self._group_cuts[~on_level]
             parts += [lone_cuts, self._group_cuts[on_level]]
             below_value += 1
@@ -166,7 +165,7 @@ class Bundle:
         counts = [len(self._feasibility_cuts), len(self._aggregate_cuts)]
         on_feasibility, on_aggregates, on_groups = np.split(y, np.cumsum(counts))
         weights = np.tile(on_aggregates[:, None], len(self.oracle.shares))
-        if self.is_fine:
+        if self.is_disaggregated:
             on_level = self._has_level[self._group]
             each = np.full(len(on_level), on_groups[0])
             each[on_level] = on_groups[1:] / self.oracle.shares[self._group[on_level]]
@@ -213,7 +212,7 @@ class Bundle:
         with no proximal term proves the centre optimal, if its gradient is small beside their slopes.
         With `kinks_only`, just those stay that lie beyond a kink.
         """
-        self.is_fine = True
+        self.is_disaggregated = True
         centre = self.centre
         self._add(centre, drops_similar=True)
         if (directions := self._random_directions()) is None:
@@ -246,7 +245,7 @@ class Bundle:
             return
         self.centre = trial
         self._serious_steps += 1
-        if self._metric is not None and (self.is_fine or self._serious_steps in _METRIC_UPDATES):
+        if self._metric is not None and (self.is_disaggregated or self._serious_steps in _METRIC_UPDATES):
             self._metric = 0.2 * self._metric + 0.8 * self._second_moment(trial)
 
     def _adapt_proximal_term(
@@ -256,7 +255,7 @@ class Bundle:
         is_informative = model_error < _CURVATURE_CHANGE * predicted_fall + 1e-4 * abs(self.centre.value)
         if not is_informative:
             self.stiffness *= _STIFFNESS_CHANGE**2
-        elif self.is_fine:
+        elif self.is_disaggregated:
             # The right proximal term would have equalled the model's error.
             factor = np.clip(2 * model_error / predicted_fall, 1 / _STIFFNESS_CHANGE, _STIFFNESS_CHANGE)
             most = max(self.stiffness / 2, 1)
@@ -323,7 +322,7 @@ class Bundle:
 
     def _model_value(self, z: Array) -> float:
         value = float((self._aggregate_cuts @ np.append(z, 1)).max())
-        if self.is_fine:
+        if self.is_disaggregated:
             value = max(value, float(self.oracle.shares @ self._group_values(z)))
         return value
 
@@ -351,7 +350,7 @@ class Bundle:
             is_wanted &= new.feasibility_cuts @ np.append(violated_at, 1) > 0
         self._feasibility_cuts = np.vstack([self._feasibility_cuts, new.feasibility_cuts[is_wanted]])
         self.feasibility_points += list(new.feasibility_points[is_wanted])
-        if self.is_fine:
+        if self.is_disaggregated:
             sizes = np.abs(new.by_group[:, :-1]).mean(0) + TINY
             differences = (np.abs(self._group_cuts - new.by_group[self._group])[:, :-1] / sizes).mean(1)
             self._keep(differences > (_SIMILAR if drops_similar and self._is_grouped else 0))

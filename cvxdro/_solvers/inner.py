@@ -28,7 +28,7 @@ from cvxdro._problem import (
     Term,
     TermState,
 )
-from cvxdro._problem.protocols import Ceilings, Stages
+from cvxdro._problem.protocols import Stages, UpperBounds
 from cvxdro._runtime import PLAIN_PAIRS, Clock, Effort, OutOfTime, current_effort
 from cvxdro._solvers.cutting_plane.conic import ConicMaster
 from cvxdro._solvers.cutting_plane.generation import RowGeneration
@@ -113,8 +113,8 @@ class _FixedStages:
     def remember(self, x: Array, points: Array) -> None:
         self._stages.remember(self._loss.x, points)
 
-    def ceilings(self, x: Array, points: Array) -> Ceilings:
-        return self._stages.ceilings(self._loss.x, points)
+    def upper_bounds(self, x: Array, points: Array) -> UpperBounds:
+        return self._stages.upper_bounds(self._loss.x, points)
 
     def one_program(self, x: Array, sizes: Array) -> Any:
         return self._stages.one_program(self._loss.x, sizes)

@@ -17,7 +17,7 @@ from cvxdro._errors import SolverError
 from cvxdro._inputs import Array, Indices, Mask, fingerprints, group_maxima
 from cvxdro._problem import Loss, Rows, Term
 from cvxdro._runtime import Effort
-from cvxdro._solvers.units import ROW_ROUNDING
+from cvxdro._tolerances import ROW_ROUNDING
 
 FULL_PASS_SHARE = 0.03  # price the whole support once the pool's error is this share of the last full pass's
 FAR_STEP = 1e30  # so far out, the tangents to a piecewise-linear loss are its outermost pieces
@@ -30,13 +30,13 @@ _WANTED_RANGE = (24, 64)  # distinct points to add in a round besides each sampl
 
 
 @dataclass(frozen=True)
-class Quote:
+class Pricing:
     """The result of pricing one term at one point."""
 
     bound: float  # on the worst case, if `complete` and `exact`
     multipliers: Array  # the feasible multipliers that give it
     levels: Array
-    fresh: Rows  # rows that are not working rows yet; if there are any, some are violated
+    new_rows: Rows  # rows that are not working rows yet; if there are any, some are violated
     complete: bool  # False if only the pool was priced
     exact: bool  # False if the search is a heuristic
 
@@ -83,7 +83,7 @@ class Pricer:
         first = self._steepest_at(self._first_x, *self.term.plans.anchors)
         return now / first if first > 0 else 1.0
 
-    def quote(self, x: Array, multipliers: Array, working: Rows, active: Mask, complete: bool = True) -> Quote:
+    def price(self, x: Array, multipliers: Array, working: Rows, active: Mask, complete: bool = True) -> Pricing:
         """Price at a decision and multipliers. `active` marks the working rows that have mass."""
         loss = self.term.loss
         is_first_with_ball = self._is_first_round and self.term.plans.transport.budgets
@@ -91,21 +91,21 @@ class Pricer:
         if is_first_with_ball and not working.coefficients[:, -1].any():
             given[-1] = 0  # no row moves any mass, so the price is noise; and free transport needs no distances
         repaired = self._search.repair(x, given)
-        quote = self._price(x, repaired, working, active, complete)
-        fresh = quote.fresh
+        pricing = self._price(x, repaired, working, active, complete)
+        new_rows = pricing.new_rows
         if not np.array_equal(repaired, given):
             # At the price as given, some mass escapes to infinity. The best few such rows say so for all.
-            escaping = self._price(x, given, working, active, complete).fresh
-            slack = quote.levels[escaping.sample] - escaping.values(x, given)
-            fresh += escaping[np.argsort(slack)[:_ESCAPING_ROWS]]
-        elif len(fresh) and self._search.zigzags and loss.piecewise_linear and loss.stages is None:
-            fresh += self._rows_at_average(np.r_[x, repaired], working)
-        elif len(fresh) and is_first_with_ball and quote.exact:
-            fresh += self._shorter_moves(x, repaired, working, fresh)
+            escaping = self._price(x, given, working, active, complete).new_rows
+            slack = pricing.levels[escaping.sample] - escaping.values(x, given)
+            new_rows += escaping[np.argsort(slack)[:_ESCAPING_ROWS]]
+        elif len(new_rows) and self._search.zigzags and loss.piecewise_linear and loss.stages is None:
+            new_rows += self._rows_at_average(np.r_[x, repaired], working)
+        elif len(new_rows) and is_first_with_ball and pricing.exact:
+            new_rows += self._shorter_moves(x, repaired, working, new_rows)
         self._is_first_round = False
-        return quote if fresh is quote.fresh else replace(quote, fresh=fresh.distinct())
+        return pricing if new_rows is pricing.new_rows else replace(pricing, new_rows=new_rows.distinct())
 
-    def _price(self, x: Array, multipliers: Array, working: Rows, active: Mask, complete: bool) -> Quote:
+    def _price(self, x: Array, multipliers: Array, working: Rows, active: Mask, complete: bool) -> Pricing:
         """One search of the support, or of its pool."""
         modelled = self._modelled_levels(x, multipliers, working)
         # The points in use come first: at a new x they may want another tangent, and they raise the levels.
@@ -117,20 +117,20 @@ class Pricer:
         rows = revisited + self._rows(found.sample, found.points, x, working)
         sizes = np.abs(np.concatenate([x, multipliers]))
         noise = ROW_ROUNDING * (np.abs(rows.coefficients) @ sizes + np.abs(rows.constant))
-        fresh = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
-        if len(fresh) and found.near is not None:
-            fresh += self._nearly_violated_rows(found.near[: self._wanted_near], x, working)
+        new_rows = rows[rows.values(x, multipliers) > modelled[rows.sample] + noise].distinct()
+        if len(new_rows) and found.near is not None:
+            new_rows += self._nearly_violated_rows(found.near[: self._wanted_near], x, working)
         bound = self.term.plans.bound(multipliers, found.best)
-        return Quote(bound, multipliers, found.best, fresh, complete=search is self._search, exact=found.exact)
+        return Pricing(bound, multipliers, found.best, new_rows, complete=search is self._search, exact=found.exact)
 
-    def _shorter_moves(self, x: Array, multipliers: Array, working: Rows, fresh: Rows) -> Rows:
-        """The best moves at a price at which the fresh ones would not pay. They save a round or two.
+    def _shorter_moves(self, x: Array, multipliers: Array, working: Rows, new_rows: Rows) -> Rows:
+        """The best moves at a price at which the new ones would not pay. They save a round or two.
 
         The first rows move no mass, so transport starts out free, and every sample picks the same distant point.
         """
         free = np.append(multipliers[:-1], 0)
-        gain = (fresh.values(x, free) - self._modelled_levels(x, free, working)[fresh.sample]).sum()
-        cost = -fresh.coefficients[:, -1].sum()
+        gain = (new_rows.values(x, free) - self._modelled_levels(x, free, working)[new_rows.sample]).sum()
+        cost = -new_rows.coefficients[:, -1].sum()
         price = _MARKUP * gain / cost
         if not 0 < price < np.inf:
             return working[:0]

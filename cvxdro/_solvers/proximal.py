@@ -128,12 +128,12 @@ class Proximal:
         self.error = float(np.where(self._weights > 0, gains, 0) @ self._weights / size)  # a gain may be infinite
 
         slow_rounds = self._stabilised_stall.note(self.error)
-        is_fine = all(bundle.is_fine for bundle in self.bundles)
+        is_disaggregated = all(bundle.is_disaggregated for bundle in self.bundles)
         patience = _SLOW_ROUNDS if self.error < _FAR_ERROR else 4 * _SLOW_ROUNDS
-        if self.error <= self._target or (is_fine and slow_rounds >= _STUCK_ROUNDS):
+        if self.error <= self._target or (is_disaggregated and slow_rounds >= _STUCK_ROUNDS):
             self.seeks_bound = True
             self._disaggregate(size)
-        elif not is_fine and slow_rounds >= patience:
+        elif not is_disaggregated and slow_rounds >= patience:
             self.seeks_bound = self.error < self._tol / self._unknowns**0.5  # near enough for a bound to be worth a try
             self._stabilised_stall.rounds = 0
             self._disaggregate(size)
@@ -144,7 +144,7 @@ class Proximal:
         share = _GIVEN_UP * self._tol if self.seeks_bound else _KINKS * self.error
         allowed = share * size / len(self.bundles)
         for bundle, weight in zip(self.bundles, self._weights, strict=True):
-            bundle.is_fine = True
+            bundle.is_disaggregated = True
             matters = weight * abs(bundle.centre.value) > 1e-3 * self._tol * size
             if matters or len(self.bundles) == 1:
                 bundle.add_cuts_around_centre(allowed / (weight or 1), kinks_only=not self.seeks_bound)

@@ -267,7 +267,7 @@ def _with_moments(term: Term, oracle: Reweigher, clock: Clock, tests_membership:
     box = ConicSet.box(-limits, limits)
     base, _ = layout.program([box.A @ selection], [box.b])
     link = Link(selection, slot.levels.start)
-    bundle = Bundle(oracle, is_fine=True)
+    bundle = Bundle(oracle, is_disaggregated=True)
     proximal = Proximal([bundle], inner.EXACT_TOL)
     loss_size = 1.0 if tests_membership else float(np.abs(bundle.centre.by_group[:, -1]).max())
 

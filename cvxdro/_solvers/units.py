@@ -17,9 +17,6 @@ from cvxdro._solvers.layout import Layout, Slot
 from cvxdro._sparse import row_numbers
 from cvxdro._tolerances import CANCELLATION, NEGLIGIBLE_VALUE, TINY
 
-# The value of one row or cut is right to this share of its terms. They are few, so this is below ROUNDING.
-ROW_ROUNDING = 1e-13
-
 _IDLE_SHARE = 0.02  # rows without mass count this much in total, so that no column's size is taken for zero,
 _OUTLIER = 30.0  # and none of them as more than this many times a usual row
 _TINY_ENTRIES = 30.0  # a row's tiny entries raise its multiplier to at most this many times what its largest asks for

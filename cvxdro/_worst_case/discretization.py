@@ -80,7 +80,7 @@ class DiscretizationError:
         reason = region.why_inexact(loss, plans)
         if isinstance(self._support, Continuum):
             if case.dual is not None and not case.why_heuristic(entry):
-                if not case.dual.shortfall():
+                if not case.dual.why_only_lower_bound():
                     return 0.0, True
                 gap = case.dual.bounds(x, None, Clock())[entry] - case.value(entry, x)
                 return max(gap, 0.0), not gap

@@ -19,7 +19,7 @@ from cvxdro._duals.base import ExactDual, LossAndSet
 from cvxdro._duals.choose import smallest_dual, why_no_exact_dual
 from cvxdro._errors import SolverError, warn
 from cvxdro._expressions.evaluate import parameter_value
-from cvxdro._expressions.recourse import ROUNDING, guard_of
+from cvxdro._expressions.recourse import FEASIBILITY_TOLERANCE, guard_of
 from cvxdro._expressions.term_sizes import term_sizes
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array, as_floats
@@ -90,7 +90,7 @@ class InnerProblem(LossAndSet):
         known = {id(variable): part for variable, part in zip(self.variables, parts, strict=False)}
         decisions = (np.concatenate([x[:0], *(known[id(v)] for v in guard.variables)]) for guard in self.guards)
         values = (guard.value(0, own, clock) for guard, own in zip(self.guards, decisions, strict=True))
-        return all(value <= 1 + ROUNDING for value in values)
+        return all(value <= 1 + FEASIBILITY_TOLERANCE for value in values)
 
     def decision(self, values: Sequence[ArrayLike | None] | None = None) -> Array | None:
         """The variables' values in one vector, or None if one has no value. A threshold needs none."""

@@ -13,7 +13,7 @@ from benchmarks.saddle import saddle_of
 from cvxdro._conic.solvers import solved
 from cvxdro._problem import Outcome
 from cvxdro._solvers.spdhg import settings
-from cvxdro._solvers.spdhg.progress import Record
+from cvxdro._solvers.spdhg.progress import Incumbent
 from cvxdro._solvers.spdhg.residuals import Measures
 from tests.family import Instance
 
@@ -165,14 +165,14 @@ def test_the_limit_on_iterations_is_exact():
 
 
 def test_the_best_point_is_no_worse_than_a_feasible_one():
-    record = Record(Outcome("user_limit"), tol=1e-6)
+    record = Incumbent(Outcome("user_limit"), tol=1e-6)
     for value, gap, violation in ((1.0, 0.9, 0.0), (2.0, 0.1, 1e-3)):
         record.offer(Outcome("", np.array([value])), Measures(value, 0, gap, violation, 0, value))
     assert record.best("user_limit").x == [1.0]
 
 
 def test_a_point_that_is_only_low_by_its_violation_is_not_the_best():
-    record = Record(Outcome("user_limit"), tol=1e-6)
+    record = Incumbent(Outcome("user_limit"), tol=1e-6)
     for value, gap, violation, merit in ((1.0, 0.9, 1e-7, 2.5), (2.0, 0.1, 0.0, 2.0)):
         record.offer(Outcome("", np.array([value])), Measures(value, 0, gap, violation, 0, merit))
     assert record.best("user_limit").x == [2.0]

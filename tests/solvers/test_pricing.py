@@ -36,7 +36,7 @@ def test_pruning_never_changes_a_samples_best(seed, dimension, norm, order, comp
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(finite, "_CHUNK_ENTRIES", 1)
         patch.setattr(finite, "_THREADS_ABOVE", 0)
-        patch.setattr(finite, "_TOLL_CACHE_POINTS", 1000 if cached else 300)
+        patch.setattr(finite, "_THRESHOLD_CACHE_POINTS", 1000 if cached else 300)
         search = finite.FiniteSearch(
             fixed_term(loss, np.zeros(0), ambiguity), ambiguity.space.table, finite.Effort(Clock(), 2, compiled)
         )

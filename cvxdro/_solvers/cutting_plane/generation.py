@@ -17,7 +17,7 @@ from cvxdro._solvers.cutting_plane.enclosure import Enclosure
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.cutting_plane.scaled import ScaledMaster
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
+from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Pricing
 
 _FURTHER = 1e9  # a ray is tested by pricing it this many times further out
 _RAY_EXCESS = 1e-5  # and fails if a worst case there takes back this share of the objective's fall
@@ -129,13 +129,13 @@ class RowGeneration:
         step = self._enclosure.solve(self._clock)
         if step.u is None:
             return self._at_limit(step.lower_bound) if step.status == "user_limit" else self._diverged(step)
-        quotes, measures = self._price(step)
+        pricings, measures = self._price(step)
         self._rounds += 1
         self._report({"iterations": self._rounds, "time": self._clock.elapsed, "rows": self._scaled.count} | measures)
 
         self._error = max(measures["gap"], measures["primal_residual"])
-        is_violated = self._error > self._tol and any(len(quote.fresh) for quote in quotes)
-        self._violated = [quote.fresh for quote in quotes] if is_violated else []
+        is_violated = self._error > self._tol and any(len(pricing.new_rows) for pricing in pricings)
+        self._violated = [pricing.new_rows for pricing in pricings] if is_violated else []
         is_unfinished = is_violated or step.rough or step.boxed or self._master.relaxed
         is_solved = not is_unfinished and self._error <= self._tol and self._scaled.resolves(step)
         if step.status == "user_limit" or not (is_solved or self._has_budget()):
@@ -168,25 +168,25 @@ class RowGeneration:
         terms = [TermState(rows, np.zeros(len(rows)), np.zeros(0)) for rows in self._scaled.rows]
         return Outcome(step.status, step.u, terms=terms)
 
-    def _price(self, step: Step) -> tuple[list[Quote], dict[str, float]]:
+    def _price(self, step: Step) -> tuple[list[Pricing], dict[str, float]]:
         """Price the pools of candidates, and then the whole support if they have little left to add."""
         masses = [self._scaled.mass(step, k) for k in range(len(self._pricers))]
-        quotes = self._quotes(step.u, masses, complete=False)
-        measures = self._measure(step, quotes)
-        if not all(quote.complete for quote in quotes):
+        pricings = self._pricings(step.u, masses, complete=False)
+        measures = self._measure(step, pricings)
+        if not all(pricing.complete for pricing in pricings):
             is_due = max(measures["gap"], measures["primal_residual"]) <= self._full_pass_below
             is_due |= self._has_stages and self._pooled_rounds >= _POOLED_ROUNDS
-            if is_due or not any(len(quote.fresh) for quote in quotes):
-                quotes = self._quotes(step.u, masses, complete=True)
-                measures = self._measure(step, quotes)
-        outcome = self._outcome(step, quotes, masses, measures)
+            if is_due or not any(len(pricing.new_rows) for pricing in pricings):
+                pricings = self._pricings(step.u, masses, complete=True)
+                measures = self._measure(step, pricings)
+        outcome = self._outcome(step, pricings, masses, measures)
         if not step.boxed:
             self._latest = outcome
-        if all(quote.complete for quote in quotes):
+        if all(pricing.complete for pricing in pricings):
             self._after_full_pass(step, outcome)
         else:
             self._pooled_rounds += 1
-        return quotes, measures
+        return pricings, measures
 
     def _after_full_pass(self, step: Step, outcome: Outcome) -> None:
         """Schedule the next one, and keep the point if it is the best so far."""
@@ -204,18 +204,18 @@ class RowGeneration:
         if measures["primal_residual"] <= self._tol and measures["upper_bound"] <= least:
             self._cheapest = outcome
 
-    def _quotes(self, u: Array | None, masses: list[Array], complete: bool) -> list[Quote]:
+    def _pricings(self, u: Array | None, masses: list[Array], complete: bool) -> list[Pricing]:
         assert u is not None
         terms = zip(self._pricers, self._layout.slots, self._scaled.rows, masses, strict=True)
         return [
-            pricer.quote(slot.decision(u), u[slot.multipliers], rows, mass > 0, complete)
+            pricer.price(slot.decision(u), u[slot.multipliers], rows, mass > 0, complete)
             for pricer, slot, rows, mass in terms
         ]
 
-    def _outcome(self, step: Step, quotes: list[Quote], masses: list[Array], measures: dict[str, float]) -> Outcome:
+    def _outcome(self, step: Step, pricings: list[Pricing], masses: list[Array], measures: dict[str, float]) -> Outcome:
         terms = [
-            TermState(rows, mass, quote.multipliers, quote.bound, quote.exact)
-            for rows, mass, quote in zip(self._scaled.rows, masses, quotes, strict=True)
+            TermState(rows, mass, pricing.multipliers, pricing.bound, pricing.exact)
+            for rows, mass, pricing in zip(self._scaled.rows, masses, pricings, strict=True)
         ]
         y = None if step.y is None else step.y[: len(self._layout.rhs)]
         return Outcome(step.status, step.u, y, lower_bound=measures["lower_bound"], terms=terms, measures=measures)
@@ -224,24 +224,24 @@ class RowGeneration:
         """Whether a term fails much further along a distant solution's direction. If so, its rows are added."""
         assert step.u is not None
         u = _FURTHER * step.u
-        quotes = self._quotes(u, [np.zeros(len(rows)) for rows in self._scaled.rows], complete=True)
+        pricings = self._pricings(u, [np.zeros(len(rows)) for rows in self._scaled.rows], complete=True)
         excess = [
-            self._scaled.units.multiplier[slot.rows.start] * (quote.bound - u[slot.term.epigraph])
-            for slot, quote in zip(self._layout.slots, quotes, strict=True)
+            self._scaled.units.multiplier[slot.rows.start] * (pricing.bound - u[slot.term.epigraph])
+            for slot, pricing in zip(self._layout.slots, pricings, strict=True)
         ]
         if max(excess, default=0) <= _RAY_EXCESS * _FURTHER * abs(step.objective):
             return False
-        self._scaled.add([quote.fresh for quote in quotes])
+        self._scaled.add([pricing.new_rows for pricing in pricings])
         return True
 
-    def _measure(self, step: Step, quotes: list[Quote]) -> dict[str, float]:
+    def _measure(self, step: Step, pricings: list[Pricing]) -> dict[str, float]:
         """Estimates of the bounds, which say when to stop. The judge has the last word."""
         assert step.u is not None
         slots, units = self._layout.slots, self._scaled.units_at(step)
         budgets = [slot.rows.start for slot in slots]
         weights = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
         epigraphs = step.u[[slot.term.epigraph for slot in slots]]
-        excess = np.maximum(np.array([quote.bound for quote in quotes]) - epigraphs, 0)
+        excess = np.maximum(np.array([pricing.bound for pricing in pricings]) - epigraphs, 0)
         error = float(weights @ excess)
         open_gap = step.open_gap + self._scaled.margin_cost(step, weights)
         return {

@@ -17,8 +17,8 @@ from cvxdro._problem import Rows
 from cvxdro._runtime import Clock
 from cvxdro._solvers.cutting_plane.master import Master, Step
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.units import ROW_ROUNDING, Units, measure_units
-from cvxdro._tolerances import ROUNDING
+from cvxdro._solvers.units import Units, measure_units
+from cvxdro._tolerances import ROUNDING, ROW_ROUNDING
 
 _RESCALE = 3e2  # the master is built afresh when the problem's scale turns out this far off,
 _MOST_RESCALINGS = 10  # at most so often,

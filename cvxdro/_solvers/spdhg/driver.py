@@ -45,7 +45,7 @@ class Spdhg:
         try:
             outcome = self._iterate()
         except OutOfTime:
-            outcome = self._state.record.best("user_limit")
+            outcome = self._state.incumbent.best("user_limit")
         return replace(outcome, iterations=self._budget.epochs, algorithms=("spdhg",))
 
     def refine(self) -> bool:
@@ -59,21 +59,21 @@ class Spdhg:
             iterate = restarts.improve(state.restricted(), state.trust)
             is_stalled = restarts.is_stalled(iterate)
             may_end = is_stalled or budget.exhausted or closed_rounds + 1 >= tuning.CLOSED_ROUNDS
-            quotes, measures = state.price(iterate, last=may_end)
+            pricings, measures = state.price(iterate, last=may_end)
             progress = {"iterations": budget.epochs, "time": budget.clock.elapsed, "rows": len(iterate.y)}
             self._report(progress | measures.summary())
 
             is_closed = max(measures.gap, measures.primal_residual) <= self._tol
             closed_rounds = closed_rounds + 1 if is_closed else 0
             if measures.error <= self._tol or closed_rounds >= tuning.CLOSED_ROUNDS:
-                return state.record.best("optimal")
+                return state.incumbent.best("optimal")
             if (certificate := restarts.infeasibility(iterate)) is not None:
                 return state.diverged("infeasible", iterate, certificate)
             if (ray := restarts.ray(iterate)) is not None and holds_on_supports(ray, state.bounds_at):
                 return state.diverged("unbounded", ray, ray.y)
             if budget.exhausted:
-                return state.record.best("user_limit")
-            state.advance(iterate, quotes, measures)
+                return state.incumbent.best("user_limit")
+            state.advance(iterate, pricings, measures)
             if is_stalled:
                 return state.stalled()
             restarts.note(measures.error)

@@ -96,7 +96,7 @@ def _row_weights(iterate: Iterate, threshold: float) -> Array:
     fixed = program.fixed
     y_squared = (iterate.y / program.typical_y) ** 2
     slack_squared = (np.maximum(iterate.slack, 0) * program.typical_y / program.typical_product) ** 2
-    y_threshold = max(threshold, tuning.LEAST_MASS_BLUR)
+    y_threshold = max(threshold, tuning.LEAST_MASS_THRESHOLD)
     weights = (1 + y_squared / y_threshold) / (1 + slack_squared / threshold)
     # An equality binds even while its multiplier is zero.
     weights[fixed.equalities] = tuning.EQUALITY_WEIGHT * (1 + (1 + y_squared[fixed.equalities]) / y_threshold)

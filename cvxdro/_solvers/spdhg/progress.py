@@ -27,7 +27,7 @@ class Budget:
         return self.epochs_left <= 0 or self.clock.remaining <= 0
 
 
-class Record:
+class Incumbent:
     """The incumbent: the best of the points that were priced on the whole support."""
 
     def __init__(self, start: Outcome, tol: float) -> None:

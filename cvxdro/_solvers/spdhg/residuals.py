@@ -12,7 +12,7 @@ import numpy as np
 from cvxdro._inputs import Array, group_maxima
 from cvxdro._problem import Rows
 from cvxdro._solvers.layout import Slot
-from cvxdro._solvers.pricer import Quote
+from cvxdro._solvers.pricer import Pricing
 from cvxdro._solvers.spdhg.program import Program
 
 _PENALTY = 3.0  # times a row's typical multiplier: an exact penalty must exceed the true one
@@ -77,7 +77,7 @@ class Measures:
         return {name: value for name, value in vars(self).items() if name != "merit"}
 
 
-def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Measures:
+def measure(iterate: Iterate, pricings: Sequence[Pricing], first_scale: float) -> Measures:
     """The measures of an iterate, given what pricing found for each term there."""
     program, u, y = iterate.program, iterate.u, iterate.y
     layout = program.fixed.layout
@@ -85,7 +85,9 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
     count = len(problem.b)
     budgets = [slot.rows.start for slot in layout.slots]
     # By how much each worst case exceeds its epigraph variable. That raises the objective, or violates a constraint.
-    excess = np.array([quote.bound - u[slot.term.epigraph] for slot, quote in zip(layout.slots, quotes, strict=True)])
+    excess = np.array(
+        [pricing.bound - u[slot.term.epigraph] for slot, pricing in zip(layout.slots, pricings, strict=True)]
+    )
 
     upper = problem.objective(u[: len(problem.c)]) + layout.direct @ excess
     lower = problem.offset - program.rhs @ y - program.curvature @ y**2 / 2
@@ -99,7 +101,7 @@ def measure(iterate: Iterate, quotes: Sequence[Quote], first_scale: float) -> Me
         gap=program.units.relative_gap(abs(upper - lower) + uncertainty, upper, first_scale),
         primal_residual=_primal_residual(iterate, excess),
         dual_residual=_dual_residual(iterate),
-        merit=_merit(iterate, quotes),
+        merit=_merit(iterate, pricings),
     )
 
 
@@ -125,12 +127,14 @@ def _dual_residual(iterate: Iterate) -> float:
     return float((np.abs(iterate.reduced_cost) / np.maximum(terms / 2, 1e-2 * program.units.flow)).max())
 
 
-def _merit(iterate: Iterate, quotes: Sequence[Quote]) -> float:
+def _merit(iterate: Iterate, pricings: Sequence[Pricing]) -> float:
     program, u = iterate.program, iterate.u
     layout = program.fixed.layout
     count = len(layout.base.b)
-    terms = zip(layout.slots, program.rows, quotes, strict=True)
-    excess = np.array([_discounted_bound(slot, rows, quote, u) - u[slot.term.epigraph] for slot, rows, quote in terms])
+    terms = zip(layout.slots, program.rows, pricings, strict=True)
+    excess = np.array(
+        [_discounted_bound(slot, rows, pricing, u) - u[slot.term.epigraph] for slot, rows, pricing in terms]
+    )
     weights = _PENALTY * program.typical_y
     penalty = weights[:count] @ iterate.violation[:count]
     penalty += weights[[slot.rows.start for slot in layout.slots]] @ _term_violations(program, excess)
@@ -142,15 +146,15 @@ def _term_violations(program: Program, excess: Array) -> Array:
     return np.where(program.fixed.layout.direct > 0, 0, np.maximum(excess, 0))
 
 
-def _discounted_bound(slot: Slot, working: Rows, quote: Quote, u: Array) -> float:
+def _discounted_bound(slot: Slot, working: Rows, pricing: Pricing, u: Array) -> float:
     """A term's bound, with the violation of a remote row divided by its `stretch`, since it can hold little mass.
 
     At full weight, the least error in the multipliers would look like a blow-up, and no round would be accepted.
     """
-    if max(working.stretch.max(), quote.fresh.stretch.max(initial=1)) <= 1:
-        return quote.bound
-    rows = working + quote.fresh
+    if max(working.stretch.max(), pricing.new_rows.stretch.max(initial=1)) <= 1:
+        return pricing.bound
+    rows = working + pricing.new_rows
     levels = u[slot.levels]
-    violation = rows.values(slot.decision(u), quote.multipliers) - levels[rows.sample]
+    violation = rows.values(slot.decision(u), pricing.multipliers) - levels[rows.sample]
     rise = group_maxima(rows.sample, np.minimum(violation, violation / rows.stretch), np.full(len(levels), -np.inf))
-    return slot.term.plans.bound(quote.multipliers, levels + rise)
+    return slot.term.plans.bound(pricing.multipliers, levels + rise)

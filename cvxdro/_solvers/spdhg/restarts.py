@@ -76,7 +76,7 @@ class Restarts:
         is_lost = rounds >= tuning.LOST_AFTER_ROUNDS and iterate.dual_error > program.units.objective
         affordable = tuning.STALLED_AFTER_EPOCHS + tuning.STALLED_AFTER_WORK / _epoch_work(program)
         is_costly = self._stalled_epochs > affordable
-        return self._settings.may_stall and bool(is_lost or is_costly or rounds >= tuning.STALLED_AFTER_ROUNDS)
+        return bool(is_lost or is_costly or rounds >= tuning.STALLED_AFTER_ROUNDS)
 
     def infeasibility(self, iterate: Iterate) -> Array | None:
         return farkas_multipliers(iterate, self._toward_ray)
@@ -86,9 +86,9 @@ class Restarts:
 
     def _restart(self, iterate: Iterate) -> Iterate:
         program = iterate.program
-        wanted = tuning.BLUR_PER_ERROR * iterate.error / program.units.objective
+        wanted = tuning.THRESHOLD_PER_ERROR * iterate.error / program.units.objective
         # Far from any solution the threshold must outgrow the multipliers, or each would inflate its own step.
-        self._threshold = max(wanted, wanted**2, self._threshold / tuning.BLUR_FALL, tuning.LEAST_BLUR)
+        self._threshold = max(wanted, wanted**2, self._threshold / tuning.THRESHOLD_FALL, tuning.LEAST_THRESHOLD)
         threshold = self._threshold if program.fixed.width else 1.0  # very uneven weights need whitening
         scaling = Preconditioner(iterate, threshold, self._settings.block_rows)
         every_block = np.arange(len(scaling.sigma))

@@ -12,9 +12,7 @@ class Settings:
     tol: float = 1e-6
     max_iters: int = 1_000_000  # epochs
     seed: int | None = 0
-    # The rest are not offered to users. The ablation in benchmarks/ changes them.
-    idle_rounds: float = 3  # a row without mass for this many rounds is dropped, at first
-    may_stall: bool = True  # whether it gives up when it makes no progress
+    # These are not offered to users. With one block and no whitening, the tests compare it with plain PDHG.
     whiten: bool = True
     block_rows: int = 1
 
@@ -36,11 +34,11 @@ FIRST_PRIMAL_WEIGHT = 0.6
 PRIMAL_WEIGHT_RANGE = (1e-2, 2.0)  # the row weights do most of the balancing; more would follow multipliers that wander
 PRIMAL_WEIGHT_CHANGE = 2.0  # the most in one restart
 
-# The metric. "Blur" is the relative error below which a multiplier or a slack is not told from zero.
-BLUR_PER_ERROR = 0.25
-BLUR_FALL = 4.0  # the most in one restart; faster, and one lucky restart locks in the wrong active set
-LEAST_BLUR = 3e-8
-LEAST_MASS_BLUR = 2e-6  # heavier rows than this allows make the multipliers noisy
+# The metric. The threshold is the relative error below which a multiplier or a slack is not told from zero.
+THRESHOLD_PER_ERROR = 0.25
+THRESHOLD_FALL = 4.0  # the most in one restart; faster, and one lucky restart locks in the wrong active set
+LEAST_THRESHOLD = 3e-8
+LEAST_MASS_THRESHOLD = 2e-6  # heavier rows than this allows make the multipliers noisy
 SAMPLE_SLACK = 0.2  # a sample row's typical slack, as a share of the loss's size
 SHARED_SLACK = 2.0  # a shared unknown's typical effect on the objective, over an even split among them
 EQUALITY_WEIGHT = 0.3  # relative to an inequality that is known to bind
@@ -59,8 +57,9 @@ QUIET_PROGRESS = 0.05  # and the round aims for this share instead
 KERNEL_WORK = 2e8  # matrix entries visited in one call: about 0.1 s, between checks for Ctrl-C and the clock
 POINTS_PER_MOMENT = 3  # new ones in a round: it takes many to surround tight bounds, and more rows cost little here
 SPENT_POOL = 0.2  # after a full pass with less error, a round that ends accurate enough goes straight to the next
+IDLE_ROUNDS = 3  # a row without mass for this many rounds is dropped, at first
 STALLED_ROUNDS = 8  # after this many rounds without progress,
-PATIENCE_GAIN = 2  # each further one adds this to `idle_rounds`,
+PATIENCE_GAIN = 2  # each further one adds this to IDLE_ROUNDS,
 MOST_PATIENCE = 15  # up to this multiple, which bounds the memory of a solve that stalls,
 MOST_SMOOTH_PATIENCE = 3  # or to this one for a smooth loss
 SPARING_ROUNDS = 4  # once so many rounds in a row have been without progress, idle rows stay at so many

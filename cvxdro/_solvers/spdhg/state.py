@@ -12,10 +12,10 @@ from cvxdro._inputs import Array, Mask
 from cvxdro._problem import Outcome, SaddleProblem, TermState
 from cvxdro._runtime import Effort
 from cvxdro._solvers.layout import Layout
-from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Quote
+from cvxdro._solvers.pricer import FULL_PASS_SHARE, Pricer, Pricing
 from cvxdro._solvers.spdhg import settings as tuning
 from cvxdro._solvers.spdhg.program import FixedRows, Program, is_sparse
-from cvxdro._solvers.spdhg.progress import Record
+from cvxdro._solvers.spdhg.progress import Incumbent
 from cvxdro._solvers.spdhg.residuals import Iterate, Measures, measure
 from cvxdro._solvers.spdhg.settings import Settings
 from cvxdro._solvers.spdhg.working_set import Patience, WorkingSet
@@ -58,9 +58,9 @@ class State:
         self._full_pass_below = np.inf  # the error of the pools at which the whole support is priced
         self._may_skip_pools = False  # whether the last full pass left them little to add
         is_smooth = not all(term.loss.piecewise_linear for term in problem.terms)
-        self.patience = Patience(settings.idle_rounds, is_smooth)
+        self.patience = Patience(tuning.IDLE_ROUNDS, is_smooth)
         self.trust = tuning.TRUST  # how many times its size an unknown may move in a round
-        self.record = Record(Outcome("user_limit", self._u), settings.tol)
+        self.incumbent = Incumbent(Outcome("user_limit", self._u), settings.tol)
         if start is not None and isinstance(start.memory, Memory) and start.memory.problem is problem:
             self.patience = start.memory.patience
             self.price(self.restricted(), last=True)  # so that going on never returns a worse point
@@ -70,27 +70,27 @@ class State:
         program = Program(self._fixed, self._sets, self._units(tuning.SCALE_FLOOR * self._first_scale))
         return Iterate(program, self._u, np.concatenate([self._y, *(working.mass for working in self._sets)]))
 
-    def price(self, iterate: Iterate, last: bool) -> tuple[list[Quote], Measures]:
+    def price(self, iterate: Iterate, last: bool) -> tuple[list[Pricing], Measures]:
         """Price the candidate pools, and the whole support when their error is small or the solve is ending."""
         self._y = iterate.y[: self._fixed.height]
         for working, span in zip(self._sets, iterate.program.spans, strict=True):
             working.mass = iterate.y[span]
         in_use = [iterate.in_use[span] for span in iterate.program.spans]
         is_due = self._may_skip_pools and iterate.error < self._full_pass_below * iterate.program.units.objective
-        quotes = self._quotes(iterate.u, last or is_due, in_use)
-        measures = measure(iterate, quotes, self._first_scale)
-        if not all(quote.complete for quote in quotes):
+        pricings = self._pricings(iterate.u, last or is_due, in_use)
+        measures = measure(iterate, pricings, self._first_scale)
+        if not all(pricing.complete for pricing in pricings):
             if measures.error > self._full_pass_below:
                 self._may_skip_pools = False
-                return quotes, measures
-            quotes = self._quotes(iterate.u, True, in_use)
-            measures = measure(iterate, quotes, self._first_scale)
+                return pricings, measures
+            pricings = self._pricings(iterate.u, True, in_use)
+            measures = measure(iterate, pricings, self._first_scale)
         self._may_skip_pools = measures.error < tuning.SPENT_POOL
         self._full_pass_below = max(FULL_PASS_SHARE * min(measures.error, 1), self._settings.tol)
-        self.record.offer(self._outcome(iterate, quotes, measures), measures)
-        return quotes, measures
+        self.incumbent.offer(self._outcome(iterate, pricings, measures), measures)
+        return pricings, measures
 
-    def advance(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> None:
+    def advance(self, iterate: Iterate, pricings: list[Pricing], measures: Measures) -> None:
         """Add the new rows. Unless the round overshot, also move to its point, and drop idle rows."""
         self.patience.note(measures.error)
         if self._is_acceptable(measures.merit, iterate.program.units):
@@ -103,12 +103,12 @@ class State:
         else:
             self._rejections += 1
             self.trust = max(self.trust / 3, 1e-6)
-        for working, quote in zip(self._sets, quotes, strict=True):
-            working.add(quote.fresh)
+        for working, pricing in zip(self._sets, pricings, strict=True):
+            working.add(pricing.new_rows)
 
     def stalled(self) -> Outcome:
         """The best point, with the present working rows beside its own, for another solver to start from."""
-        best = self.record.best("optimal_inaccurate")
+        best = self.incumbent.best("optimal_inaccurate")
         return replace(best, working_rows=[working.rows for working in self._sets])
 
     def diverged(self, status: str, iterate: Iterate, y: Array) -> Outcome:
@@ -121,7 +121,7 @@ class State:
 
     def bounds_at(self, u: Array) -> list[float]:
         """Each term's upper bound over its whole support."""
-        return [quote.bound for quote in self._quotes(u, complete=True)]
+        return [pricing.bound for pricing in self._pricings(u, complete=True)]
 
     def _is_acceptable(self, merit: float, units: Units) -> bool:
         """Whether the merit has risen by little enough. The method is not monotone, so some rise is usual."""
@@ -131,10 +131,10 @@ class State:
         is_strict = self._merit is not None and self._rejections < tuning.MOST_REJECTIONS
         return rise <= (tuning.OVERSHOOT if is_strict else tuning.WILD)
 
-    def _outcome(self, iterate: Iterate, quotes: list[Quote], measures: Measures) -> Outcome:
+    def _outcome(self, iterate: Iterate, pricings: list[Pricing], measures: Measures) -> Outcome:
         terms = [
-            TermState(working.rows, working.mass, quote.multipliers, quote.bound, quote.exact)
-            for working, quote in zip(self._sets, quotes, strict=True)
+            TermState(working.rows, working.mass, pricing.multipliers, pricing.bound, pricing.exact)
+            for working, pricing in zip(self._sets, pricings, strict=True)
         ]
         y = iterate.y[: len(self._layout.rhs)]
         memory = Memory(iterate.u, self._y, self.patience, self._problem)
@@ -147,24 +147,24 @@ class State:
         if isinstance(memory, Memory) and (memory.u.shape, memory.y.shape) == (self._u.shape, self._y.shape):
             self._u, self._y = memory.u, memory.y
         for working, term, old in zip(self._sets, self._problem.terms, start.terms, strict=True):
-            rows, kept = term.retaken(old.rows)
+            rows, kept = term.updated_rows(old.rows)
             working.restore(rows, old.mass[kept])
         # The new solution is likely to want the rows that nearby prices want, and pricing is cheaper than a round.
         for factor in tuning.NEARBY_PRICES:
             u = self._u.copy()
             u[len(self._layout.base.c) : self._layout.shared] *= factor
-            for working, quote in zip(self._sets, self._quotes(u, complete=False), strict=True):
-                working.add(quote.fresh)
+            for working, pricing in zip(self._sets, self._pricings(u, complete=False), strict=True):
+                working.add(pricing.new_rows)
 
     def _units(self, least: float) -> Units:
         rows = [working.rows for working in self._sets]
         mass = [working.mass for working in self._sets]
         return measure_units(self._layout, rows, mass, self._u[: len(self._layout.base.c)], least)
 
-    def _quotes(self, u: Array, complete: bool, in_use: list[Mask] | None = None) -> list[Quote]:
+    def _pricings(self, u: Array, complete: bool, in_use: list[Mask] | None = None) -> list[Pricing]:
         in_use = in_use or [working.mass > 0 for working in self._sets]
         terms = zip(self._pricers, self._layout.slots, self._sets, in_use, strict=True)
         return [
-            pricer.quote(slot.decision(u), u[slot.multipliers], working.rows, active, complete)
+            pricer.price(slot.decision(u), u[slot.multipliers], working.rows, active, complete)
             for pricer, slot, working, active in terms
         ]

@@ -26,8 +26,8 @@ def dealt(points: Array, excess: Array, owner: Indices, transport: Transport, pr
     A point's `owner` is the sample whose row it violates most, by `excess`. Rows with one owner would all be met by
     raising its level, which costs the objective only one sample's weight.
     """
-    toll = charged(price * transport.unit, transport.costs(points).T) + level
-    violation = (excess + toll.min(1))[:, None] - toll
+    threshold = charged(price * transport.unit, transport.costs(points).T) + level
+    violation = (excess + threshold.min(1))[:, None] - threshold
     even_share = -(-len(points) // len(level))  # rounded up
     places_left = np.full(len(level), even_share)
     result = owner.copy()

@@ -19,7 +19,7 @@ from cvxdro._supports.search.sweep import points_per_call, sweep
 from cvxdro._supports.table import PointTable
 
 _CHUNK_ENTRIES = 2**18  # numbers in a chunk's widest array: few calls from Python, yet mostly in cache
-_TOLL_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
+_THRESHOLD_CACHE_POINTS = 2**24  # 128 MiB; points beyond these are pruned by the least level alone
 _POOL_POINTS = 8192  # about as many candidates are priced between full passes
 _POOL_ABOVE = 5 * _POOL_POINTS  # points; a smaller support is priced nearly as quickly as its pool
 _BALL_SLICE = 16  # for a ball alone, the best of so many points is candidate enough,
@@ -33,8 +33,8 @@ _THREADS_ABOVE = 5e6  # arithmetic operations in a pass; below this, starting th
 class FiniteSearch(Search):
     """Exact pricing of every point, in chunks.
 
-    A point can only matter if its score exceeds its toll, ``min_i (price * d_ij + level_i)``. A lower bound
-    on each toll is carried from one pass to the next, so as the solver settles, few distances are computed.
+    A point can only matter if its score exceeds its threshold, ``min_i (price * d_ij + level_i)``. A lower bound
+    on each threshold is carried from one pass to the next, so as the solver settles, few distances are computed.
     """
 
     def __init__(self, term: Term, table: PointTable, effort: Effort, *, is_pool: bool = False) -> None:
@@ -50,8 +50,8 @@ class FiniteSearch(Search):
             step -= step % self._slice
         self._step = min(len(table), step)
         self._work = len(table) * (4 * width + transport.budgets * len(transport.samples))
-        self._toll = np.empty(transport.budgets * min(len(table), _TOLL_CACHE_POINTS))
-        self._reference: tuple[float, Array] | None = None  # the price and levels that the tolls hold for
+        self._threshold = np.empty(transport.budgets * min(len(table), _THRESHOLD_CACHE_POINTS))
+        self._reference: tuple[float, Array] | None = None  # the price and levels that the thresholds hold for
         self._scratch: list[tuple[Array, Indices]] = []  # reused, as fresh pages cost more than the arithmetic
         self._candidates: Indices | None = None
         self._pool: FiniteSearch | None = None
@@ -114,13 +114,13 @@ class FiniteSearch(Search):
         scores = score(points, scratch[0][: len(points)])
         owner = scratch[1][: len(points)]
         if not transport.budgets:
-            toll = level
+            threshold = level
             winner = np.array([scores.argmax()])
             best = np.maximum(scores[winner], level)
         else:
-            toll = carry(start, len(points))
-            best, winner = sweep(points, scores, toll, transport, level, price, owner, self._effort.compiled)
-        scores -= toll
+            threshold = carry(start, len(points))
+            best, winner = sweep(points, scores, threshold, transport, level, price, owner, self._effort.compiled)
+        scores -= threshold
         length = self._slice if self._slice > 1 else max(1, len(self._table) // (_SLICES_PER_WANTED * wanted))
         leaders = _best_of_slices(scores, length)
         result = best, start + winner, start + leaders, scores[leaders], owner[leaders]
@@ -128,34 +128,34 @@ class FiniteSearch(Search):
         return result
 
     def _carry(self, price: float, level: Array) -> Callable[[int, int], Array]:
-        """A function that updates a chunk's tolls to be lower bounds at the new price and levels.
+        """A function that updates a chunk's thresholds to be lower bounds at the new price and levels.
 
         With r the ratio of the prices, ``price d_ij + level_i = r (old price d_ij + old level_i) + (level_i -
         r old level_i)``, and the two brackets are bounded separately.
         """
         reference = self._reference
-        self._reference = None  # an interrupted pass leaves the tolls unusable
+        self._reference = None  # an interrupted pass leaves the thresholds unusable
         floor = level.min()
         ratio = 0.0
         shift = 0.0
         if reference is not None:
             old_price, old_level = reference
-            if 0 < price < 1e6 * old_price:  # a larger ratio would magnify the tolls' rounding
+            if 0 < price < 1e6 * old_price:  # a larger ratio would magnify the thresholds' rounding
                 ratio = price / old_price
                 rounding = 1e-15 * ratio * np.abs(old_level).max()
                 shift = (level - ratio * old_level).min() - rounding
 
         def carry(start: int, count: int) -> Array:
-            toll = self._toll[start : start + count]
-            if len(toll) < count:
+            threshold = self._threshold[start : start + count]
+            if len(threshold) < count:
                 return np.full(count, floor)
             if ratio:
-                toll *= ratio
-                toll += shift
-                np.maximum(toll, floor, out=toll)
+                threshold *= ratio
+                threshold += shift
+                np.maximum(threshold, floor, out=threshold)
             else:
-                toll[:] = floor
-            return toll
+                threshold[:] = floor
+            return threshold
 
         return carry
 

@@ -68,7 +68,7 @@ def add_scores(
 def compiled_sweep(
     points: Array,
     score: Array,
-    toll: Array,
+    threshold: Array,
     samples: Array,
     level: Array,
     price: float,
@@ -97,9 +97,9 @@ def compiled_sweep(
     roots_last = norm == 2 and order == 1 and not label_cost and not len(point_keys)  # they overlap other work there
     j = 0
     while j < count:
-        size = 0  # gather a tile of the points whose scores exceed their tolls
+        size = 0  # gather a tile of the points whose scores exceed their thresholds
         while j < count and size < _TILE:
-            if score[j] > toll[j]:
+            if score[j] > threshold[j]:
                 index[size], gain[size], least[size] = j, score[j], np.inf
                 for k in range(width):
                     if points[j, k] != points[j, k]:  # never true; without an exit LLVM emits slow scatters
@@ -174,4 +174,4 @@ def compiled_sweep(
                     if gain[t] - cost[t] > best[i]:
                         best[i], winner[i] = gain[t] - cost[t], index[t]
         for t in range(size):
-            toll[index[t]], owner[index[t]] = least[t], cheapest[t]
+            threshold[index[t]], owner[index[t]] = least[t], cheapest[t]

@@ -93,7 +93,7 @@ class StagedSearch(PooledSearch):
     ) -> tuple[Array, Array, Array]:
         """The levels after one chunk, the points that were solved, and those of them that raised a level."""
         points = self._table.read(slice(start, start + _CHUNK))
-        ceilings = self._stages.ceilings(x, points)
+        ceilings = self._stages.upper_bounds(x, points)
         floors = Score(self._optimistic, x, multipliers, self._effort.compiled)(points)
         # A score is the loss, plus a term for the moments.
         moment_terms = np.zeros(len(points))

@@ -14,23 +14,23 @@ _CHUNK_WORK = 2e8  # pairs times dimension in one call: about 50 ms, between che
 def sweep(
     points: Array,
     score: Array,
-    toll: Array,
+    threshold: Array,
     transport: Transport,
     level: Array,
     price: float,
     owner: Indices,
     compiled: bool,
 ) -> tuple[Array, Indices]:
-    """Price the points whose score exceeds their toll, with ``charge[i, j] = price * distance[i, j] ** order``.
+    """Price the points whose score exceeds their threshold, with ``charge[i, j] = price * distance[i, j] ** order``.
 
-    For each such point, `toll` becomes the least ``charge + level`` over the samples, and `owner` that sample.
+    For each such point, `threshold` becomes the least ``charge + level`` over the samples, and `owner` that sample.
     Returned are each sample's largest ``score - charge`` and its point, or the sample's level and -1 if that is more.
     """
     best = level.copy()
     winner = np.full(len(level), -1)
     metric = transport.metric
     if price == 0 and metric.is_plain and transport.order < np.inf:  # every move is free
-        toll[:] = level.min()
+        threshold[:] = level.min()
         owner[:] = level.argmin()
         beaten = score.max() > level
         best[beaten] = score.max()
@@ -47,7 +47,7 @@ def sweep(
         compiled_sweep(
             frozen(points),
             score,
-            toll,
+            threshold,
             transport.embedded_samples,
             level,
             price,
@@ -64,11 +64,11 @@ def sweep(
             best,
             winner,
         )
-    elif len(alive := np.flatnonzero(score > toll)):
+    elif len(alive := np.flatnonzero(score > threshold)):
         charge = charged(price * transport.unit, transport.costs(points[alive]))
-        tolls = np.nan_to_num(charge + level[:, None], nan=np.inf, posinf=np.inf, neginf=-np.inf)
-        toll[alive] = tolls.min(0)
-        owner[alive] = tolls.argmin(0)
+        thresholds = np.nan_to_num(charge + level[:, None], nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        threshold[alive] = thresholds.min(0)
+        owner[alive] = thresholds.argmin(0)
         net = score[alive] - charge
         beaten = net.max(1) > best
         best[beaten] = net.max(1)[beaten]
@@ -105,7 +105,7 @@ def nearest_points(support: PointTable, transport: Transport, clock: Clock) -> A
         clock.check()
         points = support.read(slice(start, start + step))
         rest = Transport(samples[missing], transport.norm, 1.0, metric=transport.metric)
-        # With scores of zero and a price of one, a sample's best point is its nearest. A toll of -1 prunes none.
+        # With scores of zero and a price of one, a sample's best point is its nearest. A threshold of -1 prunes none.
         score = np.zeros(len(points))
         owner = np.zeros(len(points), np.intp)
         best, winner = sweep(points, score, score - 1, rest, -distance[missing], 1.0, owner, compiled)
