@@ -5,23 +5,22 @@
 
 The other unknowns are *local*, as a sample's level is: no two share a row, except in a few *bordering* rows such as
 the average of the levels. This is block elimination: first of dy, outside the bordering rows, which gives the normal
-equations, and then of the local unknowns, whose block is diagonal (`levels.py`). LAPACK factors what is left, which
-has the shared unknowns and the multipliers of the bordering rows.
+equations, and then of the local unknowns, whose block is diagonal (`levels.py`). What is left has the shared
+unknowns and the multipliers of the bordering rows (`factors.py`).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
+from cvxdro._conic.factors import GramFactor, QrFactor
 from cvxdro._conic.levels import Levels
 from cvxdro._conic.symmetric_cones import BarrierHessian
 from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram
 from cvxdro._runtime import Clock
 from cvxdro._sparse import row_counts, row_numbers
-from cvxdro._tolerances import TINY
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
@@ -30,7 +29,6 @@ _MOST_ENTRIES = 2**24  # of the dense block
 # Microseconds for one step, fitted to the benchmarks' programs: at all, for each row, and for each multiplication.
 _DENSE_COSTS = (1200, 0.25, 5e-5)
 _SPARSE_COSTS = (0, 0.6, 1e-3)
-_RIDGE = 1e-14  # on the diagonal, so that dependent columns or equalities can be factored
 _THIN = 4  # a row with no more entries stays sparse
 _CHUNK_ROWS = 1024  # centred at once, between looks at the clock
 
@@ -98,6 +96,7 @@ class NewtonSystem:
 
     def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
         self._clock = clock
+        self._A = program.A
         self._P = program.P
         self._shared = np.flatnonzero(~parts.local)
         self._local = np.flatnonzero(parts.local)
@@ -153,25 +152,25 @@ class NewtonSystem:
         """``Px``."""
         return np.zeros_like(x) if self._P is None else self._P @ x
 
-    def update(self, scaling: BarrierHessian) -> None:
-        """Factor ``[[G, B'], [B, -C]]``, where G is the normal matrix and B has the centred bordering rows."""
+    def update(self, scaling: BarrierHessian, by_qr: bool = False) -> None:
+        """Factor ``[[G, B'], [B, -C]]``, where G is the normal matrix and B has the centred bordering rows.
+
+        `by_qr` is for a linear program.
+        """
         self._scaling = scaling
-        width = len(self._shared)
         self._levels.update(scaling.root**2)
-        gram = self._gram(scaling)
-        gram[np.diag_indices(width)] = gram.diagonal() * (1 + _RIDGE) + _RIDGE
         border = self._levels.centred(self._dense[self._line[self._border]], self._border_local)
         is_equality = self._border < scaling.cones.zero.stop
         self._border_inverse_weights = np.where(is_equality, 0, scaling.root[self._border] ** -2)
         corner = self._border_local / self._levels.pivots @ self._border_local.T + np.diag(self._border_inverse_weights)
-
-        # Scale the diagonals of G and of its Schur complement to about one, so that pivoting compares like sizes.
-        shared_scale = gram.diagonal() ** -0.5
-        border_scale = (corner.diagonal() + border**2 @ shared_scale**2 + TINY) ** -0.5
-        self._scale = np.append(shared_scale, border_scale)
-        matrix = np.block([[gram, border.T], [border, -corner - np.diag(_RIDGE / border_scale**2)]])
-        matrix *= np.outer(self._scale, self._scale)
-        self._factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
+        self._factor: GramFactor | QrFactor
+        if by_qr:
+            inner = self._A[self._is_inner]
+            rows = self._levels.centred(inner[:, self._shared].toarray(), inner[:, self._local])
+            rows *= scaling.root[self._is_inner, None]
+            self._factor = QrFactor(rows, border, corner, is_equality, self._clock)
+        else:
+            self._factor = GramFactor(self._gram(scaling), border, corner)
 
     def solve(self, top: Array, bottom: Array, refinements: int) -> tuple[Array, Array]:
         """dx and dy, after so many rounds of iterative refinement."""
@@ -214,14 +213,12 @@ class NewtonSystem:
 
     def _solve_once(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         means, pivots = self._levels.means, self._levels.pivots
-        width = len(self._shared)
         # Eliminate dy outside the border, and then the local unknowns.
         rhs = top + self.transposed_times(self._weighted(bottom))
         local_rhs = rhs[self._local]
         shared_rhs = rhs[self._shared] - local_rhs @ means
         border_rhs = bottom[self._border] - self._border_local @ (local_rhs / pivots)
-        solution = self._scale * lapack.dgetrs(*self._factors, self._scale * np.append(shared_rhs, border_rhs))[0]
-        shared_dx, border_dy = solution[:width], solution[width:]
+        shared_dx, border_dy = self._factor.solve(shared_rhs, border_rhs)
         # Substitute back.
         dx = np.empty(len(top))
         dx[self._shared] = shared_dx

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from cvxdro._conic.newton import NewtonSystem, partition
 from cvxdro._conic.rescaling import prominence
 from cvxdro._conic.symmetric_cones import BarrierHessian, SymmetricCones
-from cvxdro._inputs import Array, Mask, group_maxima
+from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._interrupts import on_a_thread
 from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
@@ -158,7 +158,7 @@ class _PairedEntries:
             return 0.0
         gross = 2 * norms[self._row]
         counted = np.clip(self._net(y) / _PAIRED, _PAIRED * gross, gross)
-        return np.bincount(self._column, self._size * (gross - counted), self._width)
+        return group_sums(self._column, self._size * (gross - counted), self._width)
 
     def least_size(self, y: Array, norms: Array) -> Array:
         """For each row, its cone's norm, or what is left of a pair there if that is less."""

@@ -92,6 +92,8 @@ def row_generation(
 ) -> RowGeneration:
     """It starts from the rows of the last outcome, unless it is to take its tangents afresh at an `origin`."""
     known = _known_rows(job) if origin is None else None
+    if job.outcomes and job.outcomes[-1].working_rows is not None:
+        master.expect(1.0)  # the rows of a solver that stalled may barely bound the master, so it starts rough
     return RowGeneration(
         layout, master, job.effort, tol, max_rounds=max_rounds, report=job.report, known=known, origin=origin
     )

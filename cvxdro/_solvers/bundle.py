@@ -86,7 +86,7 @@ class Oracle(Protocol):
 
 
 class Bundle:
-    """At first each round gives one cut, the aggregate. Once `is_disaggregated`, each group has cuts of its own as well.
+    """At first each round gives one cut, the aggregate. Once `is_disaggregated`, each group has its own too.
 
     The proximal term's matrix starts as `curvature` times a *metric*, the second moment of the samples' gradients. That
     is the Hessian for a likelihood, and near it for a CVaR of elliptical data, in any units. BFGS updates make it agree
@@ -138,7 +138,8 @@ class Bundle:
     def rows(self) -> tuple[sp.csr_array, Array]:
         """The model, as ``A (z, value, levels) <= b``.
 
-        The feasibility cuts come first, and then the aggregate cuts. If it `is_disaggregated`, one row then sums the groups, and
+        The feasibility cuts come first, and then the aggregate cuts. If it `is_disaggregated`, one row
+        then sums the groups, and
         the cuts of those that have a level follow.
         """
         on_level = self._has_level[self._group]
