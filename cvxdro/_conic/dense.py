@@ -24,8 +24,8 @@ _MOST_STEPS = 80
 _PATIENCE = 12  # steps in which the error must halve, or a third as many once it is nearly small enough
 _NEARLY = 1e3  # times the accuracy that was asked for
 _TO_BOUNDARY = 0.99  # the share of the longest step inside the cones that is taken
-_REFINE_BELOW = 1e-4  # the error from which the factor's rounding shows
-_QR_BELOW = 1e-3  # the error from which a step that fails to halve it is blamed on the Gram matrix
+_REFINE_BELOW = 1e-3  # the error from which the factor's rounding shows
+_QR_ABOVE = 1e-2  # the error of a direction from which a linear program turns from the Gram matrix to a QR factor
 _LEAST_VALUE = 1e-3  # the gap is relative to at least this, since the program comes scaled to a value near one
 
 
@@ -47,7 +47,6 @@ def solve(program: ConeProgram, parts: Partition, accuracy: float, clock: Clock)
             patience = _PATIENCE / 3 if least_error < _NEARLY * accuracy else _PATIENCE
             if stall.note(error) > patience or clock.remaining <= 0:
                 break
-            iterate.by_qr |= program.is_linear and error < _QR_BELOW and stall.rounds > 0
             iterate.advance(refinements=1 if error < _REFINE_BELOW else 0)
     if least_error <= accuracy:
         best.status = "optimal"
@@ -73,7 +72,7 @@ class _Iterate:
 
     def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
         """Mehrotra's start: least-squares solutions of the primal and dual equations, shifted into the cones."""
-        self.by_qr = False
+        self._by_qr = False
         self._program = program
         self._system = NewtonSystem(program, parts, clock)
         self._cones = SymmetricCones.of(program.cones)
@@ -105,7 +104,8 @@ class _Iterate:
         """Take one step. The corrector's linear system gets so many rounds of iterative refinement."""
         cones = self._cones
         scaling = self._nesterov_todd_scaling()
-        self._system.update(scaling, self.by_qr)
+        self._by_qr |= self._program.is_linear and self._system.error > _QR_ABOVE
+        self._system.update(scaling, self._by_qr)
         scaled = scaling.times_root(self._slack)  # Vandenberghe's lambda: the scaled multipliers are the same
         to_identity = BarrierHessian(cones, scaled)
         barrier = self._slack @ self.y / cones.identity.sum()

@@ -21,6 +21,7 @@ from cvxdro._inputs import Array, Mask, group_maxima, group_sums
 from cvxdro._problem import ConeProgram
 from cvxdro._runtime import Clock
 from cvxdro._sparse import row_counts, row_numbers
+from cvxdro._tolerances import TINY
 
 _LOCAL_ROWS = 40  # the most that a local unknown is in
 _BORDERING = 8  # a row with more such unknowns borders the system
@@ -96,6 +97,7 @@ class NewtonSystem:
 
     def __init__(self, program: ConeProgram, parts: Partition, clock: Clock) -> None:
         self._clock = clock
+        self.error = 0.0  # of the last solution that was refined, relative to its length
         self._A = program.A
         self._P = program.P
         self._shared = np.flatnonzero(~parts.local)
@@ -181,6 +183,7 @@ class NewtonSystem:
             border_slack = (bottom - self.times(dx))[self._border]
             bottom_residual[self._border] = border_slack + self._border_inverse_weights * dy[self._border]
             x_correction, y_correction = self._solve_once(top_residual, bottom_residual)
+            self.error = float(np.linalg.norm(x_correction) / (np.linalg.norm(dx) + TINY))
             dx = dx + x_correction
             dy = dy + y_correction
         return dx, dy

@@ -23,7 +23,8 @@ from cvxdro._problem import ConeProgram
 from cvxdro._problem.cones import Cones
 from cvxdro._runtime import current_effort
 from cvxdro._sparse import picked, row_numbers, scaled
-from cvxdro._tolerances import ROUNDING, TINY
+from cvxdro._stall import Stall
+from cvxdro._tolerances import TINY
 
 FEASIBLE = 1e-10  # a residual below this share of its column's terms is rounding
 _PASSES = 12
@@ -43,7 +44,8 @@ _SHORT = 6  # in a sparse factor, longer rows border the product too: that leave
 _DENSE = 8  # entries for each row and column, from which a dense block is looked for
 _SLOW_FACTOR = 20_000  # a matrix with more nonzeros may take seconds to factor, so the clock is watched meanwhile
 _RIDGE = 1e-14
-_REFINEMENTS = 6
+_MOST_STEPS = 12
+_SOLVED = 1e-14
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def repaired(
             matter = matter & (~shrunk | (cost != 0))
             natural = None  # or what is left would all count as idle
         if natural is None and errors.max(initial=0) > (FEASIBLE if count else _SUSPECT):
-            natural = _natural_terms(_without_negligible(sizes), terms * matter, errors > FEASIBLE, cones)
+            natural = _natural_terms(sizes, terms * matter, errors > FEASIBLE, cones)
             if (apart := sizes @ np.isinf(natural) > 0).any():  # these rows have no link to anything that matters
                 y = y * ~apart
                 is_dropped |= apart
@@ -109,9 +111,7 @@ def repaired(
 
         # Each multiplier moves in proportion to its size. A row without one may gain one, more or less readily.
         readiness = np.where(is_free, 1.0, _UNUSED if count > 1 else 0.0)
-        is_needed = (before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)
-        readiness[is_needed] = _EAGER
-        is_dropped &= ~is_needed
+        readiness[(before == 0) & (sizes @ (errors > _UNOPPOSED) > 0)] = _EAGER
         weights = np.maximum(before, readiness * _room(sizes, terms)) * ~is_dropped
         used = np.flatnonzero(weights)
         stiffness = float(terms @ np.abs(x))  # a change of x counts by its effect on the objective's terms
@@ -179,16 +179,21 @@ def _room(sizes: sp.csr_array, terms: Array) -> Array:
     return 1 / np.where(strain > 1e-150, strain, np.inf)
 
 
-def _without_negligible(sizes: sp.csr_array) -> sp.csr_array:
-    kept = prominence(sizes.data, row_numbers(sizes), sizes.indices) > ROUNDING
-    return sp.csr_array((sizes.data * kept, sizes.indices, sizes.indptr), sizes.shape)
-
-
 def _natural_terms(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
     """The least size that each column's terms would have if its rows bound, going outward from the `known` ones.
 
     It is infinite for a column that no chain of rows reaches, and may be left at zero for one that is not `wanted`.
     """
+    # A negligible entry, such as a sample's tiny weight, only counts where it is a column's one link.
+    is_telling = prominence(sizes.data, row_numbers(sizes), sizes.indices) > _IDLE_RESIDUAL
+    telling = sp.csr_array((sizes.data * is_telling, sizes.indices, sizes.indptr), sizes.shape)
+    terms = _spread(telling, known, wanted, cones)
+    if is_telling.all() or np.isfinite(terms).all():
+        return terms
+    return _spread(sizes, np.where(np.isfinite(terms), terms, 0), wanted, cones)
+
+
+def _spread(sizes: sp.csr_array, known: Array, wanted: Mask, cones: Cones) -> Array:
     terms = known.copy()
     entries = sp.coo_array(sizes)
     while (wanted & (terms == 0)).any():
@@ -214,17 +219,27 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
     target = target * scale
     solve = _factored(B, P)
     step, change = np.zeros(len(target)), np.zeros(B.shape[0])
+    # The factor has a ridge and no pivoting, and is poor along a few directions. So it only preconditions the
+    # generalised conjugate residual method (Eisenstat, Elman and Schultz, 1983), whose residual never grows.
     missing = target
-    for _ in range(_REFINEMENTS):
-        more = solve(missing)
+    earlier: list[tuple[Array, Array]] = []  # directions, and their orthonormal images
+    stall = Stall()
+    for _ in range(_MOST_STEPS):
+        direction = solve(missing)
+        image = (B @ direction) @ B + (0.0 if P is None else P @ direction)
+        for old_direction, old_image in earlier:
+            overlap = image @ old_image
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        if not 0 < (size := np.linalg.norm(image)) < np.inf:
+            break
+        earlier.append((direction / size, image / size))
+        more = (missing @ image) / size**2 * direction
         trial = change + B @ more
         left = target - trial @ B - (0.0 if P is None else P @ (step + more))
-        progress = np.linalg.norm(left) / (np.linalg.norm(missing) or 1)
-        if not progress < 1:
+        if not np.linalg.norm(left) < np.linalg.norm(missing):
             break
-        step, change = step + more, trial
-        missing = left
-        if progress > 0.9 or np.abs(left).max(initial=0) < 1e-14:
+        step, change, missing = step + more, trial, left
+        if np.abs(left).max() < _SOLVED or stall.note(float(np.linalg.norm(left))) > 1:
             break
     return change, step * scale
 

@@ -305,6 +305,9 @@ class ConicDual(ContinuousDual):
         # A pair with no mass still counts if its flow does: it stands for a little mass that goes very far.
         gains = np.abs((flows * table[covers.piece, 1:]).sum(1))
         terms = gains.sum() + mass @ np.abs(table[covers.piece, 0])
+        # But over a sample's weight of 1e-100, a solver's noise would be a move that spends the whole budget.
+        is_noise = (weights < _LIGHT) & (np.abs(flows).max(1) <= SOLVER_ACCURACY * plans.reach)
+        flows[is_noise & (gains <= SOLVER_ACCURACY * terms)] = 0
         has_flow = np.abs(flows).max(1) > 100 * _LIGHT * plans.reach * weights
         used = (mass > _LIGHT * weights) | has_flow | (gains > 1000 * _LIGHT * terms)
 

@@ -118,8 +118,7 @@ class Solution:
         # Toward an open side, a slope of 1e-10 is enough to make a worst case infinite.
         if verdict.value == np.inf or is_noise[in_objective & is_decision].all():
             yield self._zeroed(is_noise)
-        may_prove = self._snapshot.gives_bound and (outcome.y is not None or verdict.lower_bound > -np.inf)
-        if verdict.upper_bound < np.inf and verdict.encloses(program.offset) and may_prove:
+        if np.isfinite(verdict.error) and verdict.encloses(program.offset):
             yield self._zeroed(in_objective)
             if not program.cones.violation(program.b).any():
                 yield self._zeroed(np.ones(len(outcome.x), bool))
