@@ -7,7 +7,7 @@ is the dual objective of a relaxation, at multipliers that were made exactly fea
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -50,9 +50,7 @@ class Judge:
         self._clock = clock
         self._y = None if outcome.y is None else outcome.y[model_rows]
         self._proof: Array | None = None
-        self._terms: Callable[[], Terms] = Terms
-        if outcome.x is not None:
-            self._terms = cache(partial(objective_terms, model, outcome.x, self._y))
+        self._priced: Array | None = None  # once `feasibility` has seen it
 
     def point(self, u: Array, priced: Array) -> Array:
         """The model's unknowns with true epigraphs. One that a row holds may keep a value above its worst case."""
@@ -80,6 +78,7 @@ class Judge:
         x = self.point(u, priced)
         if not np.isfinite(x).all():
             return Verdict()
+        self._priced = priced
         sizes = np.abs(x)
         sizes[model.epigraphs] = np.nextafter(sizes[model.epigraphs], np.inf)  # no worst case is noise
         residual, cleaning = primal_residual(program, x, sizes, tol)
@@ -92,12 +91,12 @@ class Judge:
         doubt = 0.0 if self._y is None else np.abs(self._y) @ program.cones.violation(program.b - program.A @ x)
         upper = float(value + max(doubt, cleaning)) if residual <= tol else np.inf
         lower = 0.0 if model.is_nonnegative and value <= 0 else -np.inf  # nothing can do better
-        return Verdict(value, upper, lower, residual, terms=self._terms)
+        return Verdict(value, upper, lower, residual, terms=lambda: self._terms)
 
     def bound(self, tol: float) -> Verdict:
         """The lower bound alone."""
         value = self._lower_bound.value
-        if self._model.is_nonnegative and -np.inf < value < 0 and value >= -tol * self._terms().inner:
+        if self._model.is_nonnegative and -np.inf < value < 0 and value >= -tol * self._terms.inner:
             value = 0.0
         return Verdict(lower_bound=value, dual_residual=self._lower_bound.residual)
 
@@ -181,13 +180,26 @@ class Judge:
         u, clock = self._outcome.x, self._clock
         if u is None or bound == -np.inf:
             return self._outcome.status == "user_limit"
-        program, terms = self._program[0], self._terms()
+        program, terms = self._program[0], self._terms
         least = bound - _UNPROVEN * max(abs(bound), _TERMS * terms.inner)
         if clock.remaining <= 0 and 2 * bound - least < program.objective(u):
             return True
         if least_value_found(program, clock) < bound - _REFUTED * abs(bound) - SOLVER_ACCURACY * terms.added:
             return False
         return is_proven_at(program, u, least, clock.with_grace())
+
+    @cached_property
+    def _terms(self) -> Terms:
+        """A solver that stalls may leave any value in an epigraph variable or a multiplier, so those do not count."""
+        if (u := self._outcome.x) is None:
+            return Terms()
+        model = self._model
+        x = u[: len(model.program.c)].copy()
+        x[model.epigraphs] = 0 if self._priced is None else self._priced[model.epigraphs]
+        y = self._y
+        if self._outcome.status != "optimal" and y is not None:
+            y = None if self._lower_bound.y is None else self.multipliers()
+        return objective_terms(model, x, y)
 
     @cached_property
     def _layout(self) -> Layout:
