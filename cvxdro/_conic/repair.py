@@ -73,7 +73,7 @@ def repaired(
 
     `matter` marks the columns whose terms are known to be no noise.
     """
-    sizes, pairs = abs(A), _PairedEntries(A, cones)
+    sizes, pairs = abs(A), _PairedEntries(A, cones, matter)
     x = 0 * cost if x is None else x
     y = cones.moved_inside(y, dual)
     is_free = np.arange(len(y)) < cones.zero
@@ -136,10 +136,10 @@ class _PairedEntries:
     """The entries that stand alike in the first two rows of a cone, as t does in ``|(1 - t, 2z)| <= 1 + t``.
 
     Where t is large, their two terms all but cancel. A residual that is small beside those terms can then be as large
-    as t's whole cost.
+    as t's whole cost. Only the columns that `matter` are looked at.
     """
 
-    def __init__(self, A: sp.csr_array, cones: Cones) -> None:
+    def __init__(self, A: sp.csr_array, cones: Cones, matter: Mask) -> None:
         heads = cones.heads[np.array(cones.second_order, np.intp) > 2]
         self._width = A.shape[1]
         self._owner = cones.owner
@@ -148,7 +148,7 @@ class _PairedEntries:
             first, second = picked(A, heads), picked(A, heads + 1)
             both = sp.coo_array(first.multiply(second))
             entry = np.asarray(first[both.row, both.col]).ravel() if both.nnz else np.zeros(0)
-            alike = np.abs(both.data) == entry**2
+            alike = (np.abs(both.data) == entry**2) & matter[both.col]
             self._row, self._column = heads[both.row[alike]], both.col[alike]
             self._size, self._sign = np.abs(entry[alike]), np.sign(both.data[alike])
 
