@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro._cvxpy import substitute
-from cvxdro._errors import SolverError
+from cvxdro._errors import SolverError, noting_warnings
 from cvxdro._expressions.walk import abridged
 from cvxdro._inputs import Array
 from cvxdro._runtime import Clock
@@ -18,22 +18,31 @@ _NO_DECISION = np.zeros(0)
 
 
 class Constants:
-    """`replacements` and `constraints` take the atoms' place. `why_too_low` says if a value may be below the truth."""
+    """`replacements` and `constraints` take the atoms' place.
+
+    `why_too_low` says if a heuristic found a value, and `is_doubtful` whether an exact search left one unproven.
+    """
 
     def __init__(self, problem: cp.Problem, atoms: list[WorstCaseExpectation], clock: Clock) -> None:
         self.replacements: dict[int, cp.Expression] = {}
         self.constraints: list[cp.Constraint] = []
         self.why_too_low: str | None = None
+        self.is_doubtful = False
         self.keeps_lower_bound = True  # whether a value that is too low can only lower the optimal value
         for atom in atoms:
-            values, why_too_low = _solved(atom, clock)
+            case, entries = case_of(atom), range(atom.size)
+            case.forget()  # a value that it remembers would come without its warning
+            with noting_warnings() as doubts:
+                values = np.array([case.value(entry, _NO_DECISION, clock) for entry in entries])
+            if reason := next(filter(None, map(case.why_heuristic, entries)), None):
+                self.why_too_low = reason
+                self.keeps_lower_bound &= _is_monotone(problem, atom)
+            elif doubts:
+                self.is_doubtful = True
             if not np.isfinite(values).all():
                 self._exclude(problem, atom, values)
                 values = np.nan_to_num(values, posinf=0.0)
-            elif why_too_low is not None:
-                self.why_too_low = why_too_low
-                self.keeps_lower_bound &= _is_monotone(problem, atom)
-            self.replacements[id(atom)] = cp.Constant(case_of(atom).sign * values.reshape(atom.shape))
+            self.replacements[id(atom)] = cp.Constant(case.sign * values.reshape(atom.shape))
 
     def _exclude(self, problem: cp.Problem, atom: WorstCaseExpectation, values: Array) -> None:
         """An infinite worst case leaves no feasible point, as it does with variables."""
@@ -44,20 +53,6 @@ class Constants:
             )
         nothing = cp.Variable()
         self.constraints += [nothing >= 1, nothing <= 0]
-
-
-def _solved(atom: WorstCaseExpectation, clock: Clock) -> tuple[Array, str | None]:
-    """The largest expected value of each entry of ``sign * loss``, and why that may be too low."""
-    case, why_too_low = case_of(atom), None
-    values = np.empty(atom.size)
-    for entry in range(atom.size):
-        answer = case.solve(entry, _NO_DECISION, clock)
-        values[entry] = answer.value
-        if reason := case.why_heuristic(entry):
-            why_too_low = reason
-        elif answer.state is not None and not answer.state.exact:
-            why_too_low = "no exact form applies to it"
-    return values, why_too_low
 
 
 def _is_monotone(problem: cp.Problem, atom: WorstCaseExpectation) -> bool:

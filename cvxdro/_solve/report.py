@@ -36,9 +36,10 @@ def report(
     verdict = best.verdict
     if heuristic := _why_heuristic(attempt):
         notes = notes | {"inexact_pricing": f"The support was searched by a heuristic, because {heuristic}."}
+    if heuristic or model.constants.is_doubtful:
         status = _INACCURATE.get(status, status)
         verdict = replace(verdict, upper_bound=np.inf)
-    if not model.constants.keeps_lower_bound:
+    if model.constants.is_doubtful or not model.constants.keeps_lower_bound:
         status = cp.INFEASIBLE_INACCURATE if status == cp.INFEASIBLE else status
         verdict = replace(verdict, lower_bound=-np.inf)
     if best.proven == cp.INFEASIBLE and model.guards:
@@ -115,7 +116,9 @@ def _statistics(attempt: Attempt, verdict: Verdict, clock: Clock) -> dict[str, A
         "points": sum(len(np.unique(state.rows.points, axis=0)) for state in outcome.terms),
         "history": [for_user(entry) for entry in history],
     }
-    if attempt.route.name == "cutting_plane":
+    if attempt.route.name == "dual":
+        statistics["solver"] = _solver_name(outcome.algorithms)
+    elif attempt.route.name == "cutting_plane":
         called = tuple(name for name in outcome.algorithms if name != "cutting_plane")
         statistics["master_solver"] = _solver_name(called)
     return statistics | for_user(final)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
+from cvxdro._solvers import inner
 
 
 def heuristic():
@@ -38,3 +39,16 @@ def test_an_infinite_one_leaves_no_feasible_point():
     problem = cp.Problem(cp.Minimize(cp.abs(x) + dro.max_expectation(xi, dro.MomentSet(xi, []))))
     assert problem.solve(method="dro") == np.inf
     assert problem.status == cp.INFEASIBLE
+
+
+def test_a_value_that_is_not_proven_is_not_called_optimal(monkeypatch):
+    """The true value is 5. The search is made to doubt it."""
+    monkeypatch.setattr(inner, "_warn_of_gap", lambda *_: inner.warn("This worst case is only an upper bound."))
+    xi = dro.RandomVariable(dro.Box(-9, [9, 9]).grid(19))
+    risk = dro.max_expectation(3 * xi[0] + 4 * xi[1], dro.MomentSet(xi, [cp.norm(dro.E(xi)) <= 1]))
+    problem = cp.Problem(cp.Minimize(risk))
+    with pytest.warns(UserWarning, match="upper bound"):
+        problem.solve(method="dro")
+    extra = problem.solver_stats.extra_stats
+    assert problem.status == cp.OPTIMAL_INACCURATE
+    assert extra["lower_bound"] <= 5 <= extra["upper_bound"]
