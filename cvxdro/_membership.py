@@ -298,7 +298,8 @@ def _why_empty(plans: PlanSet, table: MomentTable, multipliers: Array, exact: bo
     if plans.transport.budgets:
         moments_alone = _without_ball(plans)
         if plans.space.bounded and (found := least_violation(moments_alone, slice(count), clock)).bound < -_SLACK:
-            plans, multipliers = moments_alone, found.multipliers
+            plans = moments_alone
+            multipliers = found.multipliers
         elif plans.transport.order == np.inf:
             where = "in the ball"
             remedy = "Loosen the bounds, or raise the radius."

@@ -195,7 +195,8 @@ def _arrows(ax: "Axes", starts: Array, ends: Array, mass: Array, largest: float)
     """Draw each move. In one dimension, it goes from below the axis to above it."""
     moved = np.flatnonzero((starts != ends).any(1))
     if starts.shape[1] == 1:
-        starts, ends = np.c_[starts, -mass], np.c_[ends, mass]
+        starts = np.c_[starts, -mass]
+        ends = np.c_[ends, mass]
     for k in moved:
         style = {"arrowstyle": "->", "color": _MOVES, "linewidth": 0.4 + 1.2 * mass[k] / largest}
         ax.annotate("", (ends[k, 0], ends[k, 1]), (starts[k, 0], starts[k, 1]), arrowprops=style)

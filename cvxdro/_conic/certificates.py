@@ -63,7 +63,8 @@ def primal_residual(program: ConeProgram, x: Array, magnitudes: Array, tol: floa
     A row such as ``x >= 0`` at ``x = -1e-12`` has no terms but noise. If it is noise, neither the other rows nor the
     objective mind x being zero; so that is tried. The second result is what that adds to the objective.
     """
-    sizes, cones = abs(program.A), program.cones
+    sizes = abs(program.A)
+    cones = program.cones
     is_pinned = magnitudes > np.abs(x)
     terms = np.maximum(cones.norms(np.abs(program.b) + sizes @ magnitudes), TINY)
     best = (np.inf, 0.0)
@@ -95,7 +96,8 @@ def improving_ray(program: ConeProgram, direction: Array) -> Array | None:
 
     ``A d + s = 0`` with s in the cones is a system like the multipliers', so the same repair serves.
     """
-    size, cones = len(direction), program.cones
+    size = len(direction)
+    cones = program.cones
     rows = program.A if program.P is None else sp.vstack([program.A, program.P])
     slacks = sp.eye_array(len(program.b) - cones.zero, rows.shape[0], k=cones.zero)
     found = repaired(

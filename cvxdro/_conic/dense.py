@@ -91,7 +91,9 @@ class _Iterate:
 
     def error(self) -> float:
         """The largest of the relative gap and residuals."""
-        program, x, y = self._program, self.x, self.y
+        program = self._program
+        x = self.x
+        y = self.y
         value = abs(float(program.c @ x + x @ self._Px / 2))
         # Neither point is feasible, so each bound can be off by its residual times the other point.
         uncertainty = abs(self._dual_residual @ x) + abs(self._primal_residual @ y)

@@ -28,7 +28,8 @@ def feasibility_program(parametric: ParametricProgram) -> ParametricProgram:
 
 def _with_fewer_rows(parametric: ParametricProgram) -> ParametricProgram | None:
     """The program after one round of removals, or None if there are none."""
-    program, cones = parametric.program, parametric.program.cones
+    program = parametric.program
+    cones = parametric.program.cones
     turn = rotation(cones)
     A = sp.csr_array(turn @ program.A)
     A.eliminate_zeros()

@@ -65,7 +65,8 @@ def _stop_if(pressed: threading.Event, event: Any) -> None:
 
 def new_model(program: ConeProgram) -> highspy.Highs:
     """A silent model of a program whose rows are all linear."""
-    A, size = program.A, len(program.c)
+    A = program.A
+    size = len(program.c)
     discrete = program.discrete.astype(np.int32)
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)

@@ -86,7 +86,8 @@ class _Master:
 
     def cut(self, found: ConeSolution) -> None:
         """Any y in a cone's dual gives ``y . (b - A x) >= 0``. A semidefinite one gives a cut for each eigenvector."""
-        program, cones = self._program, self._program.cones
+        program = self._program
+        cones = self._program.cones
         if found.x is None or found.y is None:
             return
         y = cones.moved_inside(found.y[len(found.y) - len(program.b) :], dual=True)  # only linear rows were added
@@ -132,5 +133,6 @@ class _Master:
         return found
 
     def _add(self, matrix: sp.csr_array, rhs: Array) -> None:
-        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        starts = matrix.indptr[:-1].astype(np.int32)
+        columns = matrix.indices.astype(np.int32)
         self._highs.addRows(len(rhs), np.full(len(rhs), -np.inf), rhs, matrix.nnz, starts, columns, matrix.data)

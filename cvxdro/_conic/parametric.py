@@ -90,7 +90,8 @@ class ParametricProgram:
         """
         program = self.program
         slacks = self._slack_columns if sizes is None else diagonal(sizes) @ self._slack_columns
-        width, count = len(program.c), slacks.shape[1]
+        width = len(program.c)
+        count = slacks.shape[1]
         costs = np.repeat([0.0, 1.0], [width, count])
         loose = replace(program, c=costs, A=sp.hstack([program.A, -slacks], "csr"), offset=0.0)
         signs = -sp.eye_array(count, width + count, k=width, format="csr")
@@ -106,13 +107,15 @@ class ParametricProgram:
 
     @cached_property
     def bounds(self) -> Bounds:
-        program, cones = self.program, self.program.cones
+        program = self.program
+        cones = self.program.cones
         width = len(program.c)
         rows = np.flatnonzero(np.diff(program.A.indptr) == 1)
         rows = rows[(rows >= cones.zero) & (rows < cones.linear)]
         columns = program.A.indices[program.A.indptr[rows]]
         entries = program.A.data[program.A.indptr[rows]]
-        below, above = entries < 0, entries > 0
+        below = entries < 0
+        above = entries > 0
         lower = group_maxima(columns[below], program.b[rows[below]] / entries[below], np.full(width, -np.inf))
         upper = -group_maxima(columns[above], -program.b[rows[above]] / entries[above], np.full(width, -np.inf))
         # Bounds that cross, and those on an input, stay rows: they can make the program infeasible.
@@ -169,7 +172,8 @@ class ParametricProgram:
         CVXPY writes squares and powers with the cone ``|(p - q, 2 z)| <= p + q``, where q is often one. That loses as
         many digits as p is far from q, and no scaling of whole cones can mend it.
         """
-        program, cones = self.program, self.program.cones
+        program = self.program
+        cones = self.program.cones
         heads = cones.heads[np.array(cones.second_order) > 2]
         if not len(heads):
             return self
@@ -179,7 +183,8 @@ class ParametricProgram:
         factors[heads + 1] = 1 / factors[heads]
         # One step at a time, since their product has entries that cancel.
         turn = rotation(cones)
-        A, b = diagonal(factors) @ (turn @ program.A), factors * (turn @ program.b)
+        A = diagonal(factors) @ (turn @ program.A)
+        b = factors * (turn @ program.b)
         back = sp.csr_array(diagonal(1 / (turn @ turn).diagonal()) @ turn)
         return replace(self, program=replace(program, A=sp.csr_array(back @ A), b=back @ b))
 
@@ -189,7 +194,8 @@ def _even_factors(program: ConeProgram, heads: Indices) -> Array:
 
     It is the least-squares fit of `balanced`, with the logarithm of each k as one more unknown.
     """
-    cones, (height, width) = program.cones, program.A.shape
+    cones = program.cones
+    height, width = program.A.shape
     data = sp.coo_array(rotation(cones) @ sp.hstack([program.A, program.b[:, None]], format="csr"))
     data.eliminate_zeros()
     by_cone = sp.eye_array(len(cones.sizes), format="csr")[cones.owner]

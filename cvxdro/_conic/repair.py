@@ -73,7 +73,8 @@ def repaired(
 
     `matter` marks the columns whose terms are known to be no noise.
     """
-    sizes, pairs = abs(A), _PairedEntries(A, cones, matter)
+    sizes = abs(A)
+    pairs = _PairedEntries(A, cones, matter)
     x = 0 * cost if x is None else x
     y = cones.moved_inside(y, dual)
     is_free = np.arange(len(y)) < cones.zero
@@ -104,7 +105,8 @@ def repaired(
             idle = (terms < _IDLE * natural) & (np.abs(residual) <= _IDLE_RESIDUAL * natural)
             errors[idle] = residual[idle] = 0
 
-        last, error = error, float(errors.max(initial=0))
+        last = error
+        error = float(errors.max(initial=0))
         is_stalled = count > 2 and 0.9 * last < error < _SUSPECT
         if error <= (FEASIBLE if count else FEASIBLE / 100) or count == _PASSES or is_stalled or not np.isfinite(error):
             break
@@ -145,12 +147,15 @@ class _PairedEntries:
         self._owner = cones.owner
         self._row = heads[:0]
         if len(heads):
-            first, second = picked(A, heads), picked(A, heads + 1)
+            first = picked(A, heads)
+            second = picked(A, heads + 1)
             both = sp.coo_array(first.multiply(second))
             entry = np.asarray(first[both.row, both.col]).ravel() if both.nnz else np.zeros(0)
             alike = (np.abs(both.data) == entry**2) & matter[both.col]
-            self._row, self._column = heads[both.row[alike]], both.col[alike]
-            self._size, self._sign = np.abs(entry[alike]), np.sign(both.data[alike])
+            self._row = heads[both.row[alike]]
+            self._column = both.col[alike]
+            self._size = np.abs(entry[alike])
+            self._sign = np.sign(both.data[alike])
 
     def cancelled(self, y: Array, norms: Array) -> Array | float:
         """For each column, how much of its terms' size is lost in such pairs, and does not excuse a residual."""
@@ -218,7 +223,8 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
     P = None if P is None else scaled(P, scale, scale)
     target = target * scale
     solve = _factored(B, P)
-    step, change = np.zeros(len(target)), np.zeros(B.shape[0])
+    step = np.zeros(len(target))
+    change = np.zeros(B.shape[0])
     # The factor has a ridge and no pivoting, and is poor along a few directions. So it only preconditions the
     # generalised conjugate residual method (Eisenstat, Elman and Schultz, 1983), whose residual never grows.
     missing = target
@@ -238,7 +244,9 @@ def _least_change(B: sp.csr_array, P: sp.csr_array | None, target: Array) -> tup
         left = target - trial @ B - (0.0 if P is None else P @ (step + more))
         if not np.linalg.norm(left) < np.linalg.norm(missing):
             break
-        step, change, missing = step + more, trial, left
+        step = step + more
+        change = trial
+        missing = left
         if np.abs(left).max() < _SOLVED or stall.note(float(np.linalg.norm(left))) > 1:
             break
     return change, step * scale

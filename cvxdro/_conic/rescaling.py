@@ -98,7 +98,8 @@ def balanced(program: ConeProgram) -> Rescaling:
     Its result is the same whatever units the program came in. A solver's own equilibration is mild, and its is not.
     """
     height, width = program.A.shape
-    cones, entries = program.cones, _sampled_entries(program.A)
+    cones = program.cones
+    entries = _sampled_entries(program.A)
     curvature = np.zeros(width) if program.P is None else program.P.diagonal()
     is_distant = _is_distant_bound(program, entries)
     # The unknowns are the logarithms of a factor for each cone, for each column, and for the objective.
@@ -206,10 +207,12 @@ def _boost(program: ConeProgram, slack: Array) -> sp.csr_array:
 
     CVXPY writes ``z^2 <= t`` as ``|(1 - t, 2 z)| <= 1 + t``, which loses as many digits as t is far from one.
     """
-    cones, count = program.cones, len(slack)
+    cones = program.cones
+    count = len(slack)
     chosen = slice(cones.linear, cones.linear + len(cones.second_order))
     heads = cones.starts[chosen][cones.sizes[chosen] > 2]
-    plus, minus = np.abs(slack[heads] + slack[heads + 1]), np.abs(slack[heads] - slack[heads + 1])
+    plus = np.abs(slack[heads] + slack[heads + 1])
+    minus = np.abs(slack[heads] - slack[heads + 1])
     constant = [abs(program.A[heads] + sign * program.A[heads + 1]).sum(1) == 0 for sign in (1, -1)]
     ratio = np.clip(minus / np.maximum(plus, 1e-150), 1e-24, 1e24)
     angle = np.where((constant[0] | constant[1]) & (np.abs(np.log(ratio)) > np.log(_LOPSIDED)), np.log(ratio) / 2, 0)

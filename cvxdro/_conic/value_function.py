@@ -126,7 +126,8 @@ class ValueFunction:
 
     def lower(self, inputs: Array) -> Array:
         """Lower bounds from the pool, for the g that it was last given."""
-        slopes, intercepts = self._pool[:, :-1], self._pool[:, -1]
+        slopes = self._pool[:, :-1]
+        intercepts = self._pool[:, -1]
         # The inputs that all rows share, such as the first stage's variables, go into the intercepts.
         varies = (inputs != inputs[:1]).any(0)
         planes = np.c_[slopes[:, varies], intercepts + slopes[:, ~varies] @ inputs[:1, ~varies].sum(0)]

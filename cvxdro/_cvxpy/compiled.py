@@ -68,7 +68,9 @@ class ConeForm:
         forget_compilation(problem)
         data, self._chain, self._inverse = problem.get_problem_data(_Arrays(), ignore_dpp=True, solver_opts={})
         forget_compilation(problem)
-        compiled, matrix, b = data["param_prob"].constraints, sp.csr_array(data["A"]), data["b"]
+        compiled = data["param_prob"].constraints
+        matrix = sp.csr_array(data["A"])
+        b = data["b"]
         self._is_probe = np.repeat([c.id == probe.id for c in compiled], [_rows(c) for c in compiled])
         self._is_probe = np.append(self._is_probe, np.zeros(len(b) - len(self._is_probe), bool))
         rows = np.split(np.flatnonzero(self._is_probe), np.cumsum([part.size for part in watched])[:-1])
@@ -97,8 +99,10 @@ def _rows(constraint: cp.Constraint) -> int:
 
 
 def _program(data: dict[str, Any], A: sp.csr_array, b: Array, offset: float) -> ConeProgram:
-    dims, unknowns = data["dims"], data["param_prob"].x
-    zero, row = dims.zero - (len(data["b"]) - len(b)), np.arange(len(b))
+    dims = data["dims"]
+    unknowns = data["param_prob"].x
+    zero = dims.zero - (len(data["b"]) - len(b))
+    row = np.arange(len(b))
     absent = (b == np.inf) & (row >= zero) & (row < zero + dims.nonneg)
     A, b = picked(A, np.where(absent, -1, row)), np.where(absent, 1.0, b)  # 0 <= 1
     P = sp.csr_array(data["P"]) if "P" in data and data["P"].nnz else None
@@ -146,7 +150,9 @@ def store(
             constraint.save_dual_value(solution.dual_vars[constraint.id])
     if found:
         solution.opt_val = value()
-    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
+    problem._value = solution.opt_val
+    problem._status = solution.status
+    problem._solution = solution
     problem._solver_stats = SolverStats(**stats) if isinstance(stats, dict) else stats
 
 

@@ -189,7 +189,8 @@ class Covers:
 
         A slope counts as zero within a small share of the terms that cancel in it, plus the `noise` in the pieces'.
         """
-        space, majorants = self._plans.space, self._majorants
+        space = self._plans.space
+        majorants = self._majorants
         values = self._read(multipliers)
         residuals = self._majorant_values(table, values)[1][self.active, 1:] - values.pulls @ self._matrix
         is_outward = np.isinf(np.where(residuals > 0, space.upper, space.lower)) & self.movable

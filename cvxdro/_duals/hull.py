@@ -111,7 +111,8 @@ class HullDual(FiniteDual):
             pieces = np.arange(first, min(first + step, random.size))
             gains = _at_points(take(random, pieces), points)
             is_flat = (gains == gains[0]).all(0)  # such a piece needs only the cheapest move
-            flat, varying = pieces[is_flat], pieces[~is_flat]
+            flat = pieces[is_flat]
+            varying = pieces[~is_flat]
             table = np.ascontiguousarray(gains[:, ~is_flat])
             for sample, origin in enumerate(transport.samples):
                 clock.check()
@@ -139,10 +140,12 @@ def upper_hulls(cost: Array, gains: Array) -> tuple[Indices, Indices]:
     is_record = np.vstack([np.ones_like(best[0], bool), best[1:] > best[:-1]])
     rank, column = np.divmod(np.flatnonzero(is_record), gains.shape[1])
     by_column = np.argsort(column, kind="stable")
-    column, row = column[by_column], order[rank[by_column]]
+    column = column[by_column]
+    row = order[rank[by_column]]
     # Then drop those on or below the chord between their neighbours, in all columns at once.
     for _ in range(_PASSES):
-        run, rise = np.diff(cost[row]), np.diff(gains[row, column])
+        run = np.diff(cost[row])
+        rise = np.diff(gains[row, column])
         below = 1 + np.flatnonzero((column[:-2] == column[2:]) & (rise[:-1] * run[1:] <= rise[1:] * run[:-1]))
         if not len(below):
             break

@@ -140,7 +140,8 @@ class MarginalDual(ContinuousDual):
             state = self.plan(entry, x, np.zeros(len(points), np.intp), points, mass)
             is_member = not misses_bounds(plans, state.rows.sample, state.rows.points, state.mass, _PROVEN)
             if is_member and state.bound > reached:
-                best, reached = state, state.bound
+                best = state
+                reached = state.bound
             best = best or state
             terms = best.mass @ term_sizes(self.case.losses[entry], x, best.rows.points)
             allowed = float(_PROVEN * (best.mass @ np.abs(best.rows.constant)) + _ACCURACY * terms)

@@ -142,7 +142,8 @@ class PiecesDual(AverageDual):
         if self.nonzeros() > _SMALL and come_in_pairs and _is_affine_in_variables(pieces):
             lengths = np.diff(coordinates_seen(pieces, self.dimension)[pieces].indptr)
             if lengths.min() > self.dimension / 2:
-                first, second = take(pieces, 2 * every), take(pieces, 2 * every + 1)
+                first = take(pieces, 2 * every)
+                second = take(pieces, 2 * every + 1)
                 return add([first, positive_part(add([second, scale(first, -1.0)]))])
         return maxima(pieces, owner, self.entries)
 

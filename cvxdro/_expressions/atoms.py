@@ -143,7 +143,8 @@ def _matmul(atom: Atom, args: list[Node]) -> Node | None:
 
 def _kron(atom: Atom, args: list[Node]) -> Node:
     first, second = (_positions(arg.shape) for arg in atom.args)
-    left, right = np.kron(first, np.ones_like(second)), np.kron(np.ones_like(first), second)
+    left = np.kron(first, np.ones_like(second))
+    right = np.kron(np.ones_like(first), second)
     return _bilinear(atom, args, left, right, _positions(atom.shape))
 
 

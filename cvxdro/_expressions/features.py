@@ -198,6 +198,7 @@ class _Expansion:
         """Row by row, every term on the left times every term on the right."""
         left = left.tocoo()
         pairs = right[left.row].tocoo()
-        a, b = left.col[pairs.row], pairs.col
+        a = left.col[pairs.row]
+        b = pairs.col
         column = np.minimum(a, b) * self._side + np.maximum(a, b)  # a constant factor leaves the other's column
         return sp.csr_array((left.data[pairs.row] * pairs.data, (left.row[pairs.row], column)), shape=left.shape)

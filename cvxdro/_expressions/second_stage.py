@@ -224,7 +224,8 @@ class SecondStage:
         order = np.append(input_columns, np.setdiff1d(np.arange(len(form.program.c)), input_columns))
         program = replace(form.program, c=form.program.c[order], A=form.program.A[:, order])
         readouts = [Readout(readout.matrix[:, order], readout.offset) for readout in form.readouts[len(inputs) :]]
-        of_variables, of_products = readouts[: len(self.variables)], readouts[len(self.variables) :]
+        of_variables = readouts[: len(self.variables)]
+        of_products = readouts[len(self.variables) :]
         if not self._products:
             return ParametricProgram.fixed(program, len(input_columns)), of_variables
         return self._with_products(program, len(input_columns), of_products[::2], of_products[1::2]), of_variables

@@ -73,7 +73,8 @@ class Stage(Rule):
         Every vector holds its first entry for all the copies, then its second entry, and so on.
         """
         function = self.function
-        parametric, program = function.scaled, function.scaled.program
+        parametric = function.scaled
+        program = function.scaled.program
         height, width = program.A.shape
 
         def for_each_copy(matrix: sp.csr_array | Array) -> sp.csr_array:

@@ -163,7 +163,8 @@ def as_weights(weights: Any, count: int, what: str = "weights", *, samples: Any 
 
 def _row_order(weights: Any, samples: Any, what: str) -> Indices | slice:
     """The index that puts the rows of one pandas table in the order of another's."""
-    given, wanted = weights.index, samples.index
+    given = weights.index
+    wanted = samples.index
     if given.equals(wanted):
         return slice(None)
     same_labels = given.is_unique and set(given) == set(wanted)

@@ -73,7 +73,9 @@ class Judge:
         `priced` has a bound on each worst case in its epigraph's place. Only a final point is worth measuring the
         losses' terms for, which may excuse a violation.
         """
-        model, program, u = self._model, self._model.program, self._outcome.x
+        model = self._model
+        program = self._model.program
+        u = self._outcome.x
         assert u is not None
         x = self.point(u, priced)
         if not np.isfinite(x).all():
@@ -177,10 +179,12 @@ class Judge:
 
         At a limit there is no time for either. Its word is then taken, but only for a bound that leaves a gap.
         """
-        u, clock = self._outcome.x, self._clock
+        u = self._outcome.x
+        clock = self._clock
         if u is None or bound == -np.inf:
             return self._outcome.status == "user_limit"
-        program, terms = self._program[0], self._terms
+        program = self._program[0]
+        terms = self._terms
         least = bound - _UNPROVEN * max(abs(bound), _TERMS * terms.inner)
         if clock.remaining <= 0 and 2 * bound - least < program.objective(u):
             return True

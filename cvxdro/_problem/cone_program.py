@@ -45,7 +45,8 @@ class ConeProgram:
 
         Rows are sorted by kind of cone. The indices say where this program's rows went, and then the other's.
         """
-        size, added = len(more.c), len(more.c) - len(self.c)
+        size = len(more.c)
+        added = len(more.c) - len(self.c)
         cones, order = Cones.joined([self.cones, more.cones])
         A = stacked([self.A, more.A], size)
         is_sorted = (order[1:] > order[:-1]).all()

@@ -21,11 +21,13 @@ class SaddleProblem:
 
     def with_moment_cones(self) -> tuple["SaddleProblem", Indices]:
         """With unknowns and rows for the multipliers that must lie in a cone, and where the present rows went."""
-        program, terms = self.program, list(self.terms)
+        program = self.program
+        terms = list(self.terms)
         places = np.arange(len(program.b))
         for k, term in enumerate(terms):
             if term.plans.cone is not None:
-                rows, width = term.plans.cone.multiplier_rows(), len(program.c)
+                rows = term.plans.cone.multiplier_rows()
+                width = len(program.c)
                 A = sp.hstack([sp.csr_array((len(rows.b), width)), rows.A], format="csr")
                 program, moved = program.extended(ConeProgram(np.zeros(A.shape[1]), A, rows.b, rows.cones))
                 places = moved[places]

@@ -48,7 +48,8 @@ def scalar_root(form: Array) -> Array | None:
     if values[0] < -FACTOR_ROUNDING:
         return None
     is_positive = values > _RANK_CUT
-    values, vectors = values[is_positive], vectors[:, is_positive]
+    values = values[is_positive]
+    vectors = vectors[:, is_positive]
     root = np.zeros((len(values), len(form)))
     root[:, 0] = form[0, 1 + used] / sizes @ vectors / values**0.5
     root[:, 1 + used] = (vectors * values**0.5).T * sizes

@@ -223,7 +223,8 @@ def _congruence(W: Array, entries: sp.csr_array) -> sp.csr_array:
     parts = []
     for chunk in np.array_split(np.arange(len(row)), 1 + len(row) * len(i) // _CHUNK_ENTRIES):
         current_effort().clock.check()
-        left, right = W[row[chunk]] * factor[chunk, None], W[column[chunk]]
+        left = W[row[chunk]] * factor[chunk, None]
+        right = W[column[chunk]]
         parts.append(
             sp.csr_array((left[:, i] * right[:, j] + left[:, j] * right[:, i]) * factor_of_entry / 2) @ entries
         )

@@ -158,7 +158,8 @@ def _least_squares_in_turn(first: Array, second: Array) -> Array:
     weights = np.repeat([1.0, _TIE_BREAK], [len(first), len(second)])
     row_sizes = np.abs(rows[:, 1:]).max(1, initial=0)
     rows = rows * (weights / np.where(row_sizes > 0, row_sizes, np.inf))[:, None]
-    constants, matrix = rows[:, 0], rows[:, 1:]
+    constants = rows[:, 0]
+    matrix = rows[:, 1:]
     column_sizes = np.abs(matrix).max(0, initial=TINY)
     z = np.linalg.lstsq(matrix / column_sizes, -constants)[0] / column_sizes
 

@@ -51,7 +51,9 @@ class Solution:
 
     def refine(self, gap: float) -> bool:
         """Let the relaxation learn from the point, and say whether it has changed."""
-        u, y, priced = self._outcome.x, self._outcome.y, self._priced
+        u = self._outcome.x
+        y = self._outcome.y
+        priced = self._priced
         if u is None or priced is None or not self._relaxation.refinements:
             return False
         y = None if y is None else y[self._snapshot.own_rows]
@@ -105,7 +107,9 @@ class Solution:
         Where a model has no constant, the terms of a value of zero are noise too, and nothing says how small is small
         enough. So zero itself is tried, and judged like any other point.
         """
-        outcome, priced, verdict = self._outcome, self._priced, found.verdict
+        outcome = self._outcome
+        priced = self._priced
+        verdict = found.verdict
         if found.proven or outcome.x is None or priced is None or not outcome.status.startswith("optimal"):
             return
         program = self._relaxation.model.program
@@ -113,7 +117,8 @@ class Solution:
             idle = self._idle_constraints(outcome.x, priced)
             if idle.any():
                 yield replace(outcome, x=np.where(idle, 0, outcome.x))
-        is_noise, in_objective = self._noise(outcome.x), self._objective_unknowns(len(outcome.x))
+        is_noise = self._noise(outcome.x)
+        in_objective = self._objective_unknowns(len(outcome.x))
         is_decision = np.arange(len(outcome.x)) < len(program.c)
         # Toward an open side, a slope of 1e-10 is enough to make a worst case infinite.
         if verdict.value == np.inf or is_noise[in_objective & is_decision].all():
@@ -147,7 +152,8 @@ class Solution:
     def _objective_unknowns(self, count: int) -> Mask:
         """Those in the objective or in its losses, and all that the duals and the terms have added."""
         model = self._relaxation.model
-        program, chosen = model.program, np.ones(count, bool)
+        program = model.program
+        chosen = np.ones(count, bool)
         chosen[: len(program.c)] = program.c != 0
         if program.P is not None:
             chosen[program.P.indices] = True
@@ -158,9 +164,11 @@ class Solution:
 
     def _zeroed(self, chosen: Mask) -> Outcome:
         """With the terms priced again. If the optimal value is zero, no row with a constant needs a multiplier."""
-        outcome, saddle = self._outcome, self._snapshot.saddle
+        outcome = self._outcome
+        saddle = self._snapshot.saddle
         assert outcome.x is not None
-        u, y = np.where(chosen, 0, outcome.x), outcome.y
+        u = np.where(chosen, 0, outcome.x)
+        y = outcome.y
         if y is not None:
             y = y.copy()
             y[np.flatnonzero(saddle.program.b[: saddle.program.cones.linear])] = 0

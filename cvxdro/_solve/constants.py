@@ -30,7 +30,8 @@ class Constants:
         self.is_doubtful = False
         self.keeps_lower_bound = True  # whether a value that is too low can only lower the optimal value
         for atom in atoms:
-            case, entries = case_of(atom), range(atom.size)
+            case = case_of(atom)
+            entries = range(atom.size)
             case.forget()  # a value that it remembers would come without its warning
             with noting_warnings() as doubts:
                 values = np.array([case.value(entry, _NO_DECISION, clock) for entry in entries])

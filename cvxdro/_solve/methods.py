@@ -89,7 +89,8 @@ class _Run:
 
     def _better(self, earlier: tuple[Attempt, str], later: tuple[Attempt, str]) -> tuple[Attempt, str]:
         """The one with the better point. It takes over the other's lower bound, which may prove that point optimal."""
-        tol, last = self._options.tol, later[0]
+        tol = self._options.tol
+        last = later[0]
         best = incumbent(earlier[0].best, last.best, tol)
         attempt, reason = later if best.outcome is last.best.outcome else earlier
         attempt.at_limit = last.at_limit
@@ -100,7 +101,8 @@ class _Run:
 
     def _attempt(self, route: Route, may_stall: bool) -> Attempt:
         """Try a route, from this problem's last solve by it if a warm start is asked for."""
-        clock, stall = self._effort.clock, Stall()
+        clock = self._effort.clock
+        stall = Stall()
 
         def watch(entry: dict[str, float]) -> None:
             """Stop a route whose error has stood still, as a time limit would."""

@@ -63,7 +63,8 @@ class Place:
 
     def inner_terms(self, entry: int, x: Array, least: Array | None = None, squared: bool = False) -> float:
         """The mean size of the terms inside it, but not much more than they vary."""
-        loss, points = self.case.losses[entry], self.typical_points
+        loss = self.case.losses[entry]
+        points = self.typical_points
         sizes = term_sizes(loss, x, points, None if least is None else self.decision(least), squared)
         spread = float(max(np.ptp(loss.at(x)(points)), np.ptp(sizes)))
         return min(float(sizes.mean()), _MOST_SPREADS * spread or np.inf)

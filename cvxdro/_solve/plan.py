@@ -121,7 +121,8 @@ def routes(method: str, model: CompiledModel, options: Options, given: dict[str,
 
 
 def _dual(job: Job, route: Route) -> Iterator[Solver]:
-    options, program = route.options, job.saddle.program
+    options = route.options
+    program = job.saddle.program
     if program.is_mixed_integer and _suits_highs(program, options):
         layout = Layout(job.saddle)
         master = HighsMaster(layout, options.tol, options=options.solver_options)
@@ -134,7 +135,8 @@ def _dual(job: Job, route: Route) -> Iterator[Solver]:
 
 def _cutting_plane(job: Job, route: Route) -> Iterator[Solver]:
     """A linear master is HiGHS's. If that is not enough and no solver was named, a cone solver takes over."""
-    options, program = route.options, job.saddle.program
+    options = route.options
+    program = job.saddle.program
     most = options.max_iters or _MOST_ROUNDS
     # A bundle's masters are dense and are solved once, which suits an interior-point method.
     is_dense = job.is_bundle_master and not (job.saddle.terms or program.is_mixed_integer or options.names_a_solver)
@@ -153,7 +155,8 @@ def _cutting_plane(job: Job, route: Route) -> Iterator[Solver]:
 
 def _spdhg(job: Job, route: Route) -> Iterator[Solver]:
     """The stochastic iteration wherever there are rows to sample. Its kernel has no semidefinite cone."""
-    options, saddle = route.options, job.saddle
+    options = route.options
+    saddle = job.saddle
     if not saddle.terms:
         yield from _dual(job, route)
         return
@@ -259,7 +262,8 @@ class _BySuitability:
 
 
 def _beats_rows(place: Place, dual: ExactDual, model: CompiledModel) -> bool:
-    case, program = place.case, model.program
+    case = place.case
+    program = model.program
     if any(case is case_of(guard) for guard in model.guards) and case.has_exact_rows():
         return False  # its rows show which outcomes are infeasible
     if not dual.beats_rows():

@@ -88,7 +88,8 @@ class SampleGroups:
         return changed
 
     def complete(self) -> bool:
-        grouped, self._grouped = self._grouped, {}
+        grouped = self._grouped
+        self._grouped = {}
         for part in grouped.values():
             part.groups = part.block = None
         return bool(grouped)

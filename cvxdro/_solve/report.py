@@ -29,7 +29,9 @@ def report(
     log: Log,
 ) -> None:
     """Store an attempt's answer in the problem. `method` is the one that the user asked for."""
-    best, model, status = attempt.best, attempt.model, attempt.status
+    best = attempt.best
+    model = attempt.model
+    status = attempt.status
     if best.proven is None and best.priced is None and not attempt.at_limit:
         other = "another solver" if method == "dro" else 'method="dro"'
         raise SolverError(f'method="{method}" has no answer: {best.failure}. Rescale the model, or try {other}.')
@@ -106,7 +108,8 @@ def _statistics(attempt: Attempt, verdict: Verdict, clock: Clock) -> dict[str, A
             return measures
         return measures | {"upper_bound": -measures["lower_bound"], "lower_bound": -measures["upper_bound"]}
 
-    outcome, history = attempt.best.outcome, attempt.progress.history
+    outcome = attempt.best.outcome
+    history = attempt.progress.history
     final = _measures(verdict, attempt.route.options.tol)
     if attempt.best.priced is not None:  # the judge's figures replace the last round's estimates
         last = {"time": clock.elapsed, "rows": 0} | (history[-1] if history else {})

@@ -50,7 +50,8 @@ def _decision(place: Place, stored: dict[int, Array], u: Array) -> Array:
 
 def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) -> None:
     """A term's plan shows whether its bound is its value. For a dual in the objective, the gap may."""
-    best, cost = attempt.best, attempt.model.program.c
+    best = attempt.best
+    cost = attempt.model.program.c
     assert best.priced is not None
     for (place, entry), state in best.states.items():
         place.case.learn(entry, decisions[place], state, tol)
@@ -63,7 +64,8 @@ def _teach_atoms(attempt: Attempt, decisions: dict[Place, Array], tol: float) ->
 
 def _value(place: Place, x: Array, bounds: Array, clock: Clock) -> Array:
     """An atom's value. The judged bound stands in for one that takes too long or comes out looser."""
-    case, values = place.case, bounds.copy()
+    case = place.case
+    values = bounds.copy()
     for entry in range(len(bounds)):
         with suppress(OutOfTime, SolverError), replace(current_effort(), clock=clock).applied():
             values[entry] = case.value(entry, x) if case.knows(entry, x) else case.solve(entry, x, clock).value

@@ -126,7 +126,8 @@ def best_plan(
         escapes = (tangent_at(least_price * (1 - discount)) for discount in _DISCOUNTS)
         bracket = replace(bracket, falling=next((escape for escape in escapes if escape.slope < 0), first))
 
-    near, far = bracket.rising.source.points, bracket.falling.source.points
+    near = bracket.rising.source.points
+    far = bracket.falling.source.points
     moved = np.flatnonzero((near != far).any(1) & (bracket.share > 0))
     mass = np.append(weights, weights[moved] * bracket.share)
     mass[moved] *= 1 - bracket.share

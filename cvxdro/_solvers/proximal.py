@@ -152,7 +152,9 @@ class Proximal:
     def _stabilised(self, program: ConeProgram) -> ConeProgram:
         """The program with the proximal terms. Its integers are fixed by rows, so they need not be declared."""
         assert self._weights is not None
-        P, c, offset = program.P, program.c, program.offset
+        P = program.P
+        c = program.c
+        offset = program.offset
         for bundle, selection, weight in zip(self.bundles, self._selections, self._weights, strict=True):
             if not weight or (matrix := bundle.proximal_matrix()) is None:
                 continue

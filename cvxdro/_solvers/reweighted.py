@@ -154,7 +154,8 @@ class Reweigher:
         if not self._moments:
             return losses
         gamma = decisions[:, self._loss.size :]
-        points, group = self._ball.points, self._group
+        points = self._ball.points
+        group = self._group
         charges = [(self._features(points[chunk]) * gamma[group[chunk] % len(gamma)]).sum(1) for chunk in self._chunks]
 
         def sums(weights: Array, by_group: bool) -> Array:

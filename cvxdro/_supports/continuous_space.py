@@ -84,7 +84,8 @@ class ContinuousSpace(Space):
         while True:
             kept = keep(probes)
             margin = np.ptp(kept, axis=0) / 4
-            lower, upper = np.maximum(lower, kept.min(0) - margin), np.minimum(upper, kept.max(0) + margin)
+            lower = np.maximum(lower, kept.min(0) - margin)
+            upper = np.minimum(upper, kept.max(0) + margin)
             has_narrowed = (upper - lower < 0.9 * np.ptp(probes, axis=0)).any()
             if not has_narrowed:
                 return

@@ -74,7 +74,8 @@ def covering_radius(
         return CoveringRadius(np.inf, np.inf)
     points = all_points(space_of(support))
     space = space_of(support)
-    lower, upper = np.minimum(np.ravel(box.lower), space.lower), np.maximum(np.ravel(box.upper), space.upper)
+    lower = np.minimum(np.ravel(box.lower), space.lower)
+    upper = np.maximum(np.ravel(box.upper), space.upper)
     if not isinstance(box, Box):  # the box around it gives an upper bound, and its own points a lower one
         found = KDTree(points).query(space_of(box).probes(_CELLS // 10), p=norm)[0].max()
         around = covering_radius(points, Box(lower, upper), norm=norm, max_cells=max_cells)

@@ -65,7 +65,8 @@ class PointTable:
 
     def _extent(self, source: Any) -> tuple[Array, Array]:
         """The least and the largest entry of each column. It raises if one is not finite."""
-        lower, upper = np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
+        lower = np.full(self.dimension, np.inf)
+        upper = np.full(self.dimension, -np.inf)
         for start, chunk in self.chunks():
             lower, upper = _folded(np.minimum, lower, chunk), _folded(np.maximum, upper, chunk)
             if not (np.isfinite(lower).all() and np.isfinite(upper).all()):

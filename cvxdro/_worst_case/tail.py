@@ -94,6 +94,7 @@ def least_over_threshold(
     best = min(near, far, key=lambda tangent: tangent.value)
     bracket = Bracket(falling, rising, best).narrowed(tangent_at, _TOL)
     # Mix the two distributions so that their slopes cancel. The threshold is then the best for the mixture.
-    falls, rises = bracket.falling.source, bracket.rising.source
+    falls = bracket.falling.source
+    rises = bracket.rising.source
     mass = np.append(bracket.share * falls.mass, (1 - bracket.share) * rises.mass)
     return at(bracket.best.at), replace(bracket.best.source, rows=falls.rows + rises.rows, mass=mass)

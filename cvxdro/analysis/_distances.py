@@ -164,7 +164,8 @@ def _mean_distance(distances: Array, flows: Array, order: float) -> float:
 def _pair(p: Any, q: Any, p_weights: Any, q_weights: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The points and the masses of both, with the columns in the order of p's."""
     if isinstance(p, Distribution):
-        shape, columns = p.points.shape[1:], p.columns
+        shape = p.points.shape[1:]
+        columns = p.columns
     else:
         shape = as_floats(p, "p").shape[1:]
         columns = names_of(p) if shape else None

@@ -237,7 +237,8 @@ class RowGeneration:
     def _measure(self, step: Step, pricings: list[Pricing]) -> dict[str, float]:
         """Estimates of the bounds, which say when to stop. The judge has the last word."""
         assert step.u is not None
-        slots, units = self._layout.slots, self._scaled.units_at(step)
+        slots = self._layout.slots
+        units = self._scaled.units_at(step)
         budgets = [slot.rows.start for slot in slots]
         weights = units.multiplier[budgets] if step.y is None else np.maximum(step.y[budgets], 0)
         epigraphs = step.u[[slot.term.epigraph for slot in slots]]

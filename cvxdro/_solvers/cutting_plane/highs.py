@@ -107,7 +107,8 @@ class HighsMaster:
     def solve(self, clock: Clock, reach: Array | None) -> Step:
         lower, upper = self._lower, self._upper
         if reach is not None:
-            lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
+            lower = np.maximum(lower, -reach)
+            upper = np.minimum(upper, reach)
         everything = np.arange(len(lower), dtype=np.int32)
         self._highs.changeColsBounds(len(lower), everything, lower / self._scale, upper / self._scale)
         status = self._run(clock)
@@ -130,7 +131,8 @@ class HighsMaster:
         u = np.array(solution.col_value) * self._scale
         if self._mixed:
             u[self._discrete] = u[self._discrete].round()
-            value, bound = info.objective_function_value * self._objective, info.mip_dual_bound * self._objective
+            value = info.objective_function_value * self._objective
+            bound = info.mip_dual_bound * self._objective
             return Step(_ENDS[status], u, None, value, open_gap=max(value - bound, 0.0))
         y = -np.array(solution.row_dual) * self._row_scale * self._objective
         return Step("optimal", u, y, info.objective_function_value * self._objective)
@@ -168,7 +170,8 @@ class HighsMaster:
         data = matrix.data * self._scale[matrix.indices] * np.repeat(factor, np.diff(matrix.indptr))
         upper = rhs * factor
         lower = np.where(np.arange(len(rhs)) < equalities, upper, -np.inf)
-        pointers, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        pointers = matrix.indptr[:-1].astype(np.int32)
+        columns = matrix.indices.astype(np.int32)
         status = self._highs.addRows(len(rhs), lower, upper, len(data), pointers, columns, data)
         if status == highspy.HighsStatus.kError:
             raise SolverError(f"HiGHS rejected a row of the master problem as too large. {_REMEDY}")

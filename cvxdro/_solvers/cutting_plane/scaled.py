@@ -112,7 +112,8 @@ class ScaledMaster:
     def mass(self, step: Step, k: int) -> Array:
         """The multipliers of term k's rows. With integers there are none, and each row that binds gets a one."""
         assert step.u is not None
-        slot, rows = self._layout.slots[k], self.rows[k]
+        slot = self._layout.slots[k]
+        rows = self.rows[k]
         if step.y is not None:
             mass = np.maximum(step.y[self._places[k]], 0)
             return np.where(mass * rows.stretch > ROUNDING * mass.sum(), mass, 0.0)

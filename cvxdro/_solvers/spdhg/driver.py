@@ -53,7 +53,9 @@ class Spdhg:
         return False
 
     def _iterate(self) -> Outcome:
-        state, restarts, budget = self._state, self._restarts, self._budget
+        state = self._state
+        restarts = self._restarts
+        budget = self._budget
         closed_rounds = 0  # in a row, in which only the dual residual was too large
         while True:
             iterate = restarts.improve(state.restricted(), state.trust)

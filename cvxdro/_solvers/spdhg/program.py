@@ -136,7 +136,8 @@ class Program:
         self.has_one_entry = counts == 1
 
     def _estimate_sizes(self) -> None:
-        layout, units = self.fixed.layout, self.units
+        layout = self.fixed.layout
+        units = self.units
         product = tuning.SHARED_SLACK * units.objective / layout.shared
         self.typical_product = np.full(len(self), product)
         self.typical_u = product / units.flow

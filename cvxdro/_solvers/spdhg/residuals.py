@@ -79,7 +79,9 @@ class Measures:
 
 def measure(iterate: Iterate, pricings: Sequence[Pricing], first_scale: float) -> Measures:
     """The measures of an iterate, given what pricing found for each term there."""
-    program, u, y = iterate.program, iterate.u, iterate.y
+    program = iterate.program
+    u = iterate.u
+    y = iterate.y
     layout = program.fixed.layout
     problem = layout.base
     count = len(problem.b)
@@ -107,7 +109,8 @@ def measure(iterate: Iterate, pricings: Sequence[Pricing], first_scale: float) -
 
 def _primal_residual(iterate: Iterate, excess: Array) -> float:
     """The largest violation of a row of the base program or of a worst case in a constraint, beside its size."""
-    layout, units = iterate.program.fixed.layout, iterate.program.units
+    layout = iterate.program.fixed.layout
+    units = iterate.program.units
     count = len(layout.base.b)
     x = np.abs(iterate.u[: len(layout.base.c)])
     terms = np.maximum(layout.entry_sizes @ x, np.abs(layout.base.b))

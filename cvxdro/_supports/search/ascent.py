@@ -58,7 +58,8 @@ class AscentSearch(Search):
         # Lowered levels let through points that are not violated yet, but may be after a climb.
         lowered = level - np.ptp(score(self._few_points))
         drawn = self._global(x, multipliers, lowered, wanted)
-        sample, points = np.r_[drawn.sample, self._starts[0]], np.vstack([drawn.points, self._starts[1]])
+        sample = np.r_[drawn.sample, self._starts[0]]
+        points = np.vstack([drawn.points, self._starts[1]])
         values = np.empty(len(sample))
         step = max(1, _BATCH_ENTRIES // points.shape[1] ** 2)
         for start in range(0, len(sample), step):

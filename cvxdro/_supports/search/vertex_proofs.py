@@ -135,7 +135,9 @@ class Vertices:
         each move is made. A gain is the move's rate times its boolean, by McCormick's inequalities. With unbounded
         slopes, w may fall below one, which scales every y into the ranges and keeps the excess's sign.
         """
-        program, unit, lengths = self.function.scaled.program, self.function.unit, self.function.lengths
+        program = self.function.scaled.program
+        unit = self.function.unit
+        lengths = self.function.lengths
         d = len(origin)
         least, most = self.ranges * lengths / unit
         distances = np.abs(self.sides - origin).ravel() / np.tile(lengths, 2)

@@ -97,7 +97,8 @@ class VertexSearch(PlaneSearch):
         return self._pool
 
     def __call__(self, x: Array, multipliers: Array, level: Array, wanted: int) -> Found:
-        plans, samples = self._term.plans, self._transport.samples
+        plans = self._term.plans
+        samples = self._transport.samples
         function = self._loss_at(x)
         constant, moment_slope, _ = plans.features.polynomial(multipliers[: plans.features.size])
         move_costs = plans.transport_price(multipliers) * self._transport.metric.stretched(np.ones(len(moment_slope)))
