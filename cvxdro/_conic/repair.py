@@ -83,7 +83,8 @@ def repaired(
     error = np.inf
     for count in range(_PASSES + 1):
         current_effort().clock.check()
-        before = cones.norms(y)
+        norms = cones.norms(y)
+        before = cones.magnitudes(y)
         residual = cost + y @ A
         terms = np.abs(cost) + before @ sizes
         if P is not None:
@@ -125,8 +126,9 @@ def repaired(
 
         # Put back what has left its cone, and drop what has all but vanished.
         inside = cones.moved_inside(y, dual)
-        y = np.where(cones.norms(inside - y) > _OUTSIDE * pairs.least_size(y, cones.norms(y)), inside, y)
-        vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * before)
+        has_left = cones.magnitudes(inside - y) > _OUTSIDE * pairs.least_size(y, cones.magnitudes(y))
+        y = np.where(cones.norms(1.0 * has_left) > 0, inside, y)
+        vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * norms)
         y[vanished] = 0
         is_dropped |= vanished & ~is_free
         if (vanished & ~is_free).any():  # the next pass works on other rows, so this error says nothing of its chances

@@ -18,6 +18,7 @@ from cvxdro._inputs import Array, as_floats, require_finite
 
 Values: TypeAlias = dict[Node, Array]
 
+_LOST = 8 * np.finfo(float).eps  # the share of its terms that rounding may add to ``f(a) - slope @ a``
 _DOMAIN_SLACK = 1e-6  # how far outside a domain a solver's answer may lie, as a share of the argument's size or of one
 
 # CVXPY's gradients are tested by a step of this share of the argument's size. The tangent may then cross the function
@@ -137,6 +138,7 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
     """A tangent to the last node, a scalar, at each of `count` points: each variable's slope, and the intercept.
 
     The intercept is summed node by node. As ``value - slope @ x`` it would be lost to rounding at a large x.
+    Where one node's intercept is such a difference, it is lowered by its rounding, so the tangent stays below.
     """
     root = order[-1]
     adjoints = {root: np.ones((1, count))}
@@ -158,7 +160,8 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
                 part = _pull_back(node, k, adjoint, values)
                 adjoints[child] = adjoints[child] + part if child in adjoints else part
                 if has_intercept:
-                    intercept -= (part * values[child]).sum(0)
+                    terms = part * values[child]
+                    intercept -= (terms + _LOST * np.abs(terms)).sum(0)
             elif isinstance(node, Affine):
                 intercept += (_pull_back(node, k, adjoint, values) * values[child]).sum(0)
     return adjoints, intercept

@@ -107,16 +107,30 @@ class Cones:
             result[self.linear :] = np.sqrt(group_sums(curved, vector[self.linear :] ** 2))[curved]
         return result
 
+    def magnitudes(self, vector: Array) -> Array:
+        """For each row, the size beside which a change of its entry is small. For most cones, that is their norm.
+
+        But the last entry of an exponential cone, and each base of a power cone, can be in units of its own.
+        """
+        result = self.norms(vector)
+        for cone, rows in self._alike:
+            entries = np.abs(vector[rows])
+            if cone.kind == "exponential":
+                entries[:, :2] = np.hypot(entries[:, :1], entries[:, 1:2])
+                result[rows] = entries
+            elif cone.kind == "power":
+                entries[:, -1] = np.maximum(entries[:, -1], (entries[:, :-1] ** np.array(cone.exponents)).prod(1))
+                result[rows] = entries
+        return result
+
     def moved_inside(self, vector: Array, dual: bool) -> Array:
         """A nearby point of the cones, or of their duals. The entries of the equalities stay as they are."""
         result = vector.copy()
         result[self.zero : self.linear] = np.maximum(result[self.zero : self.linear], 0)
-        heads, starts = np.split(self.starts[self.linear :], [len(self.second_order)])
-        if len(heads):  # raise each head to the norm of its tail
+        if len(heads := self.heads):  # raise each head to the norm of its tail
             result[heads] = 0
             result[heads] = np.maximum(vector[heads], self.norms(result)[heads])
-        for cone in set(self.others):
-            rows = starts[[other == cone for other in self.others], None] + np.arange(cone.size)
+        for cone, rows in self._alike:
             with np.errstate(all="ignore"):
                 result[rows] = _ENTER[cone.kind](vector[rows], cone, dual)
         return result
@@ -126,6 +140,15 @@ class Cones:
         inside = self.moved_inside(slack, dual=False)
         inside[: self.zero] = 0
         return np.abs(inside - slack)
+
+    @cached_property
+    def _alike(self) -> list[tuple[Cone, Indices]]:
+        """Each distinct one of the `others`, with the rows of each of its copies."""
+        starts = self.starts[self.linear + len(self.second_order) :]
+        return [
+            (cone, starts[[other == cone for other in self.others], None] + np.arange(cone.size))
+            for cone in set(self.others)
+        ]
 
 
 @cache

@@ -86,6 +86,16 @@ def test_values_tangents_and_lipschitz_constants(name, seed):
     assert change.max() <= loss.lipschitz(here, -np.ones(3), np.ones(3), 2.0)
 
 
+@pytest.mark.parametrize("far", [1e15, 3e16, 1e17, 7e18])
+def test_a_tangent_from_very_far_out_stays_below_the_loss(far):
+    """Its intercept is the difference of two numbers that agree in every digit."""
+    points = np.array([[0.0], [0.5]])
+    xi, x = dro.RandomVariable(points), cp.Variable(1)
+    loss = dro.max_expectation(cp.sum(cp.huber(x + xi)), dro.MomentSet(xi, []))._case.losses[0]
+    intercepts, slopes = loss.tangents(np.array([far]), points)
+    assert np.all(intercepts + 2 * slopes[:, 0] <= 2 * (2 + points[:, 0]) - 1 + 1e-9)
+
+
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_the_dual_at_a_fixed_point(name):
     points, here = np.random.default_rng(0).uniform(-1, 1, (4, 3)), np.array([0.3, -0.6, 0.8])

@@ -9,7 +9,7 @@ import cvxdro as dro
 from cvxdro._conic.certificates import lower_bound, primal_residual
 from cvxdro._conic.repair import repaired
 from cvxdro._problem import ConeProgram
-from cvxdro._problem.cones import Cones
+from cvxdro._problem.cones import Cone, Cones
 from tests.reference import Set
 from tests.ways import assert_solves, optimum
 
@@ -48,6 +48,25 @@ def test_terms_that_cancel_in_a_lopsided_cone_excuse_no_residual():
     program = ConeProgram(np.array([cost, 1]), A, np.array([0, 0, 2 * 1e9**0.5]), Cones(second_order=[3]))
     y = np.array([(1 + dearer) / 2, (dearer - 1) / 2, -(dearer**0.5)])
     assert lower_bound(program, np.ones(2), y).value <= 2 * (1e9 * cost) ** 0.5 * (1 + 1e-3)
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e9, 1e14])
+def test_the_large_entries_of_an_exponential_cone_excuse_no_residual_in_its_last(gain):
+    """Least ``t - gain * x`` with ``exp(x) <= t``. The multipliers suit a t that costs 100."""
+    A = sp.csr_array([[-1.0, 0], [0, 0], [0, -1]])
+    program = ConeProgram(np.array([-gain, 1]), A, np.array([0.0, 1, 0]), Cones(others=[Cone("exponential", 3)]))
+    y = np.array([-gain, gain * (np.log(gain / 100) - 1), 100])
+    assert lower_bound(program, np.ones(2), y).value <= gain * (1 - np.log(gain)) * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e9, 1e14])
+def test_the_large_entries_of_a_power_cone_excuse_no_residual_in_a_base(gain):
+    """Least ``t - gain * x`` with ``x ** 2 <= t``. The multipliers suit a t that costs 100."""
+    A = sp.csr_array([[0, -1.0], [0, 0], [-1, 0]])
+    cones = Cones(others=[Cone("power", 3, (0.5, 0.5))])
+    program = ConeProgram(np.array([-gain, 1]), A, np.array([0.0, 1, 0]), cones)
+    y = np.array([100, gain**2 / 400, -gain])
+    assert lower_bound(program, np.ones(2), y).value <= -(gain**2) / 4 * (1 - 1e-3)
 
 
 def test_an_unknown_that_the_objective_needs_is_not_taken_for_noise():
