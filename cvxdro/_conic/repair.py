@@ -127,7 +127,7 @@ def repaired(
         # Put back what has left its cone, and drop what has all but vanished.
         inside = cones.moved_inside(y, dual)
         has_left = cones.magnitudes(inside - y) > _OUTSIDE * pairs.least_size(y, cones.magnitudes(y))
-        y = np.where(cones.norms(1.0 * has_left) > 0, inside, y)
+        y = np.where(cones.norms(has_left.astype(float)) > 0, inside, y)
         vanished = (weights > 0) & (cones.norms(y) <= _VANISHED * norms)
         y[vanished] = 0
         is_dropped |= vanished & ~is_free
