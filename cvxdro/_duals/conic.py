@@ -5,6 +5,7 @@ and Wiesemann, Kuhn and Sim (2014). `covers.py` writes that program. This module
 reads the worst-case distribution from its multipliers.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -27,8 +28,9 @@ from cvxdro._expressions.cone_rows import cone_rows
 from cvxdro._expressions.graph import Input, Node, combine, constant, selector
 from cvxdro._expressions.translate import Translator
 from cvxdro._inputs import Array
-from cvxdro._problem import TermState, Transport
+from cvxdro._problem import Space, TermState, Transport
 from cvxdro._runtime import Clock
+from cvxdro._supports.search.conic import best_points
 from cvxdro._tolerances import FACTOR_ROUNDING, ROUNDING, SOLVER_ACCURACY, TINY
 
 _FEW_PIECES = 8  # for each entry; with more, finding the worst piece in each round is quicker than listing all
@@ -317,9 +319,12 @@ class ConicDual(ContinuousDual):
             lengths = np.linalg.norm(transport.metric.stretched(moves), transport.norm, axis=1)
             moves *= np.minimum(np.maximum(room, 0) / lengths.clip(TINY), 1)[:, None]
         points = np.clip(covers.origins + moves, self.space.lower, self.space.upper)
-        # A light pair's point has few true digits, so it is projected onto the support, unless it is escaping.
+        # A light pair's point has few true digits, so it is projected onto the support.
         near = used & (self.is_bounded | (np.abs(moves).max(1) < _ESCAPING * plans.reach))
         if not self.is_box:
+            for pair in np.flatnonzero(used & ~near):
+                with suppress(SolverError):  # so far out, a solver may fail. The point is then right to its digits.
+                    points[pair] = _projected(self.space, points[pair], clock)
             rough = used & (~near | (mass <= _LIGHT * weights))
             if rough.any():
                 points[rough] = self.space.walls().onto_equalities(points[rough])[0]
@@ -372,3 +377,9 @@ class ConicBallDual(ConicDual, AverageDual):
         staying = self.function(self.per_sample, x, multipliers)(self.samples.points)
         noise = SOLVER_ACCURACY * np.abs(staying).mean(1, keepdims=True)
         return (self._levels(x, multipliers)[1] - staying - noise).max(0)
+
+
+def _projected(space: Space, point: Array, clock: Clock) -> Array:
+    """Unlike `Space.nearest`, it excuses no miss by the point's size."""
+    start = Transport(point[None], 2.0, 1.0)
+    return best_points(space, start, np.zeros(1, np.intp), np.zeros((1, len(point))), 1.0, clock=clock)[0]

@@ -6,7 +6,7 @@ import pytest
 
 from tests.edges.checks import check, methods_for
 from tests.edges.families import FAMILIES
-from tests.edges.models import generate
+from tests.edges.models import family_of, generate
 from tests.edges.sets import Wasserstein
 from tests.verdicts import FALSE, SOLVED
 
@@ -18,6 +18,20 @@ def test_every_method_solves_a_model_at_the_edge(family, seed):
     for method in methods_for(model):
         verdict, reason = check(model, method, time_limit=120)
         assert verdict == SOLVED, f"{method}: {reason} | {model}"
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(4595, id="mass escapes along the side of a prism"),
+        pytest.param(7328, id="an exponential loss of 1e9 in a KL ball"),
+        pytest.param(7702, id="a second stage is first solved at a bound of 1e19"),
+    ],
+)
+def test_a_rare_kind_gets_no_false_answer(seed):
+    model = generate(seed, family_of(seed))
+    verdict, reason = check(model, "dro", time_limit=120)
+    assert verdict != FALSE, reason
 
 
 @pytest.fixture
