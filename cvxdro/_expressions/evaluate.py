@@ -161,7 +161,8 @@ def tangents(order: list[Node], values: Values, count: int) -> tuple[Values, Arr
                 adjoints[child] = adjoints[child] + part if child in adjoints else part
                 if has_intercept:
                     terms = part * values[child]
-                    intercept -= (terms + _LOST * np.abs(terms)).sum(0)
+                    cancelled = np.minimum(np.abs(terms).sum(0), np.abs(adjoint * values[node]).sum(0))
+                    intercept -= terms.sum(0) + _LOST * cancelled
             elif isinstance(node, Affine):
                 intercept += (_pull_back(node, k, adjoint, values) * values[child]).sum(0)
     return adjoints, intercept
